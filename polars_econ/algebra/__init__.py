@@ -1,0 +1,1 @@
+"""Expression trees and small dense solvers. Nothing here sees a row."""

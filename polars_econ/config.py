@@ -1,0 +1,146 @@
+"""Process-wide settings: the memory limit, the folder for spilled data, and the progress bar."""
+
+from __future__ import annotations
+
+import os
+import re
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Self
+
+from polars_econ.errors import EconError
+
+_UNSET: Any = object()
+_DEFAULT_SHARE = 0.5
+_UNKNOWN_MEMORY = 8 * 2**30
+# (mount, limit file, usage file, the statistic that counts reclaimable page cache) for cgroups v2 and v1.
+_CGROUPS = (
+    ("", "memory.max", "memory.current", "inactive_file"),
+    ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+)
+
+
+@dataclass(frozen=True)
+class Settings:
+    memory_limit: int | None = None
+    temp_dir: Path | None = None
+    progress: bool | None = None
+
+
+_current = Settings()
+
+
+def settings() -> Settings:
+    return _current
+
+
+class Config:
+    """Set options for the process, or for a ``with`` block.
+
+    Parameters
+    ----------
+    memory_limit
+        Bytes, or text such as ``"2GB"`` or ``"512MiB"``. Work past it is partitioned and spilled to disk.
+        ``None``, the default, is half the memory available when a fit starts, container limits included.
+    temp_dir
+        Where spilled data go. ``None`` is the system's temporary folder.
+    progress
+        ``None`` shows a bar on a terminal or in a notebook once a fit passes two seconds,
+        ``True`` shows it anywhere and ``False`` never.
+
+    Examples
+    --------
+    >>> with pe.Config(memory_limit="2GB", progress=False):
+    ...     grunfeld.econ.reg("inv ~ value").nobs
+    200
+    """
+
+    def __init__(
+        self,
+        *,
+        memory_limit: str | int | None = _UNSET,
+        temp_dir: str | os.PathLike[str] | None = _UNSET,
+        progress: bool | None = _UNSET,
+    ) -> None:
+        global _current
+        changes: dict[str, Any] = {}
+        if memory_limit is not _UNSET:
+            changes["memory_limit"] = None if memory_limit is None else _parse_size(memory_limit)
+        if temp_dir is not _UNSET:
+            changes["temp_dir"] = None if temp_dir is None else _writable_folder(temp_dir)
+        if progress is not _UNSET:
+            if progress not in (True, False, None):
+                raise EconError(f"progress must be True, False or None; got {progress!r}.")
+            changes["progress"] = progress
+        self._before, _current = _current, replace(_current, **changes)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        global _current
+        _current = self._before
+
+    @staticmethod
+    def restore_defaults() -> None:
+        """Undo every setting."""
+        global _current
+        _current = Settings()
+
+
+def _parse_size(size: str | int) -> int:
+    match = re.fullmatch(r"\s*(\d+\.?\d*)\s*(?:([kmgt])(i?))?b?\s*", str(size), re.IGNORECASE)
+    if match:
+        power = " kmgt".index((match[2] or " ").lower())
+        count = int(float(match[1]) * (1024 if match[3] else 1000) ** power)
+        if count >= 1000:
+            return count
+    raise EconError(f"memory_limit={size!r} is not a size of at least 1KB. Write it like '2GB' or '512MiB'.")
+
+
+def _writable_folder(folder: str | os.PathLike[str]) -> Path:
+    path = Path(folder).expanduser().absolute()
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise EconError(f"temp_dir {str(path)!r} cannot be used ({error.strerror}). Name a writable folder.") from error
+    return path
+
+
+def memory_limit() -> int:
+    """The configured limit, or a share of what this process could still get."""
+    return _current.memory_limit or max(int(_DEFAULT_SHARE * available_memory()), 64 * 2**20)
+
+
+def available_memory(proc: Path = Path("/proc"), cgroups: Path = Path("/sys/fs/cgroup")) -> int:
+    """Free memory: the least of the machine's and of every control group this process is in."""
+    free = _statistic(proc / "meminfo", "MemAvailable:")
+    room = [free * 1024 if free else _physical_memory()]
+    own = {line.rpartition(":")[2].strip("/") for line in _text(proc / "self/cgroup").splitlines()}
+    folders = {folder for path in own | {""} for folder in (Path(path), *Path(path).parents)}
+    for mount, limit_file, usage_file, cache in _CGROUPS:
+        for folder in (cgroups / mount / folder for folder in folders):
+            limit = _text(folder / limit_file).strip()
+            if limit.isdigit() and int(limit) < 2**60:
+                used = int(_text(folder / usage_file) or 0) - _statistic(folder / "memory.stat", cache)
+                room.append(int(limit) - used)
+    return min(room)
+
+
+def _physical_memory() -> int:
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):
+        return _UNKNOWN_MEMORY
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""
+
+
+def _statistic(path: Path, name: str) -> int:
+    match = re.search(rf"^{name}\s+(\d+)", _text(path), re.MULTILINE)
+    return int(match[1]) if match else 0

@@ -1,0 +1,1 @@
+"""Table plans, the primitives over them, and the engines that run them."""

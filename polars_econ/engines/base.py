@@ -1,0 +1,282 @@
+"""What all engines share: turning a plan and expressions into a chain of simple steps on frames."""
+
+from __future__ import annotations
+
+import re
+from abc import ABC, abstractmethod
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from itertools import count
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from weakref import WeakKeyDictionary
+
+import polars as pl
+
+from polars_econ.algebra.definitions import DEFINITIONS
+from polars_econ.algebra.expr import Expr, walk
+from polars_econ.engines.plan import (
+    Checked,
+    Filter,
+    Group,
+    History,
+    Join,
+    Lagged,
+    Ranked,
+    Source,
+    Stage,
+    Table,
+    Values,
+)
+from polars_econ.engines.spill import Workspace
+
+_LOGGED_QUERIES = 40
+_MAX_INLINE_DEPTH = 40  # deeper expressions are cut into steps, within Python's and the engines' recursion limits
+
+
+class Frame(Protocol):
+    @property
+    def have(self) -> frozenset[Expr]:
+        """The expressions that are columns of the frame."""
+
+
+F = TypeVar("F", bound=Frame)
+T = TypeVar("T")
+
+
+class Request(NamedTuple):
+    table: Table
+    exprs: Sequence[Expr]
+
+
+class Match(NamedTuple):
+    """A join to `table` where `at` equals its `keys`. `columns` maps each new column to its expression there."""
+
+    table: Table
+    keys: tuple[Expr, ...]
+    at: tuple[Expr, ...]
+    columns: dict[Expr, Expr]
+    is_lookup: bool
+
+    @property
+    def needs(self) -> list[Expr]:
+        return list(dict.fromkeys([*self.keys, *self.columns.values()]))
+
+
+class Engine(ABC, Generic[F]):
+    """One operation's state in one engine. Everything it stores is released when `cleanup` closes.
+
+    With `exporting` it builds a lazy query for the user instead, which may depend on nothing temporary.
+    """
+
+    #: Whether tables of one row a level may be brought to this process in batches.
+    is_local = True
+    #: The operators the engine has itself; the others come from `DEFINITIONS`.
+    operators: Collection[str]
+
+    def __init__(self, source: Source, *, exporting: bool = False) -> None:
+        self.source, self.exporting = source, exporting
+        self.cleanup = ExitStack()
+        self.workspace = Workspace(self.cleanup)
+        self.queries: list[str] = []
+        self.query_count = 0
+        self._names: WeakKeyDictionary[Expr, str] = WeakKeyDictionary()
+        self._taken: Counter[str] = Counter()
+        self._serial = count(1)
+
+    @abstractmethod
+    def collect(self, table: Table, exprs: Sequence[Expr], limit: int | None = None) -> pl.DataFrame:
+        """The expressions for each row of a small table, as columns "0", "1", ..."""
+
+    @abstractmethod
+    def batches(self, requests: Sequence[Request], keys: Sequence[Expr] = ()) -> Iterator[list[pl.DataFrame]]:
+        """Tables of groups in pieces of bounded size. Rows with the same `keys` come together, in all of them."""
+
+    @abstractmethod
+    def export(self, table: Table, columns: Mapping[str, Expr]) -> Any:
+        """A lazy frame of the engine's own library, in the source's row order."""
+
+    @abstractmethod
+    def describe_source(self) -> tuple[bool, bool]:
+        """Whether the source is slow to scan again, and whether its plan draws random numbers."""
+
+    def together(self, requests: Sequence[Request]) -> None:
+        """A hint that these groupings of one table will be asked for, so that they may share a scan."""
+
+    def record(self, text: Callable[[], str]) -> None:
+        self.query_count += 1
+        if len(self.queries) < _LOGGED_QUERIES:
+            self.queries.append(text())
+
+    def log(self) -> tuple[str, ...]:
+        """The text of the queries so far."""
+        more = self.query_count - len(self.queries)
+        return (*self.queries, *[f"-- and {more:,} more"] * (more > 0))
+
+    def name(self, expr: Expr) -> str:
+        """The column name of an expression: ours, so that users' names never meet an engine's rules."""
+        found = self._names.get(expr)
+        if found is None:
+            inner = expr
+            while inner.op != "col" and len(inner.args) == 1:
+                inner = inner.args[0]
+            words = [expr.op] * (expr.op not in ("col", "float")) + [inner.value] * (inner.op == "col")
+            stem = re.sub(r"[^a-z0-9]+", "_", "_".join(words).lower()).strip("_")[:24]
+            stem = stem if stem[:1].isalpha() else f"c{stem}"
+            self._taken[stem] += 1
+            found = self._names[expr] = f"{stem}_{self._taken[stem]}"
+        return found
+
+    def frame(self, table: Table, exprs: Sequence[Expr], hint: Any = None) -> F:
+        """A frame of the table's rows from whose columns every expression can be rendered.
+
+        Look-ups are joined and shared subexpressions become columns. `hint` is the engine's own.
+        """
+        nodes = list(walk(exprs, lambda e: () if table.provides(e) else self.children(e)))
+        matches = _matches(e for e in nodes if e.op == "lookup" and not table.provides(e))
+        hint = hint or self._hint_for(table, matches)
+        frame = self._rows(table, [e for e in nodes if table.provides(e)], hint)
+        for step in self._steps(exprs, frame.have):
+            for match in _matches(e for e in step if e.op == "lookup"):
+                frame = self._join(frame, self._pinned(match))
+            if computed := [e for e in step if e.op != "lookup"]:
+                frame = self._with_columns(frame, computed)
+        return frame
+
+    def children(self, expr: Expr) -> Sequence[Expr]:
+        return (DEFINITIONS[expr.op](expr),) if self._is_defined(expr) else expr.args
+
+    def render(self, exprs: Sequence[Expr], have: Collection[Expr], apply: Callable[[Expr, list[T]], T],
+               column: Callable[[str], T]) -> list[T]:  # fmt: skip
+        """Translate expressions with `apply`, reading those in `have` from their columns."""
+        done: dict[Expr, T] = {}
+        for expr in walk(exprs, lambda e: () if e in have else self.children(e)):
+            if expr in have:
+                done[expr] = column(self.name(expr))
+            else:
+                args = [done[arg] for arg in self.children(expr)]
+                done[expr] = args[0] if self._is_defined(expr) else apply(expr, args)
+        return [done[expr] for expr in exprs]
+
+    def _is_defined(self, expr: Expr) -> bool:
+        return expr.op in DEFINITIONS and expr.op not in self.operators
+
+    def _steps(self, exprs: Sequence[Expr], have: Collection[Expr]) -> list[list[Expr]]:
+        """The nodes that must become columns, in rounds that each depend on earlier rounds only."""
+        children = {e: () if e in have else self.children(e) for e in walk(exprs, self._children_outside(have))}
+        uses = Counter([*exprs, *(arg for args in children.values() for arg in args)])
+        ready: dict[Expr, int] = {}
+        depth: dict[Expr, int] = {}
+        steps: defaultdict[int, list[Expr]] = defaultdict(list)
+        for expr, args in children.items():
+            ready[expr] = max((ready[arg] for arg in args), default=0)
+            depth[expr] = 1 + max((depth[arg] for arg in args), default=0)
+            shared = args and (uses[expr] > 1 or depth[expr] > _MAX_INLINE_DEPTH)
+            if expr not in have and (shared or expr.op == "lookup"):
+                steps[ready[expr]].append(expr)
+                ready[expr], depth[expr] = ready[expr] + 1, 0
+        return [steps[level] for level in sorted(steps)]
+
+    def _children_outside(self, have: Collection[Expr]) -> Callable[[Expr], Sequence[Expr]]:
+        return lambda expr: () if expr in have else self.children(expr)
+
+    def _rows(self, table: Table, needed: list[Expr], hint: Any) -> F:
+        match table:
+            case Source():
+                return self._read(table, needed, hint)
+            case Values():
+                return self._values(table, needed)
+            case Filter():
+                return self._filter(self.frame(table.child, [*needed, table.predicate], hint), table.predicate)
+            case Checked():
+                return self._rows(table.child, needed, hint)
+            case Stage():
+                return self.frame(table.child, needed, hint) if self.exporting else self._stage(table, needed, hint)
+            case Group():
+                return self._group(table, [e for e in needed if e not in table.keys], hint)
+            case Join():
+                right = {e: e.args[0] for e in needed if e.op == "other"}
+                match = Match(table.right, table.right_on, table.on, right, is_lookup=False)
+                own = [*(e for e in needed if e not in right), *table.on]
+                return self._join(self.frame(table.child, own, hint or self._hint_for(table.child, [match])), match)
+            case Lagged():
+                return self._lag(table, needed, hint)
+            case Ranked():
+                return self._rank(table, [e for e in needed if table.child.provides(e)])
+            case History():
+                return self._history(table, needed)
+        raise TypeError(f"unknown plan {table!r}")
+
+    def _lag(self, table: Lagged, needed: list[Expr], hint: Any) -> F:
+        """One join of the table to itself for each distance."""
+        keys = (*table.entity, table.period)
+        matches: dict[int, Match] = {}
+        for expr in needed:
+            if expr.op == "lag":
+                at = (*table.entity, table.period - expr.value)
+                matches.setdefault(expr.value, Match(table, keys, at, {}, True)).columns[expr] = expr.args[0]
+        own = [e for e in needed if e.op != "lag"]
+        if not matches:
+            return self.frame(table.child, own, hint)
+        hint = self._hint_for(table.child, list(matches.values())) or hint
+        frame = self.frame(table.child, [*own, *keys], hint)
+        for match in matches.values():
+            frame = self._join(frame, match)
+        return frame
+
+    def _pinned(self, match: Match) -> Match:
+        """In an exported query, a table of levels is computed now and travels with the query."""
+        from polars_econ.engines.session import snapshot
+
+        if not self.exporting or match.table.is_source_rows or isinstance(match.table, Values):
+            return match
+        return match._replace(table=snapshot(match.table, match.needs, for_engine=self))
+
+    def _hint_for(self, table: Table, matches: Sequence[Match]) -> Any:
+        return None
+
+    @abstractmethod
+    def _read(self, source: Source, needed: list[Expr], hint: Any) -> F: ...
+
+    @abstractmethod
+    def _values(self, table: Values, needed: list[Expr]) -> F: ...
+
+    @abstractmethod
+    def _with_columns(self, frame: F, exprs: list[Expr]) -> F: ...
+
+    @abstractmethod
+    def _filter(self, frame: F, predicate: Expr) -> F: ...
+
+    @abstractmethod
+    def _join(self, frame: F, match: Match) -> F: ...
+
+    @abstractmethod
+    def _group(self, table: Group, aggregates: list[Expr], hint: Any) -> F: ...
+
+    @abstractmethod
+    def _stage(self, table: Stage, needed: list[Expr], hint: Any) -> F: ...
+
+    @abstractmethod
+    def _rank(self, table: Ranked, needed: list[Expr]) -> F: ...
+
+    @abstractmethod
+    def _history(self, table: History, needed: list[Expr]) -> F: ...
+
+
+def _matches(lookups: Iterable[Expr]) -> list[Match]:
+    """One join for all the look-ups that share a table and keys."""
+    found: dict[tuple[Any, ...], Match] = {}
+    for expr in lookups:
+        table, keys, column = expr.value
+        found.setdefault((table, keys, expr.args), Match(table, keys, expr.args, {}, True)).columns[expr] = column
+    return list(found.values())
+
+
+def provided(table: Table, exprs: Iterable[Expr]) -> list[Expr]:
+    """The table's own columns that the expressions are computed from."""
+    return [e for e in walk(exprs, lambda e: () if table.provides(e) else e.args) if table.provides(e)]
+
+
+def inputs(table: Group, aggregates: Iterable[Expr]) -> list[Expr]:
+    """What a grouping reads from its child."""
+    return [*table.keys, *(arg for aggregate in aggregates for arg in aggregate.args)]

@@ -1,0 +1,342 @@
+"""The Polars engine.
+
+Polars streams, but a grouping, a join or a sort may hold every row. Where that would pass the memory limit the rows
+are handled in partitions, by key range if they are stored in key order and otherwise by hash, through disk.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
+from weakref import WeakKeyDictionary
+
+import polars as pl
+
+from polars_econ.algebra.expr import Expr, max_of, min_of
+from polars_econ.engines import polars_exprs
+from polars_econ.engines.base import Engine, Match, Request, inputs, provided
+from polars_econ.engines.plan import DISTANCE, RANK, Group, History, Ranked, Source, Stage, Table, Values
+from polars_econ.engines.polars_history import with_history
+from polars_econ.engines.polars_joins import join_frames
+from polars_econ.engines.polars_sizes import Sizes
+from polars_econ.engines.spill import Parts, Split, Store
+
+Grouping = tuple[list[pl.Expr], list[pl.Expr]]  # keys and aggregates
+
+_STREAMED_GROUPS = 1000  # Polars sums this many groups in place; past that it starts to buffer rows
+_MAX_BATCH_ROWS = 2_000_000
+_MERGE = {"sum": pl.Expr.sum, "count": pl.Expr.sum, "distinct": pl.Expr.sum, "min": pl.Expr.min, "max": pl.Expr.max}
+
+
+class PolarsEngine(Engine[Parts]):
+    operators = polars_exprs.OPERATORS
+
+    def __init__(self, source: Source, *, exporting: bool = False) -> None:
+        super().__init__(source, exporting=exporting)
+        self.sizes = Sizes(source, self.workspace, self.collect)
+        self._copies: WeakKeyDictionary[Table, Store] = WeakKeyDictionary()
+        self.cleanup.callback(self.sizes.stores.clear)
+        self.cleanup.callback(self._copies.clear)
+
+    def collect(self, table: Table, exprs: Sequence[Expr], limit: int | None = None) -> pl.DataFrame:
+        parts = self._numbered(self.frame(table, exprs), exprs)
+        frames: list[pl.DataFrame] = []
+        for i in range(parts.count):
+            frames += self._run([parts.part(i) if limit is None else parts.part(i).head(limit)])
+            if limit is not None and sum(map(len, frames)) >= limit:
+                break
+        return pl.concat(frames)[:limit]
+
+    def batches(self, requests: Sequence[Request], keys: Sequence[Expr] = ()) -> Iterator[list[pl.DataFrame]]:
+        if not keys:
+            ((table, exprs),) = requests
+            parts = self._numbered(self.frame(table, exprs), exprs)
+            yield from ([batch] for batch in self._batches(parts, len(exprs)))
+            return
+        too_large = [r for r in requests if not self.sizes.fits(self.sizes.rows(r.table), len(r.exprs) * len(requests))]
+        split = self.sizes.split(too_large[0].table, keys, len(too_large[0].exprs)) if too_large else None
+        tables = [self._numbered(self._split_frame(table, exprs, split), exprs) for table, exprs in requests]
+        for i in range(tables[0].count if split else 1):
+            yield [self._run([parts.part(i) if split else parts.whole()])[0] for parts in tables]
+
+    def export(self, table: Table, columns: Mapping[str, Expr]) -> pl.LazyFrame:
+        exprs = list(columns.values())
+        return self._select(self.frame(table, exprs), exprs, list(columns)).whole()
+
+    def describe_source(self) -> tuple[bool, bool]:
+        return self.sizes.source_traits
+
+    def together(self, requests: Sequence[Request]) -> None:
+        wanted: dict[Table, tuple[Group, list[Expr]]] = {}
+        for table, exprs in requests:
+            group = table.child if isinstance(table, Stage) else table
+            assert isinstance(group, Group)
+            aggregates = [e for e in provided(table, exprs) if e not in group.keys]
+            wanted[table] = (group, aggregates)
+        splits = {table: self._group_split(*grouping) for table, grouping in wanted.items()}
+        split = next(filter(None, splits.values()), None)
+        shared = {t: g for t, g in wanted.items() if splits[t] is None or (split and split.key in g[0].keys)}
+        if len(shared) > 1:
+            self.sizes.stores.update(zip(shared, self._run_groups(list(shared.values()), split), strict=True))
+
+    def _exprs(self, exprs: Sequence[Expr], have: Collection[Expr]) -> list[pl.Expr]:
+        return self.render(exprs, have, polars_exprs.apply, pl.col)
+
+    def _named(self, exprs: Sequence[Expr], have: Collection[Expr]) -> list[pl.Expr]:
+        return [column.alias(self.name(expr)) for expr, column in zip(exprs, self._exprs(exprs, have), strict=True)]
+
+    def _grouping(self, table: Group, aggregates: Sequence[Expr], have: Collection[Expr]) -> Grouping:
+        # An aggregate may also be a column of the child, when that is a grouping too.
+        args = iter(self._exprs(inputs(table, aggregates)[len(table.keys) :], have))
+        columns = [polars_exprs.apply(e, [next(args) for _ in e.args]).alias(self.name(e)) for e in aggregates]
+        return self._named(table.keys, have), columns
+
+    def _select(self, parts: Parts, exprs: Sequence[Expr], names: Sequence[str]) -> Parts:
+        columns = [column.alias(name) for column, name in zip(self._exprs(exprs, parts.have), names, strict=True)]
+        if all(expr.op == "lit" for expr in exprs):
+            columns = [pl.repeat(expr.value, pl.len()).alias(name) for expr, name in zip(exprs, names, strict=True)]
+        return parts.map(lambda frame: frame.select(columns), exprs)
+
+    def _only(self, parts: Parts, exprs: Sequence[Expr]) -> Parts:
+        exprs = list(dict.fromkeys(exprs))
+        return self._select(parts, exprs, [self.name(expr) for expr in exprs])
+
+    def _numbered(self, parts: Parts, exprs: Sequence[Expr]) -> Parts:
+        return self._select(parts, exprs, [str(i) for i in range(len(exprs))])
+
+    def _run(self, frames: list[pl.LazyFrame]) -> list[pl.DataFrame]:
+        self.record(lambda: "\n".join(frame.explain(optimized=False) for frame in frames))
+        return pl.collect_all(frames) if len(frames) > 1 else [frames[0].collect()]
+
+    def _batches(self, parts: Parts, columns: int) -> Iterator[pl.DataFrame]:
+        """Every row, in pieces that fit. At least one piece comes, for its schema."""
+        rows = min(self.sizes.rows_that_fit(2 * columns), _MAX_BATCH_ROWS)
+        for i in range(parts.count):
+            frame = parts.part(i)
+            self.record(lambda frame=frame: frame.explain(optimized=False))  # type: ignore[misc]
+            empty = True
+            for batch in frame.collect_batches(chunk_size=rows, maintain_order=False):
+                empty = False
+                yield batch
+            if empty:
+                yield pl.DataFrame(schema=frame.collect_schema())
+
+    def _store(self, parts: Parts, split: Split | None) -> Store:
+        """Compute the rows and keep them, partitioned by `split` if one is given."""
+        if split is None or parts.split == split:
+            kept = parts.split if parts.split and parts.split.key in parts.have else None
+            store = Store(self.workspace, parts.have, kept)
+            for i in range(parts.count):
+                for batch in self._batches(Parts(lambda _, i=i: parts.part(i), parts.have), len(parts.have)):  # type: ignore[misc]
+                    store.add(batch, i if kept else 0)
+            return store
+        store = Store(self.workspace, parts.have, split, on_disk=True)
+        partition = split.scheme.partition(*self._exprs([split.key], parts.have)).alias("_partition")
+        for batch in self._batches(parts.map(lambda frame: frame.with_columns(partition)), len(parts.have)):
+            store.add(batch.clear().drop("_partition"))
+            for (index,), piece in batch.partition_by("_partition", as_dict=True, include_key=False).items():
+                store.add(piece, index)
+        return store
+
+    def _split_frame(self, table: Table, exprs: Sequence[Expr], split: Split | None) -> Parts:
+        if split is None:
+            return self.frame(table, exprs)
+        parts = self.frame(table, [*exprs, split.key], split)
+        if parts.split == split:
+            return parts
+        return self._store(self._only(parts, [*(e for e in exprs if e.op != "lit"), split.key]), split).parts()
+
+    def _read(self, source: Source, needed: list[Expr], hint: Split | None) -> Parts:
+        if hint is None or hint.scheme.bounds is None or hint.key.op != "col":
+            frame = polars_exprs.select_source(source, needed, [self.name(expr) for expr in needed])
+            return Parts(lambda _: frame, frozenset(needed))
+        whole = self._read(source, list(dict.fromkeys([*needed, hint.key])), None)
+        key, scheme = pl.col(self.name(hint.key)), hint.scheme
+        return Parts(lambda i: whole.part(0).filter(scheme.in_range(key, i)), whole.have, scheme.count, hint)
+
+    def _values(self, table: Values, needed: list[Expr]) -> Parts:
+        frame = table.select(needed, self.name).lazy()
+        return Parts(lambda _: frame, frozenset(needed))
+
+    def _with_columns(self, frame: Parts, exprs: list[Expr]) -> Parts:
+        columns = self._named(exprs, frame.have)
+        return frame.map(lambda rows: rows.with_columns(columns), frame.have | set(exprs))
+
+    def _filter(self, frame: Parts, predicate: Expr) -> Parts:
+        (condition,) = self._exprs([predicate], frame.have)
+        return frame.map(lambda rows: rows.filter(condition))
+
+    def _match_split(self, match: Match) -> Split | None:
+        """How to partition a joined table that is too large to hold whole."""
+        if self.exporting or isinstance(match.table, Values) or not match.keys:
+            return None
+        if self.sizes.fits(self.sizes.rows(match.table), 3 * len(match.needs)):
+            return None
+        # A key that is matched as it stands lets all the lags of a panel share one partitioning.
+        plain = [key for key, at in zip(match.keys, match.at, strict=True) if key is at]
+        varied = [key for key in plain if len(plain) == len(match.keys) or self.sizes.is_varied(match.table, key)]
+        return self.sizes.split(match.table, varied or match.keys, len(match.needs))
+
+    def _hint_for(self, table: Table, matches: Sequence[Match]) -> Split | None:
+        for match in matches:
+            split = self._match_split(match)
+            if split and match.at[match.keys.index(split.key)] is split.key:
+                return split
+        return None
+
+    def _join(self, frame: Parts, match: Match) -> Parts:
+        split = self._match_split(match)
+        names = [*(f"_key{i}" for i in range(len(match.keys))), *map(self.name, match.columns)]
+        exprs = [*match.keys, *match.columns.values()]
+        right = self._select(self._split_frame(match.table, exprs, split), exprs, names)
+        have = frame.have | set(match.columns)
+        if split is None:
+            at = self._exprs(match.at, frame.have)
+            table: pl.DataFrame | pl.LazyFrame
+            if self.exporting and match.table.is_source_rows:
+                table = right.whole()
+            elif isinstance(match.table, Values):
+                table = right.whole().collect()
+            else:
+                table = pl.concat([self._run([right.part(i)])[0] for i in range(right.count)])
+            return frame.map(join_frames(table, at, is_lookup=match.is_lookup, ordered=self.exporting), have)
+        own = Split(match.at[match.keys.index(split.key)], split.scheme)
+        left = frame if frame.split == own else self._store(frame, own).parts()
+        at = self._exprs(match.at, left.have)
+
+        def part(i: int) -> pl.LazyFrame:
+            return join_frames(self._run([right.part(i)])[0], at, is_lookup=match.is_lookup)(left.part(i))
+
+        return replace(left, part=part, have=have)
+
+    def _group_split(self, table: Group, aggregates: Sequence[Expr]) -> Split | None:
+        """How to partition a grouping whose result is too large to merge in memory."""
+        width = len(table.keys) + len(aggregates)
+        if self._holds_rows(table, width) or self.sizes.fits(self.sizes.rows(table), 6 * width):
+            return None
+        return self.sizes.split(table.child, table.keys, width)
+
+    def _holds_rows(self, table: Group, width: int) -> bool:
+        """Whether one query can do the grouping, even if it buffers every row."""
+        return not table.keys or self.exporting or self.sizes.fits(self.sizes.rows(table.child), width)
+
+    def _group(self, table: Group, aggregates: list[Expr], hint: Split | None) -> Parts:
+        stored = self.sizes.stores.get(table)
+        if stored and stored.have.issuperset(aggregates):
+            return stored.parts()
+        width = len(table.keys) + len(aggregates)
+        split = hint if hint and hint.key in table.keys else self._group_split(table, aggregates)
+        child = self._split_frame(table.child, inputs(table, aggregates), split)
+        if (child.split and child.split.key in table.keys) or (child.count == 1 and self._holds_rows(table, width)):
+            keys, columns = self._grouping(table, aggregates, child.have)
+            return child.map(lambda rows: _aggregate(rows, keys, columns), [*table.keys, *aggregates])
+        return self._sum_parts(child, [(table, aggregates)])[0].parts()
+
+    def _run_groups(self, groupings: list[tuple[Group, list[Expr]]], split: Split | None) -> list[Store]:
+        exprs = list(dict.fromkeys(e for grouping in groupings for e in inputs(*grouping)))
+        return self._sum_parts(self._split_frame(groupings[0][0].child, exprs, split), groupings)
+
+    def _sum_parts(self, child: Parts, groupings: list[tuple[Group, list[Expr]]]) -> list[Store]:
+        """Run several groupings over each piece of the rows, and merge the groups that span pieces."""
+        plans = [self._grouping(g, a, child.have) for g, a in groupings]
+        aligned = [bool(child.split and child.split.key in g.keys) for g, _ in groupings]
+        stores = [
+            Store(self.workspace, [*g.keys, *a], child.split if own else None)
+            for (g, a), own in zip(groupings, aligned, strict=True)
+        ]
+        buffers = child.count == 1 and any(
+            not self._holds_rows(g, len(g.keys) + len(a)) and self.sizes.rows(g) > _STREAMED_GROUPS
+            for g, a in groupings
+        )
+        width = max(len(child.have), *(len(a) for _, a in groupings))
+        pieces = (b.lazy() for b in self._batches(child, width)) if buffers else map(child.part, range(child.count))
+        merged: dict[int, pl.DataFrame] = {}
+        for i, rows in enumerate(pieces):
+            for j, result in enumerate(self._run([_aggregate(rows, *plan) for plan in plans])):
+                if aligned[j]:
+                    stores[j].add(result, i)
+                else:
+                    merged[j] = self._merge(merged[j], result, *groupings[j]) if j in merged else result
+        for j, result in merged.items():
+            stores[j].add(result)
+        return stores
+
+    def _merge(self, first: pl.DataFrame, second: pl.DataFrame, table: Group, aggregates: list[Expr]) -> pl.DataFrame:
+        columns = [_MERGE[aggregate.op](pl.col(self.name(aggregate))) for aggregate in aggregates]
+        keys = [pl.col(self.name(key)) for key in table.keys]
+        return _aggregate(pl.concat([first, second]).lazy(), keys, columns).collect()
+
+    def _stage(self, table: Stage, needed: list[Expr], hint: Split | None) -> Parts:
+        stored = self.sizes.stores.get(table)
+        if hint and table.is_source_rows and not self._is_plain(table, hint.key):
+            hint = None
+        if stored is None and not self.sizes.must_stage(table) and (hint is None or hint.scheme.bounds):
+            return self.frame(table.child, needed, hint)
+        columns = list(
+            dict.fromkeys([*table.keys, *table.exprs, *needed, *(provided(table, [hint.key]) if hint else ())])
+        )
+        if stored is None or not stored.have.issuperset(columns):
+            columns = list(dict.fromkeys([*columns, *(stored.have if stored else ())]))
+            stored = self._store(self._only(self.frame(table.child, columns, hint), columns), hint)
+            self.sizes.stores[table] = stored
+        if hint is None or stored.split == hint:
+            return stored.parts()
+        if stored.split is None:
+            stored = self.sizes.stores[table] = self._store(stored.parts(), hint)
+            return stored.parts()
+        copy = self._copies.get(table)
+        if copy is None or copy.split != hint or copy.have != stored.have:
+            copy = self._copies[table] = self._store(stored.parts(), hint)
+        return copy.parts()
+
+    @staticmethod
+    def _is_plain(table: Table, key: Expr) -> bool:
+        """Whether the key is computed from the table's own columns, without a look-up."""
+        return table.provides(key) or (key.op != "lookup" and all(PolarsEngine._is_plain(table, a) for a in key.args))
+
+    def _rank(self, table: Ranked, needed: list[Expr]) -> Parts:
+        columns = [*needed, table.order]
+        child = self._only(self.frame(table.child, columns), columns)
+        rows = pl.concat([self._run([child.part(i)])[0] for i in range(child.count)]).lazy()
+        ranked = rows.sort(self.name(table.order)).with_columns(pl.int_range(pl.len()).alias(self.name(RANK)))
+        return Parts(lambda _: ranked, child.have | {RANK})
+
+    def _history(self, table: History, needed: list[Expr]) -> Parts:
+        sums = [e for e in needed if e.op == "past"]
+        own = [*(e for e in needed if e.op != "past"), *provided(table.child, [table.weight])]
+        columns = [*own, *table.within, table.period, *(e.args[0] for e in sums)]
+        width = 3 * len(set(columns))
+        rows = self.sizes.rows(table.child)
+        varied = (
+            [] if self.sizes.fits(rows, width) else [k for k in table.within if self.sizes.is_varied(table.child, k)]
+        )
+        split = self.sizes.split(table.child, varied, width) if varied else None
+        child = self._only(self._split_frame(table.child, columns, split), columns)
+        period = self.name(table.period)
+        (weight,) = self._exprs([table.weight], child.have | {DISTANCE})
+
+        def add_sums(frame: pl.LazyFrame) -> pl.LazyFrame:
+            within, values = [self.name(k) for k in table.within], {self.name(e): self.name(e.args[0]) for e in sums}
+            return with_history(self._run([frame])[0], within, period, table.reach, weight, self.name(DISTANCE), values)
+
+        have = child.have | set(sums)
+        if child.split and child.split.key in table.within:
+            return child.map(add_sums, have)
+        if self.sizes.fits(rows, width):
+            return Parts(lambda _: add_sums(child.whole()), have)
+        # A few long series: work through stretches of time, each with the periods before it.
+        stored = self._store(child, None).parts()
+        first, last = self.collect(table.child.group(), [min_of(table.period), max_of(table.period)]).row(0)
+        step = max(math.ceil((last - first + 1) * self.sizes.rows_that_fit(width) / rows), 1)
+
+        def stretch(i: int) -> pl.LazyFrame:
+            start = first + i * step
+            nearby = stored.whole().filter(pl.col(period).is_between(start - table.reach, start + step - 1))
+            return add_sums(nearby).filter(pl.col(period) >= start)
+
+        return Parts(stretch, have, (last - first) // step + 1)
+
+
+def _aggregate(rows: pl.LazyFrame, keys: list[pl.Expr], columns: list[pl.Expr]) -> pl.LazyFrame:
+    return rows.group_by(keys).agg(columns) if keys else rows.select(columns)

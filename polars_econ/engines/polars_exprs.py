@@ -1,0 +1,131 @@
+"""Our expressions as Polars expressions, and matching keys between Polars frames."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Sequence
+
+import polars as pl
+
+from polars_econ.algebra.expr import Expr
+from polars_econ.engines.plan import Source
+from polars_econ.errors import EconError
+
+HASH_RANGE = 1021
+_MAX_SPARSITY = 8  # whole-number keys index an array while it is at most this many times longer than the table
+
+OPERATORS: dict[str, Callable[..., pl.Expr]] = {
+    "add": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
+    "div": operator.truediv,
+    "pow": operator.pow,
+    "neg": operator.neg,
+    "floordiv": operator.floordiv,
+    "mod": operator.mod,
+    "lt": operator.lt,
+    "le": operator.le,
+    "eq": operator.eq,
+    "and": operator.and_,
+    "or": operator.or_,
+    "not": operator.invert,
+    "log": pl.Expr.log,
+    "log1p": pl.Expr.log1p,
+    "exp": pl.Expr.exp,
+    "sqrt": pl.Expr.sqrt,
+    "abs": pl.Expr.abs,
+    "sign": pl.Expr.sign,
+    "floor": pl.Expr.floor,
+    "erfc": pl.Expr.erfc,
+    "sin": pl.Expr.sin,
+    "cos": pl.Expr.cos,
+    "least": pl.min_horizontal,
+    "greatest": pl.max_horizontal,
+    "is_null": pl.Expr.is_null,
+    "is_nan": pl.Expr.is_nan,
+    "is_finite": pl.Expr.is_finite,
+    "coalesce": pl.Expr.fill_null,
+    "where": lambda condition, then, otherwise: pl.when(condition).then(then).otherwise(otherwise),
+    "float": lambda x: x.cast(pl.Float64),
+    "int": lambda x: x.cast(pl.Int64, strict=False),
+    "trim": lambda x: x.str.strip_chars(" "),
+    "hash": lambda x: (x.hash() % HASH_RANGE).cast(pl.Float64),
+    "months": lambda x: x.dt.year().cast(pl.Int64) * 12 + x.dt.month(),
+    "days": lambda x: x.dt.date().cast(pl.Int64),
+    "microseconds": lambda x: x.dt.epoch("us"),
+    "sum": pl.Expr.sum,
+    "min": pl.Expr.min,
+    "max": pl.Expr.max,
+    "count": lambda: pl.len().cast(pl.Float64),
+    "distinct": lambda x: x.approx_n_unique().cast(pl.Float64),
+}
+
+
+def apply(expr: Expr, args: list[pl.Expr]) -> pl.Expr:
+    if expr.op == "lit":
+        return pl.lit(expr.value, pl.Float64 if isinstance(expr.value, float | None) else None)
+    return OPERATORS[expr.op](*args)
+
+
+def select_source(source: Source, needed: Sequence[Expr], names: Sequence[str]) -> pl.LazyFrame:
+    """The source's columns under our names. They are picked by position: Polars reads some names as patterns."""
+    position = {name: i for i, name in enumerate(source.schema)}
+    columns = []
+    for expr, name in zip(needed, names, strict=True):
+        if expr.op == "native":
+            column, dtype = expr.value.expr, expr.value.dtype
+        else:
+            column, dtype = pl.nth(position[expr.value]), source.schema[expr.value]
+        if expr.op != "raw" and isinstance(dtype, pl.Enum | pl.Categorical):
+            column = column.cast(pl.String)
+        columns.append(column.alias(name))
+    # The first column keeps the height when nothing else is needed, or when a user's expression is a scalar.
+    anchor = [] if any(expr.op != "native" for expr in needed) else [pl.nth(0).is_null().alias("_row")]
+    return source.native.lazy().select(*columns, *anchor)
+
+
+def comparable(key: pl.Expr, dtype: pl.DataType, target: pl.DataType) -> pl.Expr:
+    """A key cast to the type of the table it is looked up in; null where it has no exact equal there."""
+    if dtype == target:
+        return key
+    alike = (dtype.is_numeric() and target.is_numeric()) or (dtype.is_temporal() and target.is_temporal())
+    if not alike and pl.Null not in (dtype, target):
+        raise EconError(f"A key was {target} when the model was fitted, and is {dtype} here. Cast it to {target}.")
+    cast = key.cast(target, strict=False)
+    return pl.when(cast.cast(dtype, strict=False) == key).then(cast)
+
+
+def dense_position(keys: pl.DataFrame, at: Sequence[pl.Expr]) -> pl.Expr | None:
+    """The row of `keys` that equals `at`, by array indexing; None unless the keys are compact whole numbers."""
+    if keys.is_empty() or not all(dtype.is_integer() for dtype in keys.dtypes) or any(keys.null_count().row(0)):
+        return None
+    ranges = list(zip(keys.min().row(0), keys.max().row(0), strict=True))
+    size = 1
+    for low, high in ranges:
+        size *= high - low + 1
+    if size > _MAX_SPARSITY * keys.height + 2**16 or any(max(-low, high) >= 2**62 for low, high in ranges):
+        return None
+
+    def code(columns: Sequence[pl.Expr]) -> pl.Expr:
+        packed = None
+        for column, (low, high) in zip(columns, ranges, strict=True):
+            offset = column.cast(pl.Int64, strict=False) - low
+            packed = offset if packed is None else packed * (high - low + 1) + offset
+        assert packed is not None
+        return packed
+
+    codes = keys.select(code([pl.col(name) for name in keys.columns])).to_series()
+    rows = pl.int_range(keys.height, dtype=pl.UInt32, eager=True)
+    index = pl.repeat(None, size, dtype=pl.UInt32, eager=True).scatter(codes, rows)
+    inside = pl.all_horizontal(key.is_between(low, high) for key, (low, high) in zip(at, ranges, strict=True))
+    return pl.lit(index).gather(pl.when(inside).then(code(at)))
+
+
+def positions(keys: pl.DataFrame, probe: pl.DataFrame) -> pl.Series:
+    """For each row of `probe`, the number of the equal row of `keys`, or null."""
+    at = [comparable(pl.nth(i), probe.dtypes[i], dtype) for i, dtype in enumerate(keys.dtypes)]
+    position = dense_position(keys, at)
+    if position is not None:
+        return probe.lazy().select(position).collect().to_series()
+    left = probe.select(key.alias(name) for key, name in zip(at, keys.columns, strict=True))
+    return left.join(keys.with_row_index("_position"), on=keys.columns, how="left", maintain_order="left")["_position"]

@@ -1,0 +1,128 @@
+"""How large a Polars plan is, and how to partition it when it is too large to hold."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from weakref import WeakKeyDictionary
+
+import polars as pl
+
+from polars_econ.algebra.expr import Expr, node
+from polars_econ.engines.base import provided
+from polars_econ.engines.plan import Checked, Derived, Group, Join, Source, Stage, Table, Values
+from polars_econ.engines.spill import Scheme, Split, Store, Workspace
+
+# Polars may hold every row of a grouping or a join's build side, in about this many bytes a value.
+BYTES_PER_VALUE = 14
+_MIN_COLUMNS = 12  # one partitioning serves every pass, so it is sized for a typical one
+_MAX_PARTITIONS = 512
+_COSTLY = re.compile(
+    r"(Csv|NDJson|PYTHON\w*) SCAN|JOIN|AGGREGATE|SORT|UNIQUE|python_udf|OPAQUE|\.over\(|https?://|s3://|gs://"
+)
+_RANDOM = re.compile(r"\.(sample|shuffle)\w*\(|SAMPLE")
+
+
+def frame_traits(frame: pl.DataFrame | pl.LazyFrame) -> tuple[bool, bool]:
+    """Whether a frame is slow to scan again, and whether its plan draws random numbers."""
+    plan = "" if isinstance(frame, pl.DataFrame) else frame.explain(optimized=False)
+    is_random = bool(_RANDOM.search(plan))
+    return is_random or bool(_COSTLY.search(plan)), is_random
+
+
+class Sizes:
+    def __init__(self, source: Source, workspace: Workspace, collect: Callable[..., pl.DataFrame]) -> None:
+        self.stores: WeakKeyDictionary[Table, Store] = WeakKeyDictionary()
+        self._source, self._workspace, self._collect = source, workspace, collect
+        self._distinct: WeakKeyDictionary[Expr, float] = WeakKeyDictionary()
+        self._schemes: WeakKeyDictionary[Expr, Scheme] = WeakKeyDictionary()
+
+    @cached_property
+    def source_traits(self) -> tuple[bool, bool]:
+        return frame_traits(self._source.native)
+
+    @cached_property
+    def _source_rows(self) -> int:
+        native = self._source.native
+        return native.height if isinstance(native, pl.DataFrame) else native.select(pl.len()).collect().item()
+
+    def rows(self, table: Table) -> float:
+        """An upper estimate."""
+        if table in self.stores:
+            return self.stores[table].rows
+        match table:
+            case Checked():
+                return table.rows
+            case Values():
+                return table.frame.height
+            case Group():
+                rows = self.rows(table.child) if table.keys else 1
+                if self.fits(rows, _MIN_COLUMNS) or not table.keys:
+                    return rows
+                return min(rows, math.prod(self.distinct(table.child, key) for key in table.keys))
+            case Join():
+                return self.rows(table.child) * (10 if table.on else self.rows(table.right))
+            case Derived():
+                return self.rows(table.child)
+        return self._source_rows
+
+    def fits(self, rows: float, columns: int) -> bool:
+        return rows <= self.rows_that_fit(columns)
+
+    def rows_that_fit(self, columns: int) -> int:
+        return max(int(self._workspace.working_bytes / (BYTES_PER_VALUE * max(columns, 2))), 16)
+
+    def distinct(self, table: Table, key: Expr) -> float:
+        if key not in self._distinct:
+            counted = self._collect(self._lowest(table, key).group(), [node("distinct", key)])
+            self._distinct[key] = counted.item()
+        return self._distinct[key]
+
+    def is_varied(self, table: Table, key: Expr) -> bool:
+        """Whether the key has enough values for its partitions to be of about equal size."""
+        return self.distinct(table, key) * self.rows_that_fit(_MIN_COLUMNS) > 4 * self.rows(table)
+
+    def split(self, table: Table, keys: Sequence[Expr], columns: int) -> Split:
+        """A partitioning on the most varied of the keys. A key keeps its scheme, so tables on it line up."""
+        key = keys[0] if len(keys) == 1 else max(keys, key=lambda key: self.distinct(table, key))
+        lowest = self._lowest(table, key)
+        rows = max(self.rows(table), self.rows(lowest))
+        needed = min(max(math.ceil(rows / self.rows_that_fit(max(columns, _MIN_COLUMNS))), 2), _MAX_PARTITIONS)
+        if key not in self._schemes or self._schemes[key].count * 2 < needed:
+            self._schemes[key] = self._ranges(lowest, key, needed) or Scheme(needed)
+        return Split(key, self._schemes[key])
+
+    def _lowest(self, table: Table, key: Expr) -> Table:
+        """The cheapest table that has every value of the key: filters and groupings only cost time here."""
+        while isinstance(table, Derived) and table not in self.stores and not self.must_stage(table):
+            if any(e.op in ("other", "past", "rank", "lag") for e in provided(table, [key])):
+                break
+            if isinstance(table, Group) and not set(provided(table, [key])) <= set(table.keys):
+                break
+            table = table.child
+        return table
+
+    def must_stage(self, table: Table) -> bool:
+        if not isinstance(table, Stage):
+            return False
+        return table.when == "always" or (table.when == "costly" and self.source_traits[0])
+
+    def _ranges(self, table: Table, key: Expr, count: int) -> Scheme | None:
+        """Ranges of a whole-number column, if the rows are stored in about its order and so need no shuffle."""
+        if not isinstance(table, Source) or key.op != "col" or self.source_traits[0]:
+            return None
+        if not table.schema[key.value].is_integer():
+            return None
+        column = pl.nth(list(table.schema).index(key.value)).alias("key")
+        block = pl.col("index") // max(self._source_rows // (16 * count), 1)
+        rows = table.native.lazy().select(column).with_row_index()
+        blocks = rows.group_by(block).agg(low=pl.col("key").min(), high=pl.col("key").max()).collect().drop_nulls()
+        if blocks.is_empty():
+            return None
+        lows = blocks["low"].sort()
+        bounds = sorted({lows[len(lows) * i // count] for i in range(1, count)})
+        scheme = Scheme(len(bounds) + 1, tuple(bounds))
+        crossings = blocks.select((scheme.partition(pl.col("high")) - scheme.partition(pl.col("low"))).mean()).item()
+        return scheme if crossings < 0.3 and scheme.count * 4 > count * 3 else None

@@ -1,0 +1,81 @@
+"""Recognise the user's data and describe its columns with Polars types."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import polars as pl
+
+from polars_econ.engines.plan import Source
+from polars_econ.errors import EconError, choice
+
+
+def open_source(data: Any, engine: str | None = None) -> Source:
+    source = data if isinstance(data, Source) else _recognise(data)
+    if engine is None:
+        return source
+    engine = choice("engine", engine, ["polars", "duckdb", *["spark"] * (source.kind == "spark")])
+    if source.kind not in ("polars", engine):
+        raise EconError(f"engine={engine!r} is for Polars frames. This source runs in {source.kind}: leave engine out.")
+    return replace(source, engine=engine)
+
+
+def adopt(data: Any) -> Any:
+    """The data as one of the three kinds of source; Arrow tables and pandas frames become Polars frames."""
+    library = _library(data)
+    if isinstance(data, pl.DataFrame | pl.LazyFrame):
+        return data
+    if library == "duckdb" and hasattr(data, "sql_query"):
+        return data
+    if library == "pyspark" and hasattr(data, "sparkSession"):
+        return data
+    if library == "pyarrow" and hasattr(data, "column_names"):
+        return pl.DataFrame(data)
+    if library == "pandas" and hasattr(data, "columns"):
+        return _from_pandas(data)
+    raise EconError(
+        f"Cannot fit models to a {type(data).__name__}. Pass a Polars or pandas frame, an Arrow table, "
+        "a DuckDB relation such as con.table('t'), or a Spark DataFrame."
+    )
+
+
+def _library(data: Any) -> str:
+    return type(data).__module__.lstrip("_").partition(".")[0]
+
+
+def _recognise(data: Any) -> Source:
+    data = adopt(data)
+    schema: Mapping[str, pl.DataType]
+    if isinstance(data, pl.DataFrame | pl.LazyFrame):
+        try:
+            kind, schema = "polars", data.collect_schema()
+        except (pl.exceptions.PolarsError, OSError) as error:
+            raise EconError(f"The data could not be read. Polars said:\n{error}") from error
+    elif _library(data) == "duckdb":
+        from polars_econ.engines.duckdb_engine import relation_schema
+
+        kind, schema = "duckdb", relation_schema(data)
+    else:
+        from polars_econ.engines.spark_engine import dataframe_schema
+
+        kind, schema = "spark", dataframe_schema(data)
+    return Source(data, schema, kind, kind)
+
+
+def _from_pandas(data: Any) -> pl.DataFrame:
+    # A named index, such as (firm, year), is data.
+    if levels := [name for name in data.index.names if name is not None and name not in data.columns]:
+        data = data.reset_index(level=levels)
+    try:
+        frame = pl.from_pandas(data)
+    except (ValueError, TypeError) as error:
+        raise EconError(f"The pandas frame cannot be read: {error}. Give each column one name and type.") from error
+    # The order of a pandas category decides its base level, as an Enum's does.
+    ordered = {
+        str(name): pl.Enum(list(dtype.categories))
+        for name, dtype in data.dtypes.items()
+        if dtype == "category" and all(isinstance(level, str) for level in dtype.categories)
+    }
+    return frame.with_columns(frame[name].cast(pl.String).cast(dtype) for name, dtype in ordered.items())

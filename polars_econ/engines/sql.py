@@ -1,0 +1,273 @@
+"""Plans as SQL. A dialect supplies its operators, its way to read the source, and its way to keep a table."""
+
+from __future__ import annotations
+
+import datetime
+import math
+from abc import abstractmethod
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import polars as pl
+
+from polars_econ.algebra.expr import Expr, as_float, count, node, substitute, total, where
+from polars_econ.engines.base import Engine, Match, Request, inputs, provided
+from polars_econ.engines.plan import DISTANCE, RANK, ROW_ORDER, Group, History, Ranked, Source, Stage, Table
+from polars_econ.engines.polars_sizes import BYTES_PER_VALUE
+
+STANDARD_OPERATORS = {
+    "add": "({0} + {1})",
+    "sub": "({0} - {1})",
+    "mul": "({0} * {1})",
+    "div": "({0} / {1})",
+    "pow": "pow({0}, {1})",
+    "neg": "(- {0})",
+    "mod": "({0} % {1})",
+    "lt": "({0} < {1})",
+    "le": "({0} <= {1})",
+    "eq": "({0} = {1})",
+    "and": "({0} AND {1})",
+    "or": "({0} OR {1})",
+    "not": "(NOT {0})",
+    "log": "ln({0})",
+    "exp": "exp({0})",
+    "sqrt": "sqrt({0})",
+    "abs": "abs({0})",
+    "sign": "CAST(sign({0}) AS DOUBLE)",
+    "floor": "floor({0})",
+    "sin": "sin({0})",
+    "cos": "cos({0})",
+    "least": "least({0}, {1})",
+    "greatest": "greatest({0}, {1})",
+    "is_null": "({0} IS NULL)",
+    "is_nan": "isnan({0})",
+    "coalesce": "coalesce({0}, {1})",
+    "where": "CASE WHEN {0} THEN {1} ELSE {2} END",
+    "float": "CAST({0} AS DOUBLE)",
+    "int": "TRY_CAST({0} AS BIGINT)",
+    "trim": "trim({0})",
+    "months": "(CAST(year({0}) AS BIGINT) * 12 + month({0}))",
+    "sum": "coalesce(sum({0}), 0e0)",
+    "min": "min({0})",
+    "max": "max({0})",
+    "count": "CAST(count(*) AS DOUBLE)",
+    "distinct": "CAST(approx_count_distinct({0}) AS DOUBLE)",
+}
+_MAX_SHIFTS = 48  # a longer history is a self-join, not one LAG for each period
+_MAX_BATCH_VALUES = 16_000_000
+
+
+@dataclass(frozen=True)
+class Query:
+    """A chain of named steps, of which the last is the result. `bindings` are outside objects it reads by name."""
+
+    steps: Mapping[str, str]
+    have: frozenset[Expr]
+    bindings: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def name(self) -> str:
+        return next(reversed(list(self.steps)))
+
+    def text(self, final: str) -> str:
+        steps = ",\n".join(f"{name} AS (\n  {step}\n)" for name, step in self.steps.items())
+        return f"WITH {steps}\n{final}"
+
+
+class SqlEngine(Engine[Query]):
+    operators: Mapping[str, str]
+
+    def __init__(self, source: Source, *, exporting: bool = False) -> None:
+        super().__init__(source, exporting=exporting)
+        self._kept: WeakKeyDictionary[Table, Query] = WeakKeyDictionary()
+
+    @abstractmethod
+    def _fetch(self, query: Query, final: str) -> pl.DataFrame:
+        """Run a query with a small result."""
+
+    @abstractmethod
+    def _stream(self, query: Query, final: str, rows: int) -> Iterator[pl.DataFrame]:
+        """Run a query and yield its result in pieces of about `rows` rows."""
+
+    @abstractmethod
+    def _keep(self, query: Query, exprs: Sequence[Expr], owner: object) -> Query:
+        """Compute the columns into a temporary table that lasts as long as `owner` and the session."""
+
+    @abstractmethod
+    def _lazy(self, query: Query, final: str, names: Sequence[str]) -> Any:
+        """The query as the library's own lazy object, with its columns given these names."""
+
+    def collect(self, table: Table, exprs: Sequence[Expr], limit: int | None = None) -> pl.DataFrame:
+        query = self.frame(table, exprs)
+        return _numbered(self._fetch(query, self._final(query, exprs) + ("" if limit is None else f" LIMIT {limit}")))
+
+    def batches(self, requests: Sequence[Request], keys: Sequence[Expr] = ()) -> Iterator[list[pl.DataFrame]]:
+        room = min(self.workspace.working_bytes / (3 * BYTES_PER_VALUE), _MAX_BATCH_VALUES)
+        if not keys:
+            ((table, exprs),) = requests
+            query = self.frame(table, exprs)
+            rows = max(int(room / len(exprs)), 16)
+            yield from ([_numbered(piece)] for piece in self._stream(query, self._final(query, exprs), rows))
+            return
+        kept = [Request(t if isinstance(t, Stage) else t.stage(), exprs) for t, exprs in requests]
+        queries = [self.frame(table, [*exprs, *keys]) for table, exprs in kept]
+        values = sum(self.collect(table.group(), [count()]).item() * len(exprs) for table, exprs in kept)
+        pieces = min(math.ceil(values / room), 256)
+        for i in range(pieces):
+            piece = node("partition", *keys, value=pieces).eq(i)
+            chosen = [self._filter(query, piece) if pieces > 1 else query for query in queries]
+            yield [_numbered(self._fetch(q, self._final(q, r.exprs))) for q, r in zip(chosen, kept, strict=True)]
+
+    def export(self, table: Table, columns: Mapping[str, Expr]) -> Any:
+        exprs = list(columns.values())
+        query, order = self.frame(table, exprs), ""
+        if any(" JOIN " in step for step in query.steps.values()):
+            query, order = self.frame(table, [*exprs, ROW_ORDER]), f" ORDER BY {self.name(ROW_ORDER)}"
+        return self._lazy(query, self._final(query, exprs) + order, list(columns))
+
+    def literal(self, value: Any) -> str:
+        if value is None:
+            return "CAST(NULL AS DOUBLE)"
+        if isinstance(value, bool):
+            return str(value).upper()
+        if isinstance(value, float) and not math.isfinite(value):
+            return f"CAST('{'NaN' if math.isnan(value) else '-' * (value < 0) + 'Infinity'}' AS DOUBLE)"
+        if isinstance(value, int | float):
+            # Without an exponent a number with a point would be a decimal.
+            text = repr(value) + "e0" * (isinstance(value, float) and "e" not in repr(value))
+            return f"({text})" if text.startswith("-") else text
+        if isinstance(value, datetime.date):
+            return f"DATE '{value.isoformat()}'"
+        return self._quote_text(value)
+
+    def _quote_text(self, text: str) -> str:
+        return "'" + text.replace("'", "''").replace("\0", "' || chr(0) || '") + "'"
+
+    def _apply(self, expr: Expr, args: list[str]) -> str:
+        if expr.op == "lit":
+            return self.literal(expr.value)
+        if expr.op == "partition":
+            return self.operators["partition"].format(", ".join(args), expr.value)
+        if expr.op == "shift":
+            return f"lag({args[0]}, {expr.value}) OVER earlier"
+        return self.operators[expr.op].format(*args)
+
+    def _sql(self, exprs: Sequence[Expr], have: Collection[Expr], prefix: str = "") -> list[str]:
+        return self.render(exprs, have, self._apply, lambda name: prefix + name)
+
+    def _columns(self, exprs: Iterable[Expr], have: Collection[Expr]) -> str:
+        exprs = list(dict.fromkeys(exprs))
+        pairs = zip(self._sql(exprs, have), map(self.name, exprs), strict=True)
+        return ",\n    ".join(name if text == name else f"{text} AS {name}" for text, name in pairs)
+
+    def _final(self, query: Query, exprs: Sequence[Expr]) -> str:
+        columns = ",\n  ".join(f"{text} AS out{i}" for i, text in enumerate(self._sql(exprs, query.have)))
+        return f"SELECT {columns}\nFROM {query.name}"
+
+    def _step(self, role: str, text: str, have: Iterable[Expr], *earlier: Query, **bindings: Any) -> Query:
+        steps = {name: step for query in earlier for name, step in query.steps.items()}
+        bound = {name: value for query in earlier for name, value in query.bindings.items()}
+        return Query({**steps, f"{role}_{next(self._serial)}": text}, frozenset(have), bound | bindings)
+
+    def _only(self, query: Query, exprs: Sequence[Expr]) -> Query:
+        return self._step("columns", f"SELECT {self._columns(exprs, query.have)}\n  FROM {query.name}", exprs, query)
+
+    def _with_columns(self, frame: Query, exprs: list[Expr]) -> Query:
+        text = f"SELECT *,\n    {self._columns(exprs, frame.have)}\n  FROM {frame.name}"
+        return self._step("computed", text, frame.have | set(exprs), frame)
+
+    def _filter(self, frame: Query, predicate: Expr) -> Query:
+        text = f"SELECT * FROM {frame.name}\n  WHERE {self._sql([predicate], frame.have)[0]}"
+        return self._step("kept", text, frame.have, frame)
+
+    def _join(self, frame: Query, match: Match) -> Query:
+        right = self._only(self.frame(match.table, match.needs), match.needs)
+        pairs = zip(self._sql(match.at, frame.have, "l."), match.keys, strict=True)
+        on = " AND ".join(f"{at} = r.{self.name(key)}" for at, key in pairs) or "TRUE"
+        added = "".join(f", r.{self.name(column)} AS {self.name(new)}" for new, column in match.columns.items())
+        kind = "LEFT" if match.is_lookup else "INNER"
+        text = f"SELECT l.*{added}\n  FROM {frame.name} AS l {kind} JOIN {right.name} AS r ON {on}"
+        return self._step("joined", text, frame.have | set(match.columns), frame, right)
+
+    def _group(self, table: Group, aggregates: list[Expr], hint: None) -> Query:
+        child = self.frame(table.child, inputs(table, aggregates))
+        columns = [*table.keys, *(aggregates or [count()])]
+        # An aggregate may also be a column of the child, when that is a grouping too.
+        rendered = [
+            self._apply(e, self._sql(e.args, child.have)) if e not in table.keys else self._sql([e], child.have)[0]
+            for e in columns
+        ]
+        select = ",\n    ".join(f"{text} AS {self.name(e)}" for text, e in zip(rendered, columns, strict=True))
+        by = f"\n  GROUP BY {', '.join(rendered[: len(table.keys)])}" if table.keys else ""
+        return self._step(
+            "groups" if table.keys else "totals", f"SELECT {select}\n  FROM {child.name}{by}", columns, child
+        )
+
+    def _stage(self, table: Stage, needed: list[Expr], hint: None) -> Query:
+        if table.when == "split" or (table.when == "costly" and not self.describe_source()[0]):
+            return self.frame(table.child, needed)
+        kept = self._kept.get(table)
+        if kept is None or not kept.have.issuperset(needed):
+            columns = list(dict.fromkeys([*table.keys, *table.exprs, *needed, *(kept.have if kept else ())]))
+            kept = self._kept[table] = self._keep(self.frame(table.child, columns), columns, table)
+        return kept
+
+    def _rank(self, table: Ranked, needed: list[Expr]) -> Query:
+        child = self.frame(table.child, [*needed, table.order])
+        (order,) = self._sql([table.order], child.have)
+        text = f"SELECT *, row_number() OVER (ORDER BY {order}) - 1 AS {self.name(RANK)} FROM {child.name}"
+        return self._step("ranked", text, child.have | {RANK}, child)
+
+    def _history(self, table: History, needed: list[Expr]) -> Query:
+        sums = [e for e in needed if e.op == "past"]
+        own = [*(e for e in needed if e.op != "past"), *provided(table.child, [table.weight])]
+        columns = list(dict.fromkeys([*own, *table.within, table.period, *(e.args[0] for e in sums)]))
+        child = self._only(self.frame(table.child, columns), columns)
+        build = self._history_by_window if table.reach <= _MAX_SHIFTS else self._history_by_join
+        return build(table, child, sums)
+
+    def _history_by_window(self, table: History, child: Query, sums: list[Expr]) -> Query:
+        shifts = range(1, table.reach + 1)
+        values = [table.period, *(e.args[0] for e in sums)]
+        shifted = {(e, k): node("shift", e, value=k) for e in values for k in shifts}
+        partition = f"PARTITION BY {', '.join(map(self.name, table.within))} " if table.within else ""
+        window = f"WINDOW earlier AS ({partition}ORDER BY {self.name(table.period)})"
+        text = f"SELECT *,\n    {self._columns(shifted.values(), child.have)}\n  FROM {child.name} {window}"
+        query = self._step("shifted", text, child.have | set(shifted.values()), child)
+        gaps = {k: as_float(table.period - shifted[table.period, k]) for k in shifts}
+        weights = {
+            k: where(gap <= table.reach, substitute([table.weight], {DISTANCE: gap})[0], 0.0) for k, gap in gaps.items()
+        }
+        query = self._with_columns(query, list(weights.values()))
+        terms = [
+            total(weights[k] * node("coalesce", shifted[e.args[0], k], node("lit", value=0.0)) for k in shifts)
+            for e in sums
+        ]
+        added = ",\n    ".join(
+            f"{sql} AS {self.name(e)}" for sql, e in zip(self._sql(terms, query.have), sums, strict=True)
+        )
+        return self._step("history", f"SELECT *,\n    {added}\n  FROM {query.name}", child.have | set(sums), query)
+
+    def _history_by_join(self, table: History, child: Query, sums: list[Expr]) -> Query:
+        period, own = self.name(table.period), sorted(map(self.name, child.have))
+        on = [f"l.{self.name(key)} = r.{self.name(key)}" for key in table.within]
+        on += [f"r.{period} < l.{period}", f"r.{period} >= l.{period} - {table.reach}"]
+        earlier = "".join(f", r.{self.name(e.args[0])} AS earlier{i}" for i, e in enumerate(sums))
+        pairs = self._step(
+            "pairs",
+            f"SELECT l.*{earlier}, CAST(l.{period} - r.{period} AS DOUBLE) AS {self.name(DISTANCE)}\n"
+            f"  FROM {child.name} AS l LEFT JOIN {child.name} AS r ON {' AND '.join(on)}",
+            child.have | {DISTANCE},
+            child,
+        )
+        (weight,) = self._sql([table.weight], pairs.have)
+        added = "".join(f", coalesce(sum({weight} * earlier{i}), 0e0) AS {self.name(e)}" for i, e in enumerate(sums))
+        text = f"SELECT {', '.join(own)}{added}\n  FROM {pairs.name} GROUP BY {', '.join(own)}"
+        return self._step("history", text, child.have | set(sums), pairs)
+
+
+def _numbered(frame: pl.DataFrame) -> pl.DataFrame:
+    frame.columns = [str(i) for i in range(frame.width)]
+    return frame
