@@ -1,0 +1,1 @@
+"""Covariances. Each sees only scores and a bread."""

@@ -1,0 +1,58 @@
+"""From a kind of covariance and scores to the covariance."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from polars_econ.algebra.matrices import whitener
+from polars_econ.covariance.cluster import clustered
+from polars_econ.covariance.hac import serial
+from polars_econ.covariance.kinds import HAC, Cluster, Vcov
+from polars_econ.covariance.scores import Covariance, Scores, ratio, sandwich, scaled, shown
+from polars_econ.engines.products import gram
+from polars_econ.engines.session import session
+from polars_econ.errors import EconError
+
+
+def covariance(kind: Vcov, scores: Scores) -> Covariance:
+    with session(scores.sample.source):
+        if isinstance(kind, HAC):
+            return serial(kind, scores)
+        if isinstance(kind, Cluster):
+            if kind.kind == "CR1":
+                return clustered(kind, scores)
+            from polars_econ.covariance.small_cluster import bias_reduced
+
+            return bias_reduced(kind, scores)
+        if kind in ("HC2", "HC3"):
+            from polars_econ.covariance.leverage import leverage_corrected
+
+            return leverage_corrected(kind, scores)
+        return {"iid": _classical, "opg": _outer_product}.get(kind, _robust)(kind, scores)
+
+
+def _classical(kind: str, scores: Scores) -> Covariance:
+    if scores.classical is None:
+        raise EconError("This estimator has no iid covariance. Use vcov='HC0', cluster= or pe.HAC(...).")
+    scores.sample.verify()
+    detail = "s² = SSR/(N−K)" if scores.is_least_squares else "inverse Hessian" if scores.is_likelihood else "no factor"
+    return Covariance(kind, scores.classical, scores.degrees(scores.nobs - scores.rank), f"iid, {detail}")
+
+
+def _outer_product(kind: str, scores: Scores) -> Covariance:
+    if not scores.is_likelihood:
+        raise EconError("vcov='opg' is for likelihoods. Use 'iid' or 'HC1' here.")
+    inverse_root = whitener(gram(scores.sample.table, scores.columns, scores.sample.repeats)).T
+    if inverse_root.shape[1] < len(inverse_root):
+        raise EconError("The outer product of the scores is singular. Use vcov='iid'.")
+    root = inverse_root if scores.to_terms is None else np.linalg.solve(scores.to_terms.T, inverse_root)
+    return Covariance(kind, root, scores.degrees(np.inf), "outer product of scores, no factor")
+
+
+def _robust(kind: str, scores: Scores) -> Covariance:
+    meat = gram(scores.sample.table, scores.columns, scores.sample.repeats, scores.groups)
+    residual_df = scores.nobs - scores.rank
+    factor = ratio(scores.nobs, residual_df) if kind == "HC1" else np.ones(())
+    detail = f"N/(N−K) = {shown(factor)}" if kind == "HC1" else "no factor"
+    root = scaled(sandwich(scores.bread, meat), factor)
+    return Covariance(kind, root, scores.degrees(residual_df), f"heteroskedasticity-robust ({kind}), {detail}")

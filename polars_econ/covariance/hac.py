@@ -1,0 +1,83 @@
+"""Covariance robust to serial correlation: in a time series, within groups, or of period sums (Driscoll–Kraay)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from polars_econ.algebra.expr import Array, Expr, as_float, call, count, max_of, min_of, sum_of, where
+from polars_econ.algebra.matrices import transpose
+from polars_econ.covariance.kinds import HAC
+from polars_econ.covariance.scores import Covariance, Scores, ratio, sandwich, scaled, shown
+from polars_econ.engines.plan import DISTANCE, History, past
+from polars_econ.engines.totals import cross, totals
+from polars_econ.errors import EconError
+
+_MAX_PAIRS = 2e10  # of rows and earlier rows
+
+
+def _parzen(x: Expr) -> Expr:
+    return where(x <= 0.5, 1.0 - 6.0 * x * x * (1.0 - x), where(x < 1.0, 2.0 * (1.0 - x) ** 3.0, 0.0))
+
+
+def _quadratic_spectral(x: Expr) -> Expr:
+    z = x * (6 * math.pi / 5)
+    near_zero = 1.0 - z * z / 10.0 + z**4.0 / 280.0
+    return where(z < 0.02, near_zero, 3.0 / (z * z) * (call("sin", z) / z - call("cos", z)))
+
+
+KERNELS: dict[str, Callable[[Expr], Expr]] = {
+    "bartlett": lambda x: where(x < 1.0, 1.0 - x, 0.0),
+    "truncated": lambda x: where(x < 1.0, 1.0, 0.0),
+    "parzen": _parzen,
+    "qs": _quadratic_spectral,
+}
+
+
+class SerialMeat(NamedTuple):
+    meat: Array
+    lags: Array
+    periods: Array
+
+
+def serial_meat(kind: HAC, scores: Scores) -> SerialMeat:
+    sample, groups = scores.sample, scores.groups
+    period = sample.timeline.with_time(kind.time).period
+    within = tuple(dict.fromkeys([*groups.keys, *(sample.columns.key(kind.group).exprs if kind.group else ())]))
+    spread = [count(), as_float(max_of(period) - min_of(period))]
+    periods, span = totals(sample.table.group(*groups.keys, period), spread, groups).T
+    lags = np.floor(4 * (periods / 100) ** (2 / 9)) if kind.lags is None else np.full(groups.shape, float(kind.lags))
+    reach = int(span.max() if kind.kernel == "qs" else np.minimum(lags, span).max())
+    pairs = min(reach, periods.max()) * (sample.row_count if kind.group else periods.sum())
+    if pairs > _MAX_PAIRS:
+        raise EconError(
+            f"HAC with the {kind.kernel} kernel reaches {reach:,} periods back here, which is {pairs:.2g} products; "
+            f"the limit is {_MAX_PAIRS:.0g}. Use the 'parzen' or 'bartlett' kernel with fewer lags."
+        )
+    (bandwidth,) = groups.constants((lags + 1)[..., None])
+    cells = sample.table.group(*within, period)
+    summed = [sum_of(sample.repeats * column) for column in scores.columns]
+    if reach:
+        history = History(cells, within, period, reach, KERNELS[kind.kernel](DISTANCE / bandwidth))
+        half = cross(history, summed, [0.5 * column + past(column) for column in summed], groups)
+    else:
+        half = 0.5 * cross(cells, summed, summed, groups)
+    return SerialMeat(half + transpose(half), lags, periods)
+
+
+def serial(kind: HAC, scores: Scores) -> Covariance:
+    meat, lags, periods = serial_meat(kind, scores)
+    pools_rows = (scores.nobs > periods) & (kind.group is None)
+    if not scores.groups.keys and kind.group is None and periods < 2:
+        raise EconError("The sample has only one period, and HAC errors need at least two. Use vcov='HC1'.")
+    residual_df = scores.nobs - scores.rank
+    factor = ratio(scores.nobs, residual_df) if kind.adjust else np.ones(())
+    root = scaled(sandwich(scores.bread, meat, "the truncated kernel" * (kind.kernel == "truncated")), factor)
+    form = f"HAC within {kind.group}" if kind.group else "Driscoll–Kraay" if pools_rows.any() else "HAC (Newey–West)"
+    detail = f"N/(N−K) = {shown(factor)}" if kind.adjust else "no factor"
+    description = f"{form}, {kind.kernel} kernel, lags: {shown(lags)}, periods: {shown(periods)}, {detail}"
+    df = scores.degrees(np.where(pools_rows, periods - 1, residual_df))
+    return Covariance(kind, root, df, description, np.where(pools_rows, periods - 1, np.inf))

@@ -1,0 +1,1 @@
+"""From a formula and a source to a sample, its columns and its absorbed effects."""

@@ -1,0 +1,137 @@
+"""The source's columns by name, checked for the use they are put to."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import polars as pl
+
+from polars_econ.algebra.expr import TRUE, Expr, as_float, col, is_finite, is_null, node
+from polars_econ.design.text import describe_text
+from polars_econ.engines.plan import Native, Source
+from polars_econ.engines.session import collect
+from polars_econ.errors import EconError, suggestion
+
+_PEEK_ROWS = 1000
+
+
+@dataclass(frozen=True)
+class Key:
+    """Columns that together name a group, such as the effect `firm^year`."""
+
+    name: str
+    columns: tuple[str, ...]
+
+    @property
+    def exprs(self) -> tuple[Expr, ...]:
+        return tuple(map(col, self.columns))
+
+
+def is_text(dtype: pl.DataType) -> bool:
+    return isinstance(dtype, pl.String | pl.Categorical | pl.Enum)
+
+
+def as_list(value: Any) -> list[Any]:
+    """An option that takes one item or several."""
+    if value is None:
+        return []
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+class Columns:
+    def __init__(self, source: Source) -> None:
+        self.source, self.schema = source, source.schema
+
+    def dtype(self, name: str) -> pl.DataType:
+        if not isinstance(name, str):
+            raise EconError(f"Expected a column name, and got {name!r}. Add it to the data and pass its name.")
+        if name in self.schema:
+            return self.schema[name]
+        hint = suggestion(name, self.schema)
+        joined = next(
+            (other for other in self.schema if name in re.split(r"\s*[;\t|]\s*", other.replace('"', ""))), None
+        )
+        if joined and joined.strip() != name:
+            hint = f"The column {joined!r} looks like a whole line of a CSV file: read it with the right separator."
+        elif any(re.match(rf"{re.escape(name)}\W", other) for other in self.schema):
+            hint += " In a formula, a name with spaces or symbols goes in `backticks`."
+        raise EconError(f"There is no column {name!r}. {hint}")
+
+    def dtype_of(self, expr: Expr) -> pl.DataType:
+        if expr.op == "lag":
+            return self.dtype_of(expr.args[0])
+        if expr.op == "native":
+            return expr.value.dtype
+        return self.dtype(expr.value) if expr.op == "col" else pl.Float64()
+
+    def number(self, value: Expr) -> Expr:
+        """A stored value as a 64-bit float, which no product can overflow."""
+        dtype, name = self.dtype_of(value), label(value)
+        if dtype.is_numeric() or dtype in (pl.Boolean, pl.Null):
+            return as_float(value)
+        if is_text(dtype):
+            seen = collect(self.source.filter(~is_null(value)), [value], _PEEK_ROWS).to_series().unique().sort()
+            raise EconError(f"{name!r} is text, and a number is needed here. {describe_text(name, seen.to_list())}")
+        remedy = f"Convert it to a number first, or write C({name}) for dummies." if dtype.is_temporal() else "Cast it."
+        raise EconError(f"{name!r} has type {dtype}, and a number is needed here. {remedy}")
+
+    def level(self, value: Expr) -> Expr:
+        """A stored value that rows can be grouped on."""
+        dtype = self.dtype_of(value)
+        if dtype.is_nested() or dtype == pl.Object:
+            raise EconError(
+                f"{label(value)!r} has type {dtype}, which cannot name groups. Cast it to text or a number."
+            )
+        return value
+
+    def key(self, text: str | Sequence[str]) -> Key:
+        """`"a"`, `"a^b"`, or a list of columns."""
+        if not isinstance(text, str | list | tuple) or not text:
+            self.dtype(text)  # type: ignore[arg-type]
+        if not isinstance(text, str):
+            names = list(text)
+        elif text in self.schema:
+            names = [text]
+        else:
+            names = [part.strip().strip("`") for part in re.findall(r"(?:`[^`]*`|[^^])+", text)] or [text]
+        for name in names:
+            self.dtype(name)
+            self.level(col(name))
+        return Key("^".join(names), tuple(dict.fromkeys(names)))
+
+    def present(self, key: Expr) -> Expr:
+        """Whether a key has a value. NaN and ±inf are not values."""
+        if key.op == "lit":
+            return TRUE
+        return is_finite(key) if self.dtype_of(key).is_float() else ~is_null(key)
+
+    def expand(self, item: str | pl.Expr) -> list[tuple[str, Expr]]:
+        """The names and stored values that a column name, a selector or a Polars expression stands for."""
+        if not isinstance(item, pl.Expr):
+            self.dtype(item)
+            return [(item, col(item))]
+        for name in item.meta.root_names():
+            self.dtype(name)
+        try:
+            outputs = pl.LazyFrame(schema=dict(self.schema)).select(item).collect_schema()
+        except pl.exceptions.PolarsError as error:
+            raise EconError(f"The expression {item} cannot be computed: {error}") from error
+        if item.meta.is_column_selection():
+            return [(name, col(name)) for name in outputs]
+        if self.source.kind != "polars":
+            from polars_econ.design.translate import translate
+
+            return [(name, translate(item, self)) for name in outputs]
+        parts = [item] if len(outputs) == 1 else [pl.struct(item).struct[i] for i in range(len(outputs))]
+        pairs = zip(parts, outputs.items(), strict=True)
+        return [(name, node("native", value=Native(part, name, dtype))) for part, (name, dtype) in pairs]
+
+
+def label(expr: Expr) -> str:
+    """The name of the column that a stored value comes from."""
+    while expr.op not in ("col", "native") and expr.args:
+        expr = expr.args[0]
+    return expr.value.name if expr.op == "native" else str(expr.value)

@@ -1,0 +1,296 @@
+"""Which rows a model uses."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from polars_econ.algebra.expr import (
+    ONE,
+    TRUE,
+    Array,
+    Expr,
+    all_of,
+    call,
+    coalesce,
+    col,
+    count,
+    count_if,
+    is_finite,
+    lit,
+    log,
+    sum_of,
+    total,
+    walk,
+    where,
+)
+from polars_econ.design.columns import Columns, Key, label
+from polars_econ.design.effects import Effects, count_effects, without_singletons
+from polars_econ.design.expressions import read_number
+from polars_econ.design.periods import PanelIndex, Timeline
+from polars_econ.engines.plan import Check, Checked, Source, Table
+from polars_econ.engines.session import session
+from polars_econ.engines.totals import source_changed, totals
+from polars_econ.errors import EconError, listing
+
+_CHECKSUM_TOLERANCE = 1e-9
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords that shape the sample. `keys` are further columns that must have a value, such as clusters."""
+
+    weights: str | pl.Expr | None = None
+    frequency: bool = False
+    index: PanelIndex = PanelIndex()  # noqa: RUF009
+    keys: tuple[str, ...] = ()
+    keep_singletons: bool = False
+    #: Whether many scans will follow, so that a costly source should be staged.
+    many_passes: bool = True
+    #: The rows of one `by=` group.
+    subset: Expr = TRUE
+
+    @property
+    def named_columns(self) -> list[str]:
+        weights = self.weights.meta.root_names() if isinstance(self.weights, pl.Expr) else [self.weights]
+        return [name for name in (*weights, *self.keys, *self.index.entity, self.index.time) if name is not None]
+
+
+class Tally(NamedTuple):
+    """Counts of rows at each stage of the filter, and sums over the rows kept."""
+
+    rows: int
+    complete: int
+    finite: int
+    valid: int
+    kept: int
+    negative_weights: int
+    fractional_weights: int
+    nobs: int
+    weight_sum: float
+    outcome_sum: float
+    log_precision: float
+    probes: Array
+
+    @staticmethod
+    def of(values: Array) -> Tally:
+        fields: list[Any] = [*map(round, values[:8]), *values[8:11], values[11:]]
+        return Tally(*fields)
+
+    @property
+    def dropped(self) -> dict[str, int]:
+        stages = [self.rows, self.complete, self.finite, self.valid, self.kept]
+        reasons = zip(["missing", "infinite", "zero_weight", "singleton"], pairwise(stages), strict=True)
+        return {reason: before - after for reason, (before, after) in reasons if before > after}
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """`table` is the rows used: those of `rows`, the whole source, where `keep` holds."""
+
+    rows: Table
+    keep: Expr
+    table: Table
+    row_count: int
+    nobs: int
+    weight: Expr
+    is_frequency: bool
+    dropped: Mapping[str, int]
+    timeline: Timeline
+    effects: Effects | None
+    #: Σ log of the analytic weights, for a Gaussian likelihood.
+    log_precision: float = 0.0
+    #: Sums over `table` that were taken while counting it.
+    known_sums: Mapping[tuple[Table, Expr], float] = field(default_factory=dict)
+
+    @property
+    def source(self) -> Source:
+        return self.rows.source
+
+    @property
+    def columns(self) -> Columns:
+        return self.timeline.columns
+
+    @property
+    def repeats(self) -> Expr:
+        """How many observations a row stands for."""
+        return self.weight if self.is_frequency else ONE
+
+    @property
+    def precision(self) -> Expr:
+        """The analytic weight of one observation."""
+        return ONE if self.is_frequency else self.weight
+
+    def staged(self, *exprs: Expr) -> Sample:
+        """The sample with these columns kept for the session, for work that scans them many times."""
+        return replace(self, table=self.table.stage(*exprs))
+
+    def sums(self, *columns: Expr) -> Array:
+        """Sums over the sample, without a scan if they are known."""
+        known = [self.known_sums.get((self.table, column)) for column in columns]
+        return totals(self.table, list(map(sum_of, columns))) if None in known else np.array(known)
+
+    def verify(self) -> None:
+        """Raise if the source no longer gives these rows."""
+        totals(self.table, [])
+
+    def require(self, values: Mapping[str, Expr], keys: Sequence[Expr] = ()) -> None:
+        """Raise unless columns that were not part of the fit have a value on every row of its sample."""
+        present = {name: is_finite(value) for name, value in values.items()}
+        present |= {label(key): self.columns.present(key) for key in keys}
+        counts = totals(self.table, [count_if(~condition) for condition in present.values()])
+        for name, missing in zip(present, counts, strict=True):
+            if missing:
+                raise EconError(
+                    f"{name!r} is missing on {missing:,.0f} rows of the fit's sample, which cannot change now. "
+                    "Fill or filter those rows, or name the column in the call that fits the model."
+                )
+
+
+class Screen:
+    """The one filter over every column a model uses, and the aggregates that count what it drops.
+
+    `values` are float expressions by name, the outcome first. `categories` are keys that the estimates depend on.
+    """
+
+    def __init__(self, columns: Columns, options: Options, values: Mapping[str, Expr],
+                 categories: Sequence[Expr] = (), effects: Sequence[Key] = ()) -> None:  # fmt: skip
+        self.options, self.effects = options, tuple(effects)
+        self.weight = _read_weights(options.weights, columns)
+        self._values = {**values, **({} if self.weight is ONE else {self._weight_name: self.weight})}
+        index = options.index
+        estimated = list(dict.fromkeys([*categories, *(key for effect in effects for key in effect.exprs)]))
+        named = [*options.keys, *index.entity, *filter(None, [index.time])]
+        keys = list(dict.fromkeys([*estimated, *(columns.level(col(name)) for name in named)]))
+        self._present = {label(key): columns.present(key) for key in keys}
+        nodes = list(walk([*self._values.values(), *keys]))
+        has_lags = any(e.op == "lag" for e in nodes)
+        many_passes = options.many_passes or has_lags or bool(estimated)
+        stored = [e for e in nodes if e.op in ("col", "native")]
+        self._staged = columns.source.stage(*stored, when="costly" if many_passes else "split")
+        self.timeline = Timeline(columns, self._staged, index)
+        rows = self.timeline.lagged.stage(*self._values.values(), *keys) if has_lags else self._staged
+        self.rows = rows.filter(options.subset)
+        self._weighted_outcome = self.weight * next(iter(values.values()), ONE)
+
+        sizes = [abs(value) for value in dict.fromkeys(self._values.values()) if value.op != "lit"]
+        size = total([*sizes, *(value for value in self._values.values() if value.op == "lit")])
+        has_keys = all_of(columns.present(key) for key in keys)
+        self._complete = has_keys & ~coalesce(call("is_nan", size), TRUE)
+        self._finite = has_keys & is_finite(size)
+        self.valid = self._finite if self.weight is ONE else self._finite & coalesce(self.weight > 0.0, lit(False))
+        # Each probe ties a column to the outcome, so that shuffling it is noticed as well as changing it.
+        self._anchor = 1.0 + sizes[0] if sizes else ONE
+        self._probes = [*sizes, *(call("hash", key) for key in estimated if key.op == "col")]
+
+    @property
+    def _weight_name(self) -> str:
+        weights = self.options.weights
+        return f"weights {weights if isinstance(weights, str) else ''}".strip()
+
+    def tally(self, keep: Expr | None = None) -> list[Expr]:
+        """Aggregates over `rows` for `sample`. They can share a scan with an estimator's first sums."""
+        keep, weight = self.valid if keep is None else keep, self.weight
+        fractional = ~weight.eq(call("floor", weight)) & lit(self.options.frequency)
+        counts = [
+            self._complete,
+            self._finite,
+            self.valid,
+            keep,
+            is_finite(weight) & (weight < 0.0),
+            self.valid & fractional,
+        ]
+        repeats, precision = (weight, ONE) if self.options.frequency else (ONE, weight)
+        sums = [sum_of(where(keep, value, 0.0)) for value in (repeats, weight, self._weighted_outcome, log(precision))]
+        anchor = where(keep, self._anchor)
+        return [count(), *map(count_if, counts), *sums, *(sum_of(anchor * probe) for probe in self._probes)]
+
+    def sample(self, values: Array, effects: Effects | None = None, keep: Expr | None = None) -> Sample:
+        tally, name = Tally.of(values), self._weight_name
+        if tally.negative_weights:
+            raise EconError(
+                f"The {name} are negative on {tally.negative_weights:,} rows. Correct or filter those rows."
+            )
+        if tally.fractional_weights:
+            raise EconError(
+                f"The {name} are not whole numbers on {tally.fractional_weights:,} rows, so they are not frequencies. "
+                "Round them, or use weights_type='analytic'."
+            )
+        if not tally.kept:
+            raise self._no_rows(tally.rows, tally.dropped)
+        keep = TRUE if tally.kept == tally.rows else self.valid if keep is None else keep
+        scales = {
+            probe: size for probe, size in zip(self._probes, tally.probes, strict=True) if 1e-290 < size < math.inf
+        }
+        checksum = sum_of(self._anchor * total(probe * (1 / size) for probe, size in scales.items()))
+        checks = (Check(checksum, len(scales), _CHECKSUM_TOLERANCE * len(scales)),) if scales else ()
+        table: Table = Checked(self.rows.filter(keep), tally.kept, checks)
+        self._check_repeatable()
+        known = {(table, self.weight): tally.weight_sum, (table, self._weighted_outcome): tally.outcome_sum}
+        return Sample(
+            self.rows, keep, table, tally.kept, tally.nobs, self.weight, self.options.frequency, tally.dropped,
+            self.timeline, effects, tally.log_precision, known,
+        )  # fmt: skip
+
+    def survey(self, tally: Array | None = None) -> Sample:
+        """Count the rows and drop singletons, in scans of their own."""
+        with session(self.rows.source):
+            tally = totals(self.rows, self.tally()) if tally is None else tally
+            sample = self.sample(tally)
+            if not self.effects:
+                return sample
+            effects = count_effects(sample.table, self.effects, sample.repeats)
+            if self.options.keep_singletons or not effects.has_singletons:
+                return replace(sample, effects=effects)
+            not_single, effects = without_singletons(sample.table, effects, sample.repeats)
+            keep = self.valid & not_single
+            return self.sample(totals(self.rows, self.tally(keep)), effects, keep)
+
+    def _check_repeatable(self) -> None:
+        """A staged source is scanned once, which would hide that it draws new rows each time."""
+        source = self.rows.source
+        with session(source) as engine:
+            if self._staged.when != "costly" or not engine.describe_source()[1]:
+                return
+            sums = [count(), *(sum_of(where(is_finite(p), p, 0.0)) for p in self._stored_probes(source))]
+            staged, again = totals(self._staged, sums), totals(source, sums)
+        if not all(math.isclose(a, b, rel_tol=_CHECKSUM_TOLERANCE) for a, b in zip(staged, again, strict=True)):
+            raise source_changed()
+
+    def _stored_probes(self, source: Source) -> list[Expr]:
+        columns = Columns(source)
+        sizes = [
+            abs(call("float", e)) if columns.dtype_of(e).is_numeric() else call("hash", e) for e in self._staged.exprs
+        ]
+        return [(1.0 + sizes[0]) * size for size in sizes]
+
+    def _no_rows(self, rows: int, dropped: Mapping[str, int]) -> EconError:
+        if not rows:
+            return EconError("The source has no rows. Check its filters.")
+        conditions = {name: is_finite(value) for name, value in self._values.items()} | self._present
+        usable = totals(self.rows, [count_if(condition) for condition in conditions.values()])
+        counts = ", ".join(f"{n:,} {reason.replace('_', ' ')}" for reason, n in dropped.items())
+        if empty := [name for name, n in zip(conditions, usable, strict=True) if not n]:
+            remedy = f"{listing(empty)} has no usable value on any row."
+        elif "singleton" in dropped:
+            remedy = "Each row is alone in a level of an absorbed effect: absorb a coarser one."
+        else:
+            remedy = "Check the columns used for nulls, NaN, infinities and zero weights."
+        return EconError(f"No rows are left: all {rows:,} were dropped ({counts}). {remedy}")
+
+
+def _read_weights(weights: str | pl.Expr | None, columns: Columns) -> Expr:
+    if weights is None:
+        return ONE
+    if isinstance(weights, str):
+        return read_number(weights, columns)
+    found = columns.expand(weights) if isinstance(weights, pl.Expr) else []
+    if len(found) != 1:
+        raise EconError(f"weights= takes one column name or expression; got {type(weights).__name__}.")
+    return columns.number(found[0][1])
