@@ -1,0 +1,16 @@
+"""Names that the docstrings' examples use."""
+
+from pathlib import Path
+
+import polars as pl
+import pytest
+
+import polars_econ as pe
+
+
+@pytest.fixture(autouse=True)
+def _example_names(doctest_namespace):
+    data = Path(__file__).parent / "examples" / "data"
+    doctest_namespace.update(
+        pl=pl, pe=pe, grunfeld=pl.read_csv(data / "Grunfeld.csv"), capm=pl.read_csv(data / "capm.csv")
+    )

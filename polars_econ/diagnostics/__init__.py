@@ -1,0 +1,1 @@
+"""Tests on fitted models, one family a file."""

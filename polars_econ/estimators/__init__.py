@@ -1,0 +1,1 @@
+"""Estimators. Each yields coefficients, score expressions and a bread."""

@@ -1,0 +1,118 @@
+"""What every estimator returns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from polars_econ.algebra.expr import TRUE, Array, Expr, param
+from polars_econ.covariance.compute import covariance
+from polars_econ.covariance.kinds import Vcov
+from polars_econ.covariance.scores import Covariance, Scores
+from polars_econ.design.columns import Key
+from polars_econ.design.periods import PanelIndex
+from polars_econ.design.sample import Sample
+from polars_econ.engines.plan import Table
+from polars_econ.errors import EconError
+
+#: In a `Predictor`: the linear index with its effects.
+INDEX = param("linear index")
+
+
+@dataclass(frozen=True)
+class FittedEffect:
+    """An absorbed effect's coefficients: `value` is a column of `table`, which has one row a level."""
+
+    key: Key
+    table: Table
+    value: Expr
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """How to compute a fitted value from a row of any source. It holds no reference to the sample but `effects`."""
+
+    #: The index without effects, and its derivative in each term.
+    index: Expr
+    gradient: tuple[Expr, ...] = ()
+    outcome: Expr | None = None
+    response: Expr = INDEX
+    effects: tuple[FittedEffect, ...] = ()
+    #: True on rows that have every input, and only levels that the sample had.
+    known: Expr = TRUE
+    #: Further columns for `augment`, which may use `INDEX`.
+    extras: Mapping[str, Expr] = field(default_factory=dict)
+    panel: PanelIndex = PanelIndex()  # noqa: RUF009
+    #: The variance of a new row's error, for prediction intervals; None where the model has none.
+    error_variance: Expr | None = None
+
+
+class Model:
+    """A fitted model's way back to its rows.
+
+    Tests and methods that only some estimators have, such as `hansen_j` or `margins`, are further methods of their
+    models. Each takes the `Estimate` first, and is found by `Estimate.call`.
+    """
+
+    sample: Sample
+
+    def scores(self) -> Scores:
+        raise EconError("This estimator has no scores, and so no other covariance.")
+
+    def predictor(self) -> Predictor:
+        raise EconError("This estimator has no fitted values.")
+
+    def with_vcov(self, estimate: Estimate, kind: Vcov) -> Estimate:
+        return replace(estimate, covariance=covariance(kind, self.scores()))
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    method: str
+    formula: str
+    outcome: str
+    terms: tuple[str, ...]
+    coef: Array
+    #: None for estimators that report no standard errors; a note then says why.
+    covariance: Covariance | None
+    nobs: int
+    df_resid: int
+    stats: Mapping[str, Any]
+    dropped: Mapping[str, int]
+    #: Gives the model, or raises if its rows are out of reach. A call, so that `by=` fits it only when needed.
+    get_model: Callable[[], Model]
+    collinear: tuple[str, ...] = ()
+    #: Levels of each absorbed effect.
+    absorbed: Mapping[str, int] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    queries: tuple[str, ...] = ()
+    #: For a fit that was loaded, and has no model.
+    stored_predictor: Predictor | None = None
+
+    def __post_init__(self) -> None:
+        root = np.zeros(0) if self.covariance is None else self.covariance.root
+        if not (np.isfinite(self.coef).all() and np.isfinite(root).all()):
+            raise EconError("The estimates or their covariance overflowed. Rescale the columns with extreme values.")
+
+    @property
+    def model(self) -> Model:
+        return self.get_model()
+
+    @property
+    def errors(self) -> Covariance:
+        if self.covariance is None:
+            raise EconError(f"{self.method} has no standard errors. {' '.join(self.notes)}")
+        return self.covariance
+
+    def call(self, name: str, *args: Any, needs: str, **keywords: Any) -> Any:
+        """Run a method that only some models have. `needs` says which, for the error."""
+        from polars_econ.engines.session import session
+
+        model = self.model
+        if not hasattr(model, name):
+            raise EconError(f"{name}() is for {needs}, and this fit is {self.method}.")
+        with session(model.sample.source):
+            return getattr(model, name)(self, *args, **keywords)

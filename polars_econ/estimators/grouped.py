@@ -1,0 +1,246 @@
+"""`by=`: one regression for each group, from sums that are taken for all the groups at once."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from polars_econ.algebra.expr import ONE, Array, Expr, all_of, count, count_if, dot, max_of, min_of, sum_of
+from polars_econ.algebra.matrices import diagonal, transpose
+from polars_econ.algebra.orthogonal import Orthogonaliser, solve_upper
+from polars_econ.covariance.compute import covariance
+from polars_econ.covariance.kinds import Cluster, Vcov
+from polars_econ.covariance.scores import Covariance, Scores, ratio, scaled
+from polars_econ.design.columns import Columns, Key
+from polars_econ.design.design import Design, design_on, screen_for
+from polars_econ.design.effects import Effect
+from polars_econ.design.formula import Formula
+from polars_econ.design.projection import Projection, project
+from polars_econ.design.sample import Options, Tally
+from polars_econ.design.space import check_sizes
+from polars_econ.engines.families import dummies
+from polars_econ.engines.plan import Source
+from polars_econ.engines.products import gram, gram_with
+from polars_econ.engines.session import collect, session
+from polars_econ.engines.totals import Groups, totals
+from polars_econ.errors import EconError, EconWarning, listing, warn
+from polars_econ.estimators.estimate import Estimate, Model
+from polars_econ.estimators.linear import fit_statistics
+
+Fitter = Callable[[Source, Formula, Options, Vcov], Estimate]
+
+
+@dataclass(frozen=True, eq=False)
+class GroupEstimates:
+    """For each row of `groups.levels`, an estimate or the reason there is none."""
+
+    by: Key
+    groups: Groups
+    outcomes: Sequence[Estimate | str]
+
+
+def fit_groups(source: Source, formula: Formula, options: Options, kind: Vcov, by: Key, fit: Fitter) -> GroupEstimates:
+    """`fit` fits one group alone: for models that cannot share scans, and when a group's fit needs its rows."""
+    index = replace(options.index, entity=tuple(dict.fromkeys(by.columns + options.index.entity)))
+    options = replace(options, keys=options.keys + by.columns, index=index, many_passes=True)
+    nested = tuple(Key(e.name, tuple(dict.fromkeys(by.columns + e.columns))) for e in formula.effects)
+    screen = screen_for(source, replace(formula, effects=nested), options)
+    rows = screen.rows.filter(all_of(map(Columns(source).present, by.exprs)))
+    levels = collect(rows.group(*by.exprs), by.exprs)
+    groups = Groups(by.exprs, levels.sort(levels.columns))
+    design = design_on(screen.survey(), replace(formula, effects=nested))
+
+    def alone(i: int) -> Estimate:
+        assert groups.levels is not None
+        (member,) = dummies(by.exprs, groups.levels[i : i + 1])
+        with session(source), warnings.catch_warnings(action="ignore", category=EconWarning):
+            return fit(source, formula, replace(options, subset=member > 0.5), kind)
+
+    outcomes: list[Estimate | str | None] = [None] * levels.height
+    if len(nested) <= 2 and kind not in ("HC2", "HC3") and not (isinstance(kind, Cluster) and kind.kind != "CR1"):
+        tallies = totals(rows, screen.tally(design.sample.keep & screen.valid), groups)
+        outcomes = _Together(design, groups, [Tally.of(row) for row in tallies]).estimates(kind, alone)
+    settled = [_or_reason(alone, i) if outcome is None else outcome for i, outcome in enumerate(outcomes)]
+    _warn_of_groups(settled)
+    return GroupEstimates(by, groups, settled)
+
+
+def _or_reason(fit: Callable[[int], Estimate], i: int) -> Estimate | str:
+    try:
+        return fit(i)
+    except EconError as error:
+        if error.__cause__ is not None:  # the engine failed, not the group
+            raise
+        return str(error)
+
+
+def _warn_of_groups(outcomes: Sequence[Estimate | str]) -> None:
+    if reasons := [outcome for outcome in outcomes if isinstance(outcome, str)]:
+        warn(
+            f"{len(reasons):,} of {len(outcomes):,} groups could not be fitted; glance() says why. First: {reasons[0]}"
+        )
+    if dropped := [outcome.collinear for outcome in outcomes if not isinstance(outcome, str) and outcome.collinear]:
+        warn(f"Dropped as collinear in {len(dropped):,} groups: {listing({n: 0 for names in dropped for n in names})}.")
+
+
+def _model_of(fit: Callable[[int], Estimate], i: int) -> Model:
+    return fit(i).model
+
+
+class _Together:
+    """OLS or 2SLS for every group, with a leading axis on each array. Dropped terms keep a place, with zeros."""
+
+    def __init__(self, design: Design, groups: Groups, tallies: list[Tally]) -> None:
+        self._design, self._sample, self._groups, self._tallies = design, design.sample, groups, tallies
+        self._nobs = np.array([tally.nobs for tally in tallies], dtype=float)
+        coding = design.coding
+        self._instruments = len(coding.exogenous) + len(coding.instruments)
+        self._places = [*range(len(coding.exogenous)), *range(self._instruments, len(design.columns) - 1)]
+        self._orthogonalise()
+        self._solve()
+
+    def _orthogonalise(self) -> None:
+        sample, groups = self._sample, self._groups
+        columns = [column.expr for column in self._design.columns]
+        self._projection: Projection | None = None
+        basis = None
+        while True:
+            working, squares = columns, [sum_of(sample.weight * column * column) for column in columns]
+            if sample.effects:
+                self._projection = project(sample.table, columns, sample.weight, sample.effects)
+                working = self._projection.demeaned()
+            matrix, raw = gram_with(sample.table, working, squares, sample.weight, groups)
+            if basis is None:
+                check_sizes(sample.table, self._design.columns, raw.sum(axis=0))
+                basis, self._squares = Orthogonaliser(raw), raw
+            step = basis.refine(matrix, raw)
+            if step is None:
+                break
+            replaced = np.asarray(basis.replaced.any(axis=0))
+            columns = [
+                dot(working, groups.constants(step[..., j])) if replaced[j] else c for j, c in enumerate(columns)
+            ]
+        self._basis, self._working = basis, working
+
+    def _solve(self) -> None:
+        coordinates, size = self._basis.coordinates, self._instruments
+        regressors, outcome = coordinates[..., self._places], coordinates[..., -1:]
+        explained = regressors[:, :size]
+        self._kept = self._basis.independent[:, self._places]
+        self._is_regular = np.ones(len(coordinates), dtype=bool)
+        if self._design.coding.endogenous:
+            if size < len(self._places):
+                raise EconError(f"Too few instruments: {size} for {len(self._places)} terms. Add instruments.")
+            orthogonal, upper = np.linalg.qr(explained)
+            strong = np.abs(diagonal(upper)) > 1e-8 * np.linalg.norm(regressors, axis=1)
+            self._is_regular = strong.all(axis=1) & self._basis.independent[:, :-1].all(axis=1)
+        else:
+            orthogonal, upper = np.broadcast_to(np.eye(size), explained.shape), explained * self._kept[..., None]
+        self._influence = solve_upper(upper, transpose(orthogonal))
+        self._coef = (self._influence @ outcome[:, :size])[..., 0]
+        self._residual = (outcome - regressors @ self._coef[..., None])[..., 0]
+        if not self._design.coding.endogenous:
+            self._residual[:, :size] = 0
+        self._count_effects()
+        self._rank = self._kept.sum(axis=1) + self._absorbed_rank
+        self._ssr = np.square(self._residual).sum(axis=1)
+
+    def _count_effects(self) -> None:
+        effects, groups = self._sample.effects, self._groups
+        self._levels: dict[Effect, Array] = {
+            effect: totals(self._sample.table.group(*effect.exprs), [count()], groups)[:, 0]
+            for effect in (effects.all if effects else ())
+        }
+        self._absorbed_rank = sum(self._levels.values(), np.zeros(groups.shape))
+        for minor in self._projection.minors if self._projection else ():
+            assert minor.effect.levels is not None
+            owners = groups.index(minor.effect.levels[:, : len(groups.keys)])
+            self._absorbed_rank -= np.bincount(
+                owners[np.unique(minor.labels, return_index=True)[1]], None, len(self._nobs)
+            )
+
+    def _cluster_rank(self, clusters: Sequence[tuple[tuple[Expr, ...], Array]]) -> Array:
+        nested = []
+        for effect in self._levels:
+            splits = [count_if(~all_of(min_of(key).eq(max_of(key)) for key in keys)) for keys, _ in clusters]
+            nested.append((totals(self._sample.table.group(*effect.exprs), splits, self._groups) == 0).any(axis=1))
+        if not nested:
+            return self._rank
+        alone = sum(flag * levels for flag, levels in zip(nested, self._levels.values(), strict=True))
+        return self._rank - np.where(np.all(nested, axis=0), self._absorbed_rank - 1, np.maximum(alone - 1, 0))
+
+    def _covariance(self, kind: Vcov) -> Covariance:
+        size, to_basis, sample = self._instruments, self._basis.to_basis, self._sample
+        error = dot(self._working, self._groups.constants((to_basis @ self._residual[..., None])[..., 0]))
+        scores = Scores(
+            sample,
+            [sample.precision * error * column for column in self._working[:size]],
+            self._influence @ transpose(to_basis[:, :size, :size]),
+            classical=scaled(self._influence, ratio(self._ssr, self._nobs - self._rank)),
+            rank=self._rank,
+            is_least_squares=True,
+            cluster_rank=self._cluster_rank,
+            groups=self._groups,
+            group_sizes=self._nobs,
+        )
+        return covariance(kind, scores)
+
+    def _statistics(self) -> tuple[dict[str, Any], Array]:
+        """Each group's statistics, and whether its outcome varies."""
+        sample, outcome = self._sample, self._design.outcome.expr
+        weights, linear, logs = np.array([(t.weight_sum, t.outcome_sum, t.log_precision) for t in self._tallies]).T
+        (mean,) = self._groups.constants(np.nan_to_num(ratio(linear, weights))[:, None])
+        moments = gram(sample.table, [ONE, outcome - mean], sample.weight, self._groups)
+        variation = moments[:, 1, 1] - np.nan_to_num(ratio(moments[:, 0, 1] ** 2, weights))
+        within = np.square(self._basis.coordinates[..., -1]).sum(axis=1)
+        centred = self._design.formula.intercept or sample.effects is not None
+        logs = logs + (np.nan if self._design.coding.endogenous else 0)
+        stats = fit_statistics(
+            self._ssr,
+            variation if centred else within,
+            within if sample.effects else np.nan,
+            self._nobs,
+            self._rank,
+            centred,
+            logs,
+        )
+        return stats, (variation > 1e-27 * self._squares[:, -1]) & (within > 1e-25 * self._squares[:, -1])
+
+    def estimates(self, kind: Vcov, alone: Callable[[int], Estimate]) -> list[Estimate | str | None]:
+        """None for a group that must be fitted alone."""
+        design, shape = self._design, self._groups.shape
+        errors, (stats, varies) = self._covariance(kind), self._statistics()
+        df, max_rank = np.broadcast_to(errors.df, shape), np.broadcast_to(errors.max_rank, shape)
+        columns = [design.columns[j] for j in self._places]
+        is_dummy = np.array([column.expr.op == "dummy" for column in columns], dtype=bool)
+        collinear = ~self._kept & ~(is_dummy & (self._squares[:, self._places] == 0))
+        method = "2SLS" if design.coding.endogenous else "OLS" if self._sample.weight is ONE else "WLS"
+        names, values = np.array([column.name for column in columns], dtype=object), np.array(list(stats.values())).T
+        outcomes: list[Estimate | str | None] = []
+        for i, tally in enumerate(self._tallies):
+            kept = self._kept[i]
+            if not tally.kept:
+                outcomes.append(f"No rows are left: all {tally.rows:,} were dropped.")
+            elif tally.nobs <= self._rank[i]:
+                outcomes.append(f"Too few rows: {tally.nobs:,} observations leave no degrees of freedom.")
+            elif not varies[i]:
+                outcomes.append(f"The outcome {design.outcome.name!r} is constant, or absorbed by the effects.")
+            elif max_rank[i] < 1:
+                outcomes.append("There is only one cluster or period, and these errors need at least two.")
+            elif not self._is_regular[i] or (collinear[i] & is_dummy).any() or not self._rank[i]:
+                outcomes.append(None)  # a category's base level may be absent
+            else:
+                own = Covariance(kind, errors.root[i][kept], df[i], errors.description, max_rank[i])
+                estimate = Estimate(
+                    method, design.formula.text, design.outcome.name, tuple(names[kept]), self._coef[i, kept], own,
+                    tally.nobs, int(tally.nobs - self._rank[i]), dict(zip(stats, values[i].tolist(), strict=True)),
+                    tally.dropped, cache(partial(_model_of, alone, i)), tuple(names[collinear[i]]),
+                    {effect.key.name: int(levels[i]) for effect, levels in self._levels.items()},
+                )  # fmt: skip
+                outcomes.append(estimate)
+        return outcomes

@@ -1,0 +1,112 @@
+"""`pl.col("x").econ`: building blocks for panels."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import polars as pl
+
+from polars_econ.errors import EconError
+
+Column = str | pl.Expr
+
+
+def _exprs(items: Sequence[Column | Sequence[Column] | None]) -> list[pl.Expr]:
+    flat = [one for item in items if item is not None for one in ([item] if isinstance(item, Column) else item)]
+    return [pl.selectors.by_name(item).as_expr() if isinstance(item, str) else item for item in flat]
+
+
+def _finite(values: pl.Expr) -> pl.Expr:
+    values = values.cast(pl.Float64)
+    return pl.when(values.is_finite()).then(values)
+
+
+class ExprEcon:
+    def __init__(self, expr: pl.Expr) -> None:
+        self._expr = expr
+
+    def between(self, *by: Column | Sequence[Column], weights: Column | None = None) -> pl.Expr:
+        """The group's mean, Σwx/Σw, on each row. Values that are not finite are skipped; a null key gives null.
+
+        >>> grunfeld.select(pl.col("inv").econ.between("firm").round(2))["inv"][0]
+        608.02
+        """
+        keys, values = _exprs(by), _finite(self._expr)
+        if weights is None:
+            mean = values.mean()
+        else:
+            weight = _finite(*_exprs([weights])).map_batches(_not_negative, pl.Float64, is_elementwise=True)
+            mean = ((values * weight).sum() / (values.is_not_null() * weight).sum()).fill_nan(None)
+        if not keys:
+            return mean
+        return pl.when(pl.all_horizontal(key.is_not_null() for key in keys)).then(mean.over(keys))
+
+    def within(self, *by: Column | Sequence[Column], weights: Column | None = None) -> pl.Expr:
+        """x less its group's mean. Several keys name one grouping; for several effects use `lf.econ.demean`.
+
+        >>> grunfeld.select(pl.col("inv").econ.within("firm").round(2))["inv"][0]
+        -290.42
+        """
+        return _finite(self._expr) - self.between(*by, weights=weights)
+
+    def lag(self, k: int = 1, *, time: Column | None = None, entity: Column | Sequence[Column] | None = None,
+            every: float | str | None = None) -> pl.Expr:  # fmt: skip
+        """The entity's value k periods earlier, whatever the row order; null across a gap. Without `time`, k rows.
+
+        >>> grunfeld.select(pl.col("inv").econ.lag(time="year", entity="firm"))["inv"][:2].to_list()
+        [None, 317.6]
+        """
+        if type(k) is not int:
+            raise EconError(f"k must be a whole number of periods; got {k!r}.")
+        entities = _exprs([entity])
+        if time is None:
+            if every is not None:
+                raise EconError("every= is the length of a period, so it needs time= too.")
+            return self._expr.shift(k).over(entities) if entities else self._expr.shift(k)
+        keys = [*entities, *_exprs([time])]
+        return self._expr.gather(pl.map_batches(keys, lambda columns: _earlier_rows(columns, k, every), pl.Int64))
+
+    def lead(self, k: int = 1, *, time: Column | None = None, entity: Column | Sequence[Column] | None = None,
+             every: float | str | None = None) -> pl.Expr:  # fmt: skip
+        """The entity's value k periods later: `lag(-k)`.
+
+        >>> grunfeld.select(pl.col("inv").econ.lead(time="year", entity="firm"))["inv"][0]
+        391.8
+        """
+        return self.lag(-k, time=time, entity=entity, every=every)
+
+    def diff(self, k: int = 1, *, time: Column | None = None, entity: Column | Sequence[Column] | None = None,
+             every: float | str | None = None) -> pl.Expr:  # fmt: skip
+        """x − lag(x, k), as a float.
+
+        >>> grunfeld.select(pl.col("inv").econ.diff(time="year", entity="firm").round(1))["inv"][1]
+        74.2
+        """
+        values = self._expr.cast(pl.Float64)
+        return values - ExprEcon(values).lag(k, time=time, entity=entity, every=every)
+
+
+def _not_negative(weights: pl.Series) -> pl.Series:
+    if (weights < 0).any():
+        raise EconError(f"The weights {weights.name!r} are negative on some rows. Correct or filter those rows.")
+    return weights
+
+
+def _earlier_rows(keys: Sequence[pl.Series], k: int, every: float | str | None) -> pl.Series:
+    """For each row, the number of the row k periods before it. The last key is the time."""
+    from polars_econ.algebra.expr import col
+    from polars_econ.design.columns import Columns
+    from polars_econ.design.expressions import lag
+    from polars_econ.design.periods import PanelIndex, Timeline
+    from polars_econ.engines.session import export, session
+    from polars_econ.engines.sources import open_source
+
+    names = [key.name for key in keys]
+    if len(set(names)) < len(names):
+        names = [f"{name} ({i + 1})" for i, name in enumerate(names)]
+    row = "_".join(["row", *names])
+    frame = pl.DataFrame(dict(zip(names, keys, strict=True)) | {row: pl.int_range(len(keys[0]), eager=True)})
+    source = open_source(frame)
+    with session(source):
+        timeline = Timeline(Columns(source), source, PanelIndex(tuple(names[:-1]), names[-1], every))
+        return export(timeline.lagged, {"row": lag(col(row), k)}).collect().to_series()

@@ -1,0 +1,33 @@
+"""Demeaned columns as a lazy frame."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from polars_econ.algebra.expr import col, where
+from polars_econ.design.columns import Columns, as_list
+from polars_econ.design.projection import project
+from polars_econ.design.sample import Options, Screen
+from polars_econ.engines.plan import Source
+from polars_econ.engines.session import export, session
+from polars_econ.errors import EconError
+from polars_econ.results.rows import with_input
+
+
+def demean(source: Source, selection: Any, by: Any, options: Options) -> Any:
+    columns = Columns(source)
+    keys = list(dict.fromkeys(columns.key(name) for name in as_list(by)))
+    grouping = {col(name) for key in keys for name in key.columns}
+    found = (pair for item in as_list(selection) for pair in columns.expand(item))
+    values = {name: columns.number(stored) for name, stored in found if stored not in grouping}
+    if not values or not keys:
+        raise EconError("demean() needs at least one column, and at least one other in by=.")
+    with session(source):
+        sample = Screen(columns, options, values, effects=keys).survey()
+        projection = project(sample.table, list(values.values()), sample.weight, sample.effects)
+        if projection.minors and (np.diag(projection.gram) < 1e-4 * np.diag(projection.raw_gram)).any():
+            projection = project(sample.table, projection.demeaned(), sample.weight, sample.effects)
+        demeaned = (where(sample.keep, column) for column in projection.demeaned())
+        return export(sample.rows, with_input(source.schema, dict(zip(values, demeaned, strict=True))))

@@ -1,0 +1,142 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import duckdb
+import numpy as np
+import polars as pl
+import pytest
+from support import collected, same_fit
+
+import polars_econ as pe
+
+LAYERS = ["errors", "config", "algebra", "engines", "design", "covariance", "estimators", "diagnostics", "results",
+          "report", "namespace", "__init__"]  # fmt: skip
+ROOT = Path(pe.__file__).parent
+
+
+def imports(path):
+    for statement in ast.walk(ast.parse(path.read_text())):
+        if isinstance(statement, ast.Import):
+            yield from (alias.name for alias in statement.names)
+        elif isinstance(statement, ast.ImportFrom):
+            assert not statement.level, "relative imports would hide from this test"
+            yield from (f"{statement.module}.{alias.name}" for alias in statement.names)
+
+
+def test_imports_point_down():
+    for path in ROOT.rglob("*.py"):
+        layer = path.relative_to(ROOT).parts[0].removesuffix(".py")
+        for library, *inner in (name.split(".") for name in imports(path)):
+            if library == "polars_econ":
+                assert LAYERS.index(inner[0]) <= LAYERS.index(layer), f"{path} imports {inner}"
+            if layer in ("algebra", "covariance", "estimators"):
+                assert library not in ("polars", "duckdb", "pyspark", "pyarrow"), f"{path} imports {library}"
+                assert not any(part.endswith("_engine") for part in inner), f"{path} imports an engine"
+            assert library != "pandas"
+
+
+def test_nothing_is_evaluated():
+    for path in ROOT.rglob("*.py"):
+        names = {node.id for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Name)}
+        assert not names & {"eval", "exec"}, path
+
+
+def test_heavy_libraries_wait_until_they_are_needed():
+    script = """
+import sys, polars as pl, polars_econ
+pl.DataFrame({"x": [1, 2, 3, 4], "y": [1, 3, 2, 5]}).econ.reg("y ~ x").se
+print(*sorted({"scipy", "duckdb", "sqlglot", "pandas", "pyarrow", "tqdm"} & set(sys.modules)))
+"""
+    assert (
+        subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.strip() == ""
+    )
+
+
+@pytest.fixture
+def handed_over(monkeypatch):
+    """Counts the values that leave Polars frames, through which every engine's results pass."""
+    counted = []
+    for owner, methods in {
+        pl.DataFrame: ["to_numpy", "row", "rows", "iter_rows"],
+        pl.Series: ["to_numpy", "to_list"],
+    }.items():
+        for method in methods:
+            original = getattr(owner, method)
+
+            def spy(self, *args, _original=original, **keywords):
+                counted.append(np.prod(self.shape))
+                return _original(self, *args, **keywords)
+
+            monkeypatch.setattr(owner, method, spy)
+    return counted
+
+
+def rows(n, workers):
+    rng = np.random.default_rng(n)
+    keys = {"worker": rng.integers(0, workers, n), "year": rng.integers(0, 5, n), "firm": rng.integers(0, 30, n)}
+    return pl.DataFrame(keys | {name: rng.normal(size=n) for name in "xzy"}).with_row_index("t")
+
+
+@pytest.mark.parametrize("engine", ["polars", "duckdb"])
+@pytest.mark.parametrize(
+    ("formula", "vcov", "workers_grow"),
+    [
+        ("y ~ x + C(year)", "HC1", True),
+        ("y ~ x + lag(z)", pe.HAC(3), True),
+        ("y ~ x + z | worker + year", pe.Cluster("worker", "firm"), True),
+        ("y ~ x | worker + year + firm", pe.Cluster("worker"), False),
+    ],
+    ids=str,
+)
+def test_values_handed_to_numpy_do_not_grow_with_the_rows(handed_over, engine, formula, vcov, workers_grow):
+    counts = []
+    for n in (20_000, 60_000):
+        frame = rows(n, n // 40 if workers_grow else 40)
+        handed_over.clear()
+        frame.econ.reg(formula, vcov=vcov, time="t", engine=engine)
+        counts.append(sum(handed_over))
+    assert 0 < counts[1] <= counts[0] < 10_000
+
+
+@pytest.mark.parametrize("vcov", ["iid", "HC1", pe.Cluster("id")], ids=str)
+@pytest.mark.parametrize(("formula", "scans"), [("y ~ x + z", 2), ("y ~ x + g | id + t + firm", 1)])
+@pytest.mark.parametrize("engine", ["polars", "duckdb"])
+def test_a_costly_source_is_scanned_twice_or_staged_once(panel, vcov, formula, scans, engine):
+    seen = []
+    source = panel.with_columns(z=pl.when(pl.col("w") > 0.6).then("z")).lazy()
+    source.map_batches(lambda rows: seen.append(1) or rows).econ.reg(formula, vcov=vcov, engine=engine)
+    assert len(seen) == scans
+
+
+def test_duckdb_runs_in_a_read_only_database_and_leaves_nothing(panel, tmp_path):
+    with duckdb.connect(tmp_path / "data.db") as connection:
+        connection.from_arrow(panel.to_arrow()).create("panel")
+    connection = duckdb.connect(tmp_path / "data.db", read_only=True)
+    connection.execute("SET memory_limit = '1234MB'; CREATE TEMP MACRO twice(x) AS 2 * x")
+    state = """SELECT table_name FROM information_schema.tables UNION ALL SELECT value FROM duckdb_settings()
+               WHERE name IN ('memory_limit', 'temp_directory')"""
+    before = connection.sql(state).fetchall()
+    relation = connection.sql("SELECT a.*, twice(b.x) AS v FROM panel a JOIN panel b USING (id, t)")
+    with pe.Config(memory_limit="500MB", temp_dir=tmp_path / "spill"):
+        fit = pe.on(relation).reg("y ~ lag(v) + g | id + t", entity="id", time="t", cluster="firm")
+        with pytest.raises(pe.EconError, match="constant"):
+            pe.on(relation).reg("id ~ v | id + t")
+        residuals = fit.augment()
+    assert isinstance(residuals, duckdb.DuckDBPyRelation)
+    assert collected(residuals).height == panel.height
+    assert connection.sql(state).fetchall() == before
+    assert not list((tmp_path / "spill").iterdir())
+    assert "GROUP BY" in fit.explain()
+    same_fit(fit, panel.econ.reg("y ~ lag(I(2 * x)) + g | id + t", entity="id", time="t", cluster="firm"))
+
+
+def test_duckdb_types_and_names_that_differ_in_case(panel):
+    connection = duckdb.connect()
+    relation = connection.from_arrow(panel.to_arrow()).project(
+        """y, x, z AS "X", g::ENUM('none', 'c', 'b', 'a') AS g, md5(id::VARCHAR)::UUID AS id, state::HUGEINT AS state"""
+    )
+    fit = pe.on(relation).reg("y ~ x + X + g | id + state", cluster="state")
+    same_fit(fit, panel.cast({"g": pl.Enum(["c", "b", "a"])}).econ.reg("y ~ x + z + g | id + state", cluster="state"))
+    assert collected(fit.predict())["fitted"].null_count() == 0

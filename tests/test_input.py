@@ -1,0 +1,155 @@
+import decimal
+import itertools
+
+import duckdb
+import numpy as np
+import polars as pl
+import pytest
+from support import close, collected, same_fit
+
+import polars_econ as pe
+
+
+@pytest.mark.parametrize("formula", ["y ~ x", "y ~ x | id + firm^h"])
+@pytest.mark.parametrize("column", ["y", "x", "w", "state", "firm"])
+def test_rows_without_a_finite_value_are_dropped(econ, panel, formula, column):
+    bad = panel.head(4).with_columns(pl.Series(column, [None, np.nan, np.inf, -np.inf]))
+    frame = pl.concat([panel.cast({column: pl.Float64}), bad])
+    fit = econ(frame).reg(formula, weights="w", cluster=["state", "firm"])
+    clean = panel.econ.reg(formula, weights="w", cluster=["state", "firm"])
+    same_fit(fit, clean)
+    assert fit.dropped == ({"missing": 4} if column in ("state", "firm") else {"missing": 2, "infinite": 2})
+
+
+def test_logs_of_zero_and_negatives_and_zero_weights_are_dropped(econ, panel):
+    bad = panel.head(3).with_columns(f=pl.Series([0, -1, 1]), w=pl.Series([1.0, 1.0, 0.0]))
+    fit = econ(pl.concat([panel, bad])).reg("y ~ log(f) + I(sqrt(f) > 1.5)", weights="w")
+    assert fit.dropped == {"missing": 1, "infinite": 1, "zero_weight": 1}
+    same_fit(fit, panel.econ.reg("y ~ log(f) + I(sqrt(f) > 1.5)", weights="w"))
+
+
+def test_a_comparison_with_nan_is_missing(econ, panel):
+    frame = pl.concat([panel, panel.head(1).with_columns(x=np.nan)])
+    assert econ(frame).reg("y ~ I(x > 0)").dropped == {"missing": 1}
+
+
+def test_narrow_types_are_widened_first(econ, panel):
+    frame = panel.with_columns(
+        a=(pl.col("x") * 1e8).cast(pl.Int32), b=(pl.col("z") * 1e8).cast(pl.Int32), c=pl.col("w").cast(pl.Float32),
+        d=pl.col("x").sin().cast(pl.Decimal(12, 4)), e=pl.col("z") > 0, f=pl.col("f").cast(pl.UInt8) * 80,
+    )  # fmt: skip
+    formula = "y ~ a:b + I(a ** 2) + c + d + e + I(f * f) + I(-f)"
+    same_fit(econ(frame).reg(formula), frame.cast(dict.fromkeys("abcdef", pl.Float64)).econ.reg(formula))
+
+
+def recode(key):
+    return {
+        "text": "k" + key.cast(pl.String),
+        "categorical": key.cast(pl.String).cast(pl.Categorical),
+        "date": key.cast(pl.Int32).cast(pl.Date),
+        "nanoseconds": (key + 10**18).cast(pl.Datetime("ns")),
+        "negative": -key,
+        "huge": (key - 20) * 4 * 10**17 // 9,
+        "unsigned": key.cast(pl.UInt64) + pl.lit(2**63, pl.UInt64),
+        "float": key / 7,
+        "decimal": key.cast(pl.Decimal(10, 2)) * decimal.Decimal("1.5"),
+        "small": key.cast(pl.Int8),
+    }
+
+
+@pytest.mark.parametrize("kind", list(recode(pl.col("id"))))
+def test_keys_of_any_type(econ, engine, panel, kind):
+    if engine == "spark" and kind in ("nanoseconds", "unsigned", "categorical"):
+        pytest.skip("Spark has no such type")
+    frame = panel.with_columns(recode(pl.col(key))[kind].alias(key) for key in ("id", "firm", "state"))
+    fit, expected = (source.reg("y ~ x | id + firm", cluster="state") for source in (econ(frame), panel.econ))
+    same_fit(fit, expected)
+    close(collected(fit.predict())["fitted"], collected(expected.predict())["fitted"])
+    close(econ(frame).reg("y ~ x + C(firm)").se["x"], panel.econ.reg("y ~ x | firm").se["x"])
+
+
+@pytest.mark.parametrize("cell", ["1,5", " 2.3", "NA", ".", "$1,200", "12%"])
+@pytest.mark.parametrize("formula", ["y ~ price", "y ~ log(price)", "price ~ x"])
+def test_numbers_read_as_text_never_become_dummies(econ, panel, cell, formula):
+    frame = panel.with_columns(
+        price=pl.when(pl.col("id") == 3).then(pl.lit(cell)).otherwise(pl.col("w").cast(pl.String))
+    )
+    with pytest.raises(pe.EconError, match=r"'price' is text.*cast") as error:
+        econ(frame).reg(formula)
+    assert repr(cell) in str(error.value)
+    assert ("C(price)" in str(error.value)) == (formula == "y ~ price")
+
+
+def test_numbers_as_text_can_be_asked_for_as_categories(econ, panel):
+    same_fit(econ(panel.cast({"f": pl.String})).reg("y ~ C(f)"), panel.econ.reg("y ~ C(f)"))
+
+
+@pytest.mark.parametrize(
+    ("change", "formula", "keywords", "message"),
+    [
+        (lambda d: d.clear(), "y ~ x", {}, "no rows"),
+        (lambda d: d.clear(), "y ~ x | id + t", {}, "no rows"),
+        (lambda d: d.with_columns(x=pl.lit(None, pl.Float64)), "y ~ x | id", {}, "'x' has no usable value"),
+        (lambda d: d, "y ~ x | id^t", {}, "singleton"),
+        (lambda d: d.head(3), "y ~ x + z + w + f", {}, "3 observations for 5 terms"),
+        (lambda d: d.with_columns(c=1), "y ~ x", {"cluster": "c"}, "'c' has only one cluster"),
+        (lambda d: d.with_columns(y=0.1), "y ~ x", {}, "'y' is constant"),
+        (lambda d: d, "I(id / 3) ~ x | id", {}, "constant within"),
+        (lambda d: d, "y ~ z", {"weights": "x"}, "negative"),
+        (lambda d: d, "y ~ z", {"weights": "w", "weights_type": "frequency"}, "not whole numbers"),
+        (lambda d: d.with_columns(pl.col("x") * 1e200), "y ~ x", {}, "'x' are too large"),
+        (lambda d: d.with_columns(pl.col("x") * 1e-200), "y ~ x | id", {}, "'x' are too small"),
+        (lambda d: d.with_columns(pl.col("t").cast(pl.Date)), "y ~ t", {}, "'t' has type Date"),
+        (
+            lambda d: d.with_columns(g=pl.col("g") + pl.when(pl.col("x") > 0).then(pl.lit(" ")).otherwise(pl.lit(""))),
+            "y ~ g",
+            {},
+            "padding",
+        ),
+        (lambda d: d, "y ~ x", {"vcov": "HC9"}, "HC1"),
+        (lambda d: d, "y ~ x", {"vcov": "opg"}, "likelihoods"),
+        (lambda d: d, "y ~ x", {"vcov": "HC1", "cluster": "id"}, "not both"),
+        (lambda d: d, "y ~ x", {"clusters": "id"}, "Did you mean 'cluster'"),
+        (lambda d: d, "y ~ x", {"weights_type": "frequency"}, "needs weights"),
+    ],
+)
+def test_models_that_cannot_be_fitted_say_why(econ, panel, change, formula, keywords, message):
+    with pytest.raises(pe.EconError, match=message):
+        econ(change(panel)).reg(formula, **keywords)
+
+
+def test_a_huge_category_is_refused_with_the_cure():
+    frame = pl.DataFrame({"k": range(3000), "y": range(3000)})
+    with pytest.raises(pe.EconError, match=r"Absorb it instead: 'y ~ x \| k'"):
+        frame.econ.reg("y ~ C(k)")
+
+
+MODELS = [("y ~ x", {}), ("y ~ x", {"cluster": "id"}), ("y ~ x + g | id + t", {"vcov": "HC1"})]
+
+
+@pytest.mark.parametrize(("formula", "keywords"), MODELS)
+@pytest.mark.parametrize("engine", ["polars", "duckdb"])
+def test_a_source_that_draws_new_rows_is_detected(panel, formula, keywords, engine):
+    sampled = panel.lazy().filter(pl.int_range(pl.len()).shuffle() < 200)
+    shuffled = panel.lazy().with_columns(pl.col("x").shuffle())
+    relation = duckdb.connect().from_arrow(panel.to_arrow()).filter("random() < 0.8")
+    for source in (sampled, shuffled, *[relation] * (engine == "duckdb")):
+        with pytest.raises(pe.EconError, match="different rows"):
+            pe.on(source).reg(formula, engine=engine, **keywords)
+
+
+def test_a_source_that_changes_between_scans_is_detected(panel):
+    scans = itertools.count()
+    drifting = panel.lazy().map_batches(lambda rows: rows.with_columns(pl.col("x") + next(scans) * 1e-4))
+    with pytest.raises(pe.EconError, match="different rows"):
+        drifting.econ.reg("y ~ x")
+
+
+@pytest.mark.parametrize("opener", [pl.scan_parquet, lambda path: duckdb.connect().read_parquet(str(path))])
+def test_a_file_rewritten_after_the_fit_is_detected(panel, tmp_path, opener):
+    panel.write_parquet(tmp_path / "data.parquet")
+    fit = pe.on(opener(tmp_path / "data.parquet")).reg("y ~ x | id")
+    panel.with_columns(pl.col("id").reverse()).write_parquet(tmp_path / "data.parquet")
+    for use in (fit.fixef, fit.predict, lambda: fit.with_vcov("HC1")):
+        with pytest.raises(pe.EconError, match="different rows"):
+            use()
