@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 
-from polars_econ.algebra.expr import ONE, ZERO, Expr, Operand, call, dummy, log, total, walk, where
+from polars_econ.algebra.expr import ONE, ZERO, Expr, Operand, call, dummy, exp, log, total, walk, where
+from polars_econ.algebra.special import expit, inverse_mills, mills_gap, norm_pdf
 from polars_econ.errors import EconError
 
 #: For each operator, given its value f and arguments: the partial derivative in each argument.
@@ -22,6 +24,20 @@ PARTIALS: dict[str, Callable[..., Sequence[Operand]]] = {
     "abs": lambda f, a: (call("sign", a),),
     "sign": lambda f, a: (0.0,),
     "floor": lambda f, a: (0.0,),
+    "sin": lambda f, a: (call("cos", a),),
+    "cos": lambda f, a: (-call("sin", a),),
+    "least": lambda f, a, b: (where(a <= b, 1.0, 0.0), where(a <= b, 0.0, 1.0)),
+    "greatest": lambda f, a, b: (where(a < b, 0.0, 1.0), where(a < b, 1.0, 0.0)),
+    "expit": lambda f, a: (f * expit(-a),),
+    "softplus": lambda f, a: (expit(a),),
+    "erfc": lambda f, a: (exp(-(a * a)) * (-2 / math.sqrt(math.pi)),),
+    "norm_cdf": lambda f, a: (norm_pdf(a),),
+    "norm_logcdf": lambda f, a: (inverse_mills(a),),
+    "inverse_mills": lambda f, a: (-f * mills_gap(a),),
+    "mills_gap": lambda f, a: (1.0 - f * inverse_mills(a),),
+    "lgamma": lambda f, a: (call("digamma", a),),
+    "digamma": lambda f, a: (call("trigamma", a),),
+    "trigamma": lambda f, a: (call("tetragamma", a),),
 }
 _CONDITIONS = frozenset({"lt", "le", "eq", "and", "or", "not", "is_null", "is_nan", "is_finite"})
 

@@ -145,9 +145,14 @@ def _equals(expr: Expr, number: float) -> bool:
 def call(op: str, *operands: Any) -> Expr:
     """Apply an operator, folding constants and dropping neutral operands."""
     args = tuple(map(lit, operands))
-    if op in _FOLD and all(arg.op == "lit" and isinstance(arg.value, int | float) for arg in args):
-        with np.errstate(all="ignore"):
-            return lit(_FOLD[op](*(arg.value for arg in args)))
+    if all(arg.op == "lit" and isinstance(arg.value, int | float) for arg in args):
+        if op in _FOLD:
+            with np.errstate(all="ignore"):
+                return lit(_FOLD[op](*(arg.value for arg in args)))
+        from polars_econ.algebra.definitions import SPECIAL  # which is built on this module
+
+        if op in SPECIAL:
+            return SPECIAL[op](*args)
     simpler = _simplify(op, *args)
     return node(op, *args) if simpler is None else simpler
 
@@ -168,6 +173,8 @@ def _simplify(op: str, a: Expr, b: Expr = NULL, c: Expr = NULL, *more: Expr) -> 
             return a * a
         case "neg" | "not" if a.op == op:
             return a.args[0]
+        case "abs" if a.op in ("neg", "abs"):
+            return abs(a.args[0])
         case "and" | "or" if a in (TRUE, FALSE) or b in (TRUE, FALSE):
             known, other = (a, b) if a in (TRUE, FALSE) else (b, a)
             return other if known.value == (op == "and") else known

@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any
 
 from polars_econ.algebra.expr import Expr, all_of, any_of, call, col, is_finite, is_null, lit, log, node, where
+from polars_econ.algebra.special import careful_log, norm_pdf
 from polars_econ.design.columns import Columns, is_text
 from polars_econ.design.limits import MAX_LAG, MAX_NESTING
 from polars_econ.errors import EconError, suggestion
@@ -30,7 +31,10 @@ LAGS = ("lag", "lead", "diff")
 #: Functions of one argument.
 FUNCTIONS: dict[str, Callable[[Expr], Expr]] = {
     "I": lambda x: x,
-    **{name: partial(call, name) for name in ("log", "log1p", "exp", "sqrt", "abs")},
+    "log": careful_log,
+    "norm_pdf": norm_pdf,
+    **{name: partial(call, name) for name in ("log1p", "exp", "sqrt", "abs", "expit", "softplus", "erfc")},
+    **{name: partial(call, name) for name in ("lgamma", "digamma", "norm_cdf", "norm_logcdf")},
     "log2": lambda x: log(x) / math.log(2),
     "log10": lambda x: log(x) / math.log(10),
 }
@@ -142,7 +146,7 @@ class Reader:
             case ast.Name():
                 return self._name(self.syntax.name(tree.id))
             case ast.UnaryOp(op=ast.USub() | ast.UAdd()):
-                return self.number(tree.operand) * (-1.0 if isinstance(tree.op, ast.USub) else 1.0)
+                return -self.number(tree.operand) if isinstance(tree.op, ast.USub) else self.number(tree.operand)
             case ast.UnaryOp():
                 return _indicator(self.number(tree.operand).eq(0.0), self.number(tree.operand))
             case ast.BinOp() if type(tree.op) in _BINARY:
