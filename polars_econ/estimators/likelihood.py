@@ -1,0 +1,207 @@
+"""Maximise the sum of a function of each row, and give its scores."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from polars_econ.algebra.expr import Array, Expr, count_if, is_finite, sum_of, total
+from polars_econ.algebra.matrices import left_inverse, scaled_eigen, whitener
+from polars_econ.algebra.optimise import Bounds, NotFinite, Point, Solution, require_converged, search
+from polars_econ.algebra.row_functions import Expansion, RowFunction, Symbolic
+from polars_econ.covariance.compute import covariance
+from polars_econ.covariance.kinds import Vcov
+from polars_econ.covariance.scores import Covariance, Scores
+from polars_econ.design.coding import Column
+from polars_econ.design.sample import Sample
+from polars_econ.design.space import build_space
+from polars_econ.engines.session import session
+from polars_econ.engines.totals import symmetric, totals
+from polars_econ.errors import EconError, listing, warn
+
+_ILL_CONDITIONED = 1e-6  # a smaller eigenvalue of the scaled Hessian costs the errors too many digits
+_NO_CURVATURE = 1e-9
+
+#: The objective at some parameters, with derivatives along the columns of a matrix, or else in each parameter.
+Objective = Callable[[Array, Array | None], Point | None]
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """`point` has its derivatives along `directions`, which are well conditioned and move no parameter on a bound."""
+
+    names: tuple[str, ...]
+    coef: Array
+    point: Point
+    directions: Array
+    free: Array
+    evaluations: int
+
+    @property
+    def to_terms(self) -> Array:
+        """From derivatives along the directions to derivatives in the free parameters."""
+        matrix = np.zeros(self.directions.shape)
+        matrix[self.free] = np.linalg.inv(self.directions[self.free]).T
+        return matrix
+
+    def bound_notes(self) -> tuple[str, ...]:
+        """Warn of parameters on a bound, and say the same for the summary."""
+        if self.free.all():
+            return ()
+        note = (
+            f"On a bound: {listing(np.array(self.names)[~self.free].tolist())}. Such a parameter is held fixed, so it "
+            "has no standard error and the others' are conditional on it."
+        )
+        warn(note)
+        return (note,)
+
+
+def unidentified(names: Sequence[str]) -> EconError:
+    return EconError(
+        f"The data do not identify {listing(names)}: near the estimate, a change there has no effect, or one that "
+        "earlier parameters can undo. Remove or fix it, or try other starting values."
+    )
+
+
+def climb(objective: Objective, names: Sequence[str], start: Array, bounds: Bounds | None,
+          sensitivities: Callable[[Array, Array], Array]) -> Optimum:  # fmt: skip
+    """Maximise; and where the parameters are nearly collinear, finish in directions that are not.
+
+    `sensitivities(theta, free)` is an R with R′R the information in the free parameters. It raises if R is singular.
+    """
+    found = search(lambda theta: objective(theta, None), start, names, bounds)
+    theta, free, point = found.parameters, found.free, found.point
+    if not free.any():
+        raise EconError("Every parameter ended on a bound, so nothing is estimated. Widen the bounds.")
+    directions, hessian = np.eye(len(theta))[:, free], point.hessian[np.ix_(free, free)]
+    point = point._replace(gradient=point.gradient[free], hessian=hessian, spread=point.spread[free])
+    if scaled_eigen(-hessian)[0][0] < _ILL_CONDITIONED and not found.is_unbounded:
+        directions = directions @ left_inverse(sensitivities(theta, free))
+        again = _finish(objective, found, directions, names, bounds or Bounds.none(len(theta)))
+        if again.failure:
+            require_converged(found)
+        theta, point, found = theta + directions @ again.parameters, again.point, again
+    require_converged(found)
+    values, vectors, scale = scaled_eigen(-point.hessian)
+    if values[0] < _NO_CURVATURE:
+        weakest = np.abs(directions @ (vectors[:, 0] / scale)) / np.maximum(np.abs(directions) @ (1 / scale), 1e-300)
+        raise unidentified([names[int(np.argmax(weakest))]])
+    return Optimum(tuple(names), theta, point, directions, free, found.evaluations)
+
+
+def _finish(objective: Objective, found: Solution, directions: Array, names: Sequence[str], bounds: Bounds) -> Solution:
+    def evaluate(shift: Array) -> Point | None:
+        theta = found.parameters + directions @ shift
+        return objective(theta, directions) if (theta == np.clip(theta, *bounds)).all() else None
+
+    # The origin is moved, so that the search knows how finely the parameters can be set.
+    origin = np.abs(np.linalg.inv(directions[found.free])) @ np.abs(found.parameters[found.free])
+    again = search(lambda at: evaluate(at - origin), origin, np.array(names)[found.free].tolist(), most=100)
+    return again._replace(parameters=again.parameters - origin, evaluations=found.evaluations + again.evaluations)
+
+
+def row_sensitivities(sample: Sample, function: RowFunction, theta: Array, free: Array) -> Array:
+    """The triangular factor of a function's slopes over the rows."""
+    columns = [Column(*pair) for pair in zip(function.names, function.expand(theta).slopes[0], strict=True)]
+    columns = [column for column, is_free in zip(columns, free, strict=True) if is_free]
+    space = build_space(sample.table, columns, sample.weight)
+    if not space.independent.all():
+        raise unidentified([column.name for column, kept in zip(columns, space.independent, strict=True) if not kept])
+    return space.coordinates
+
+
+def not_finite(values: Sequence[Expr], slopes: Sequence[Expr] = ()) -> Expr:
+    """The count of rows that a sum would skip or spoil."""
+    return count_if(~is_finite(total([*values, *slopes])))
+
+
+def bad_start(sample: Sample, function: RowFunction, start: Array, what: str) -> EconError:
+    (rows,) = totals(sample.table, [not_finite(function.expand(start).values)])
+    if not rows:
+        return EconError(
+            f"The derivatives of the {what} are not finite at the starting values. Start away from where a root, a "
+            "power or a logarithm is taken of zero, and rescale columns with extreme values."
+        )
+    return EconError(
+        f"The {what} is not finite at the starting values, on {rows:,.0f} of {sample.row_count:,} rows. Choose a "
+        "start= inside the model's range (a scale above zero, an exponent that does not overflow), or filter them."
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Maximum:
+    """The maximum of Σ weight · function over a sample."""
+
+    sample: Sample
+    function: RowFunction
+    optimum: Optimum
+
+    @property
+    def coef(self) -> Array:
+        return self.optimum.coef
+
+    @property
+    def value(self) -> float:
+        return float(self.optimum.point.value)
+
+    def expansion(self) -> Expansion:
+        """A row's value and derivatives at the maximum, along the optimum's directions."""
+        return self.function.expand(self.coef, self.optimum.directions)
+
+    def scores(self) -> Scores:
+        directions, root = self.optimum.directions, whitener(-self.optimum.point.hessian).T
+        columns = [self.sample.precision * slope for slope in self.expansion().slopes[0]]
+        bread, to_terms = directions @ root @ root.T, self.optimum.to_terms
+        return Scores(self.sample, columns, bread, directions @ root, is_likelihood=True, to_terms=to_terms)
+
+    def covariance(self, kind: Vcov) -> Covariance:
+        """As `covariance(kind, self.scores())`, which cannot invert an outer product with a parameter on a bound."""
+        if kind != "opg":
+            return covariance(kind, self.scores())
+        along = covariance(kind, replace(self.scores(), to_terms=None))
+        return replace(along, root=self.optimum.directions @ along.root)
+
+
+def _sum_at(sample: Sample, function: RowFunction, theta: Array, directions: Array | None) -> Point | None:
+    weight, size = sample.weight, len(theta) if directions is None else directions.shape[1]
+
+    def aggregates(at: Expansion) -> list[Expr]:
+        (value,), (slopes,) = at.values, at.slopes
+        weighted = [weight * slope for slope in slopes]
+        squares = [a * b for a, b in zip(weighted, slopes, strict=True)]
+        sums = [weight * value, weight * abs(value), *weighted, *squares, *at.curvature([weight])]
+        return [not_finite([value], slopes), *map(sum_of, sums)]
+
+    found = function.totals(partial(totals, sample.table), theta, directions, aggregates)
+    if found[0]:
+        return None
+    gradient, spread, triangle = np.split(found[3:], [size, 2 * size])
+    hessian = symmetric(triangle, size)
+    # The objective need not be a log-likelihood: its own scores say how much of it a standard error is worth.
+    curved = np.diag(hessian) != 0
+    ratios = spread[curved] / np.abs(np.diag(hessian))[curved]
+    unit = (np.median(ratios) if curved.any() else 1.0) * sample.sums(weight)[0] / sample.nobs
+    return Point(found[1], gradient, hessian, spread, found[2], unit)
+
+
+def maximise_sum(sample: Sample, function: RowFunction, start: Array, bounds: Bounds | None = None) -> Maximum:
+    """One scan a step. Raises unless it ends at a maximum that identifies every free parameter."""
+    objective, sensitivities = partial(_sum_at, sample, function), partial(row_sensitivities, sample, function)
+    with session(sample.source):
+        try:
+            return Maximum(sample, function, climb(objective, function.names, start, bounds, sensitivities))
+        except NotFinite:
+            raise bad_start(sample, function, start, "log-likelihood") from None
+
+
+def maximise_rows(sample: Sample, loglik: Expr, start: Mapping[Expr, float], bounds: Bounds | None = None) -> Maximum:
+    """`maximise_sum` for an expression. `start` is keyed by its `param` nodes."""
+    return maximise_sum(sample, Symbolic([loglik], list(start)), np.array(list(start.values()), dtype=float), bounds)
+
+
+def information_criteria(loglik: float, rank: int, nobs: int) -> dict[str, float]:
+    return {"loglik": loglik, "aic": 2 * rank - 2 * loglik, "bic": math.log(nobs) * rank - 2 * loglik}
