@@ -1,0 +1,212 @@
+"""A fit's predictions as one SQL expression, for a database that has neither Python nor our tables."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import reduce
+from typing import Any
+
+from sqlglot import Dialect, ErrorLevel, exp
+from sqlglot.dialects import DIALECT_MODULE_NAMES
+from sqlglot.errors import SqlglotError
+
+from polars_econ.algebra.definitions import DEFINITIONS
+from polars_econ.algebra.expr import Expr, finite_or_null, is_null, rewrite, substitute, total, walk, where
+from polars_econ.design.columns import label
+from polars_econ.design.translate import translate
+from polars_econ.engines.session import collect
+from polars_econ.errors import EconError, suggestion
+from polars_econ.estimators.estimate import INDEX, Estimate
+from polars_econ.results.rows import predictor_of
+
+#: A CASE is searched one branch at a time, so past this a join is the better tool.
+MAX_CASE_LEVELS = 10_000
+_MAX_NODES = 500_000  # SQL has no variables: a shared subexpression is written out at each use
+_LARGEST = 1e308
+
+Sql = Any  # a sqlglot expression
+
+
+def predict_sql(estimate: Estimate, dialect: str) -> str:
+    writer = _dialect(dialect)
+    predictor = predictor_of(estimate)
+    index = predictor.index + total(effect.table.lookup(effect.value) for effect in predictor.effects)
+    (fitted,) = substitute([predictor.response], {INDEX: index})
+    if any(e.op in ("exp", "pow") for e in walk([fitted])):
+        fitted = finite_or_null(fitted)
+    (fitted,) = rewrite([where(predictor.known, fitted)], lambda expr: _without_polars(expr, estimate))
+    try:
+        return writer.generate(_tree(fitted), unsupported_level=ErrorLevel.RAISE)
+    except RecursionError:
+        raise _too_long() from None
+    except SqlglotError as error:
+        raise EconError(f"This fit cannot be written in {dialect}: {error}. Use predict(new) instead.") from error
+
+
+def _dialect(name: str) -> Dialect:
+    if not isinstance(name, str) or name.lower() not in DIALECT_MODULE_NAMES:
+        raise EconError(f"dialect={name!r} is not known. {suggestion(str(name), sorted(DIALECT_MODULE_NAMES))}")
+    return Dialect.get_or_raise(name.lower())
+
+
+def _without_polars(expr: Expr, estimate: Estimate) -> Expr:
+    if expr.op == "float" and expr.args[0].op == "native":
+        with suppress(EconError):  # what is left is refused by name when it is written
+            return translate(expr.args[0].value.expr, estimate.model.sample.columns)
+    return expr
+
+
+def _too_long() -> EconError:
+    return EconError("This fit is too long to write as one SQL expression. Use predict(new) on the table instead.")
+
+
+def _children(expr: Expr) -> Sequence[Expr]:
+    if _is_finite_test(expr):
+        return expr.args[0].args
+    return (DEFINITIONS[expr.op](expr),) if expr.op in DEFINITIONS else expr.args
+
+
+def _is_finite_test(expr: Expr) -> bool:
+    return expr.op == "coalesce" and expr.args[0].op == "is_finite" and expr.args[1].value is False
+
+
+def _tree(root: Expr) -> Sql:
+    done: dict[Expr, Sql] = {}
+    for expr in walk([root], _children):
+        done[expr] = _apply(expr, [done[child] for child in _children(expr)])
+    # Nodes are shared so far. This counts them as they will be written, and stops at the limit.
+    if any(i > _MAX_NODES for i, _ in enumerate(done[root].dfs())):
+        raise _too_long()
+    return done[root]
+
+
+def _apply(expr: Expr, args: list[Sql]) -> Sql:
+    if _is_finite_test(expr):
+        # Never null, and false for NaN whether a database orders it last or not at all.
+        size = args[0] if isinstance(args[0], exp.Abs) else exp.Abs(this=args[0])
+        return _binary(exp.LT, exp.Coalesce(this=size, expressions=[_literal(_LARGEST)]), _literal(_LARGEST))
+    if expr.op in DEFINITIONS:
+        return args[0]
+    match expr.op:
+        case "lit":
+            return _literal(expr.value)
+        case "col":
+            return exp.column(expr.value, quoted=True)
+        case "lookup":
+            return _lookup(expr, args)
+        case "pow" if expr.args[1].op == "lit" and expr.args[1].value > 0 and float(expr.args[1].value).is_integer():
+            return exp.Pow(this=args[0], expression=args[1])
+        case "lag":
+            raise EconError(
+                f"The model has a lag, lead or difference of {label(expr)!r}, which one row cannot supply. "
+                "Use predict(new), or store that value as a column and fit on it."
+            )
+        case "native":
+            raise EconError(
+                f"{label(expr)!r} is a Polars expression that is more than arithmetic, and has no SQL. "
+                "Write it in the formula, as in 'y ~ log(x)', or store it as a column and fit on that."
+            )
+    if expr.op not in _OPERATORS:
+        raise EconError(f"The model uses {expr.op}(), which has no portable SQL. Use predict(new) instead.")
+    return _OPERATORS[expr.op](*args)
+
+
+def _lookup(expr: Expr, at: list[Sql]) -> Sql:
+    table, keys, column = expr.value
+    levels = collect(table.filter(~is_null(column)), [*keys, column], MAX_CASE_LEVELS + 1)
+    if levels.height > MAX_CASE_LEVELS:
+        raise EconError(
+            f"{'^'.join(map(label, keys))!r} has more than {MAX_CASE_LEVELS:,} levels, which is the limit for a SQL "
+            "CASE. Use predict(new), or write the frames of fixef() as tables and join them."
+        )
+    branches = []
+    for *level, value in levels.sort(levels.columns[:-1]).iter_rows():
+        wanted = list(map(_literal, level))
+        tests = [_binary(exp.EQ, key, item) for key, item in zip(at, wanted, strict=True)]
+        test = wanted[0] if len(at) == 1 else reduce(lambda a, b: exp.And(this=a, expression=b), tests)
+        # A flag is only ever tested for null, and not every database has boolean values.
+        branches.append(exp.If(this=test, true=_literal(int(value) if isinstance(value, bool) else value)))
+    return exp.Case(this=at[0] if len(at) == 1 else None, ifs=branches) if branches else exp.Null()
+
+
+def _literal(value: Any) -> Sql:
+    if isinstance(value, float) and not math.isfinite(value):
+        return exp.Null()
+    if isinstance(value, float):
+        # Without an exponent a number with a point would be a decimal.
+        text = repr(abs(value))
+        number = exp.Literal(this=text if "e" in text else f"{text}e0", is_string=False)
+        return exp.Paren(this=exp.Neg(this=number)) if value < 0 else number
+    if isinstance(value, str) and "${" in value:  # Spark and Hive would substitute a variable, even inside quotes
+        before, _, after = value.partition("${")
+        return _binary(exp.DPipe, _literal(before + "$"), _literal("{" + after))
+    try:
+        return exp.convert(value)
+    except ValueError:
+        raise EconError(f"The level {value!r} has no SQL literal. Cast its column to text or a number.") from None
+
+
+def _binary(kind: type, a: Sql, b: Sql) -> Sql:
+    return exp.Paren(this=kind(this=a, expression=b))
+
+
+def _case(condition: Sql, then: Sql, otherwise: Sql = None) -> Sql:
+    default = None if isinstance(otherwise, exp.Null) else otherwise
+    return exp.Case(ifs=[exp.If(this=condition.unnest(), true=then)], default=default)
+
+
+def _only_if(kind: type, x: Sql) -> Sql:
+    """x where it compares so with zero. Many databases raise outside a function's domain, and none does on null."""
+    return _case(_binary(kind, x, _literal(0)), x)
+
+
+def _divide(a: Sql, b: Sql) -> Sql:
+    return _binary(exp.Div, a, exp.Nullif(this=b, expression=_literal(0)))
+
+
+def _power(a: Sql, b: Sql) -> Sql:
+    zero = _literal(0)
+    is_real = _binary(exp.Or, _binary(exp.GTE, a, zero), _binary(exp.EQ, b, exp.Floor(this=b)))
+    is_bounded = _binary(exp.Or, _binary(exp.NEQ, a, zero), _binary(exp.GTE, b, zero))
+    return exp.Pow(this=_case(_binary(exp.And, is_real, is_bounded), a), expression=b)
+
+
+def _infix(kind: type) -> Callable[..., Sql]:
+    return lambda a, b: _binary(kind, a, b)
+
+
+def _function(kind: type) -> Callable[..., Sql]:
+    return lambda x: kind(this=x.unnest())
+
+
+_OPERATORS: dict[str, Callable[..., Sql]] = {
+    "add": _infix(exp.Add),
+    "sub": _infix(exp.Sub),
+    "mul": _infix(exp.Mul),
+    "lt": _infix(exp.LT),
+    "le": _infix(exp.LTE),
+    "eq": _infix(exp.EQ),
+    "and": _infix(exp.And),
+    "or": _infix(exp.Or),
+    "div": _divide,
+    "pow": _power,
+    "neg": lambda x: exp.Paren(this=exp.Neg(this=x)),
+    "not": lambda x: exp.Paren(this=exp.Not(this=x)),
+    "log": lambda x: exp.Ln(this=_only_if(exp.GT, x)),
+    "sqrt": lambda x: exp.Sqrt(this=_only_if(exp.GTE, x)),
+    "exp": _function(exp.Exp),
+    "abs": _function(exp.Abs),
+    "sign": _function(exp.Sign),
+    "floor": _function(exp.Floor),
+    "sin": _function(exp.Sin),
+    "cos": _function(exp.Cos),
+    "trim": _function(exp.Trim),
+    "least": lambda a, b: exp.Least(this=a, expressions=[b], ignore_nulls=True),
+    "greatest": lambda a, b: exp.Greatest(this=a, expressions=[b], ignore_nulls=True),
+    "is_null": lambda x: _binary(exp.Is, x, exp.Null()),
+    "coalesce": lambda a, b: exp.Coalesce(this=a, expressions=[b]),
+    "where": _case,
+    "float": lambda x: exp.Cast(this=x, to=exp.DataType.build("DOUBLE")),
+}

@@ -1,0 +1,98 @@
+import sqlite3
+
+import duckdb
+import numpy as np
+import polars as pl
+import pytest
+import sqlglot
+from support import close, collected
+
+import polars_econ as pe
+from polars_econ.results import scoring
+
+FORMULAS = [
+    "y ~ x + log(z) + sqrt(x) + I(1 / f) + I(z ** 3) + I(x ** 0.5 * z) + log1p(w) + exp(-w) + I(x > 0.5)",
+    "y ~ x * g + i(h, z) + C(id) + I(g == 'a'):z",
+    "y ~ x | id + t + g^h",
+    "y ~ z | state",
+]
+
+
+@pytest.fixture(scope="module")
+def new(panel):
+    """Rows with unseen levels, missing values and values outside the functions' domains."""
+    row = pl.int_range(pl.len())
+    return panel.with_columns(
+        x=pl.when(row == 1).then(np.nan).when(row == 2).then(np.inf).when(row != 3).then("x"),
+        g=pl.when(row % 17 == 4).then(pl.lit("other")).when(row != 5).then("g"),
+        id=pl.when(row % 19 == 6).then(999).otherwise("id"),
+        state=pl.when(row != 7).then("state"),
+        f=pl.col("f") - (row % 5 == 0),
+    )
+
+
+def scored(fit, frame):
+    return duckdb.from_arrow(frame.to_arrow()).project(fit.predict_sql()).pl().to_series()
+
+
+def same_predictions(found, expected):
+    assert found.is_null().to_list() == expected.is_null().to_list()
+    assert expected.null_count() < len(expected)
+    close(found.drop_nulls(), expected.drop_nulls(), 1e-10, 1e-12)
+
+
+@pytest.mark.parametrize("formula", FORMULAS)
+def test_equals_predict(econ, panel, new, formula):
+    fit = econ(panel).reg(formula)
+    expected = collected(fit.predict(new))["fitted"]
+    assert expected.null_count()
+    same_predictions(scored(fit, new), expected)
+
+
+@pytest.mark.parametrize("formula", FORMULAS)
+def test_other_dialects(panel, new, formula):
+    fit = panel.econ.reg(formula)
+    database = sqlite3.connect(":memory:")
+    database.execute(f"CREATE TABLE new ({', '.join(new.columns)})")
+    database.executemany(f"INSERT INTO new VALUES ({', '.join('?' * new.width)})", new.rows())
+    found = pl.Series([row[0] for row in database.execute(f"SELECT {fit.predict_sql('SQLite')} FROM new")], dtype=float)
+    database.close()
+    same_predictions(found, fit.predict(new).collect()["fitted"])
+    for dialect in ("postgres", "bigquery", "snowflake", "mysql", "tsql", "trino", "spark"):
+        tree = sqlglot.parse_one(fit.predict_sql(dialect), dialect)
+        assert {"x", "z"} & {column.name for column in tree.find_all(sqlglot.exp.Column)}
+
+
+def test_names_and_levels_stay_text_and_keep_their_types(panel):
+    name = 'a "b"; --'
+    frame = panel.with_columns(
+        pl.col("x").alias(name),
+        g=pl.col("g").replace({"a": "it's \\", "b": "${x}'); --"}),
+        day=pl.date(pl.col("t"), 1, 1),
+        moment=pl.datetime(2000, 1, 1, pl.col("state"), microsecond=5, time_zone="Asia/Tokyo"),
+        flag=pl.col("h") == "u",
+        tenth=(pl.col("f") / 10).cast(pl.Float32),
+        price=(pl.col("firm") / 4).cast(pl.Decimal(6, 2)),
+    )
+    fit = frame.econ.reg(f"y ~ `{name}` + g + flag + C(moment) + C(tenth) | day + price")
+    same_predictions(scored(fit, frame), fit.predict().collect()["fitted"])
+
+
+def test_polars_arithmetic_is_translated(panel, new):
+    fit = panel.econ.reg("y", x=[(pl.col("x") / pl.col("w")).alias("ratio"), pl.col("z").log()])
+    same_predictions(scored(fit, new), fit.predict(new).collect()["fitted"])
+
+
+def test_refusals(panel, monkeypatch):
+    with pytest.raises(pe.EconError, match="lag, lead or difference of 'x'"):
+        panel.econ.reg("y ~ diff(x)", entity="id", time="t").predict_sql()
+    with pytest.raises(pe.EconError, match="'r' is a Polars expression"):
+        panel.econ.reg("y", x=[pl.col("x").rank().alias("r")]).predict_sql()
+    with pytest.raises(pe.EconError, match="too long"):
+        panel.econ.reg("y ~ " + "log1p(" * 12 + "w" + ")" * 12).predict_sql()
+    fit = panel.econ.reg("y ~ x | id")
+    with pytest.raises(pe.EconError, match="Did you mean 'postgres'"):
+        fit.predict_sql("postgresql")
+    monkeypatch.setattr(scoring, "MAX_CASE_LEVELS", 39)
+    with pytest.raises(pe.EconError, match="'id' has more than 39 levels"):
+        fit.predict_sql()
