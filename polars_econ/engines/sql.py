@@ -188,8 +188,13 @@ class SqlEngine(Engine[Query]):
         on = " AND ".join(f"{at} = r.{self.name(key)}" for at, key in pairs) or "TRUE"
         added = "".join(f", r.{self.name(column)} AS {self.name(new)}" for new, column in match.columns.items())
         kind = "LEFT" if match.is_lookup else "INNER"
-        text = f"SELECT l.*{added}\n  FROM {frame.name} AS l {kind} JOIN {right.name} AS r ON {on}"
+        text = (
+            f"SELECT {self._join_hint(match)}l.*{added}\n  FROM {frame.name} AS l {kind} JOIN {right.name} AS r ON {on}"
+        )
         return self._step("joined", text, frame.have | set(match.columns), frame, right)
+
+    def _join_hint(self, match: Match) -> str:
+        return ""
 
     def _group(self, table: Group, aggregates: list[Expr], hint: None) -> Query:
         child = self.frame(table.child, inputs(table, aggregates))
@@ -225,8 +230,15 @@ class SqlEngine(Engine[Query]):
         own = [*(e for e in needed if e.op != "past"), *provided(table.child, [table.weight])]
         columns = list(dict.fromkeys([*own, *table.within, table.period, *(e.args[0] for e in sums)]))
         child = self._only(self.frame(table.child, columns), columns)
-        build = self._history_by_window if table.reach <= _MAX_SHIFTS else self._history_by_join
+        build = self._history_by_window if self._suits_window(table) else self._history_by_join
         return build(table, child, sums)
+
+    def _suits_window(self, table: History) -> bool:
+        return table.reach <= _MAX_SHIFTS
+
+    def _candidates(self, table: History, child: Query) -> tuple[Query, list[str]]:
+        """The table `r` in which a row `l` finds its earlier rows, and any equalities that speed up that search."""
+        return child, []
 
     def _history_by_window(self, table: History, child: Query, sums: list[Expr]) -> Query:
         shifts = range(1, table.reach + 1)
@@ -252,15 +264,16 @@ class SqlEngine(Engine[Query]):
 
     def _history_by_join(self, table: History, child: Query, sums: list[Expr]) -> Query:
         period, own = self.name(table.period), sorted(map(self.name, child.have))
-        on = [f"l.{self.name(key)} = r.{self.name(key)}" for key in table.within]
+        right, on = self._candidates(table, child)
+        on += [f"l.{self.name(key)} = r.{self.name(key)}" for key in table.within]
         on += [f"r.{period} < l.{period}", f"r.{period} >= l.{period} - {table.reach}"]
         earlier = "".join(f", r.{self.name(e.args[0])} AS earlier{i}" for i, e in enumerate(sums))
         pairs = self._step(
             "pairs",
             f"SELECT l.*{earlier}, CAST(l.{period} - r.{period} AS DOUBLE) AS {self.name(DISTANCE)}\n"
-            f"  FROM {child.name} AS l LEFT JOIN {child.name} AS r ON {' AND '.join(on)}",
+            f"  FROM {child.name} AS l LEFT JOIN {right.name} AS r ON {' AND '.join(on)}",
             child.have | {DISTANCE},
-            child,
+            right,
         )
         (weight,) = self._sql([table.weight], pairs.have)
         added = "".join(f", coalesce(sum({weight} * earlier{i}), 0e0) AS {self.name(e)}" for i, e in enumerate(sums))
