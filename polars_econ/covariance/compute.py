@@ -2,39 +2,55 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from polars_econ.algebra.expr import Array
 from polars_econ.algebra.matrices import whitener
 from polars_econ.covariance.cluster import clustered
 from polars_econ.covariance.hac import serial
 from polars_econ.covariance.kinds import HAC, Cluster, Vcov
-from polars_econ.covariance.scores import Covariance, Scores, ratio, sandwich, scaled, shown
+from polars_econ.covariance.scores import Covariance, Scores, diagonal_blocks, ratio, sandwich, scaled, shown
 from polars_econ.engines.products import gram
 from polars_econ.engines.session import session
 from polars_econ.errors import EconError
 
 
 def covariance(kind: Vcov, scores: Scores) -> Covariance:
-    with session(scores.sample.source):
+    return covariances(kind, [scores])[0]
+
+
+def covariances(kind: Vcov, models: Sequence[Scores]) -> list[Covariance]:
+    """One covariance for each of several models on the same sample. The common kinds take one scan for all."""
+    sample = models[0].sample
+    with session(sample.source):
         if isinstance(kind, HAC):
-            return serial(kind, scores)
+            return [serial(kind, scores) for scores in models]
         if isinstance(kind, Cluster):
             if kind.kind == "CR1":
-                return clustered(kind, scores)
+                return clustered(kind, models)
             from polars_econ.covariance.small_cluster import bias_reduced
 
-            return bias_reduced(kind, scores)
+            return [bias_reduced(kind, scores) for scores in models]
         if kind in ("HC2", "HC3"):
             from polars_econ.covariance.leverage import leverage_corrected
 
-            return leverage_corrected(kind, scores)
-        return {"iid": _classical, "opg": _outer_product}.get(kind, _robust)(kind, scores)
+            return [leverage_corrected(kind, scores) for scores in models]
+        if kind == "opg":
+            return [_outer_product(kind, scores) for scores in models]
+        if kind == "iid":
+            found = [_classical(kind, scores) for scores in models]
+            sample.verify()
+            return found
+        meat = gram(sample.table, [c for scores in models for c in scores.columns], sample.repeats, models[0].groups)
+        blocks = diagonal_blocks(meat, [len(scores.columns) for scores in models])
+        return [_robust(kind, scores, block) for scores, block in zip(models, blocks, strict=True)]
 
 
 def _classical(kind: str, scores: Scores) -> Covariance:
     if scores.classical is None:
         raise EconError("This estimator has no iid covariance. Use vcov='HC0', cluster= or pe.HAC(...).")
-    scores.sample.verify()
     detail = "s² = SSR/(N−K)" if scores.is_least_squares else "inverse Hessian" if scores.is_likelihood else "no factor"
     return Covariance(kind, scores.classical, scores.degrees(scores.nobs - scores.rank), f"iid, {detail}")
 
@@ -49,8 +65,7 @@ def _outer_product(kind: str, scores: Scores) -> Covariance:
     return Covariance(kind, root, scores.degrees(np.inf), "outer product of scores, no factor")
 
 
-def _robust(kind: str, scores: Scores) -> Covariance:
-    meat = gram(scores.sample.table, scores.columns, scores.sample.repeats, scores.groups)
+def _robust(kind: str, scores: Scores, meat: Array) -> Covariance:
     residual_df = scores.nobs - scores.rank
     factor = ratio(scores.nobs, residual_df) if kind == "HC1" else np.ones(())
     detail = f"N/(N−K) = {shown(factor)}" if kind == "HC1" else "no factor"

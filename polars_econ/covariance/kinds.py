@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 from polars_econ.design.columns import Columns, as_list
@@ -107,6 +107,19 @@ def read_vcov(vcov: Vcov | None, cluster: str | Sequence[str] | None, default: V
         return _NAMES[choice("vcov", vcov, _NAMES)]
     except EconError as error:
         raise EconError(f"{error} For others, pass pe.Cluster('g') or pe.HAC(...).") from None
+
+
+def unadjusted(vcov: Vcov) -> Vcov:
+    """The same dependence without any small-sample factor or correction, as GMM's weight takes it."""
+    if isinstance(vcov, Cluster):
+        return Cluster(*vcov.columns, adjust="none")
+    if isinstance(vcov, HAC):
+        return replace(vcov, adjust=False)
+    return "HC0" if vcov.startswith("HC") else vcov
+
+
+def corrects_leverage(vcov: Vcov) -> bool:
+    return vcov.kind != "CR1" if isinstance(vcov, Cluster) else vcov in ("HC2", "HC3")
 
 
 def columns_needed(vcov: Vcov, columns: Columns) -> tuple[str, ...]:

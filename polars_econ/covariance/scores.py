@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +34,8 @@ class Regression(NamedTuple):
     regressors: Array
     influence: Array
     is_instrumented: bool
+    #: With instruments: how many directions they span, which are the first ones.
+    instruments: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +101,10 @@ class Covariance:
     @property
     def errors(self) -> Array:
         return np.sqrt(np.square(self.root).sum(axis=-1))
+
+
+def diagonal_blocks(matrix: Array, sizes: Sequence[int]) -> list[Array]:
+    return [matrix[..., start:end, start:end] for start, end in pairwise([0, *accumulate(sizes)])]
 
 
 def scaled(root: Array, factor: Any) -> Array:
