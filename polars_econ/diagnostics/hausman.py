@@ -1,0 +1,40 @@
+"""Hausman's test: the difference between a consistent estimator and one that is efficient under the null."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from polars_econ.algebra.inference import Test, chi2_test
+from polars_econ.design.coding import INTERCEPT
+from polars_econ.errors import EconError, warn
+from polars_econ.estimators.estimate import Estimate
+
+_NO_DIFFERENCE = 1e-9  # of the consistent fit's variances
+
+
+def hausman(consistent: Estimate, efficient: Estimate) -> Test:
+    terms = [term for term in consistent.terms if term in efficient.terms and term != INTERCEPT]
+    if not terms:
+        raise EconError("The two fits have no slope in common, so there is nothing to compare. Use the same terms.")
+    first, second = ([fit.terms.index(term) for term in terms] for fit in (consistent, efficient))
+    # In units of the standard errors, neither the rank nor the inverse depends on those of the columns.
+    scale = consistent.errors.errors[first]
+    scale = np.where(scale > 0, scale, 1.0)
+    spread = consistent.errors.matrix[np.ix_(first, first)] - efficient.errors.matrix[np.ix_(second, second)]
+    values, vectors = np.linalg.eigh(spread / scale / scale[:, None])
+    kept = np.abs(values) > _NO_DIFFERENCE
+    if not kept.any():
+        raise EconError("The two fits have the same covariance, so there is no difference to test.")
+    distance = vectors.T @ ((consistent.coef[first] - efficient.coef[second]) / scale)
+    if (values[kept] < 0).any():
+        warn(
+            "V_consistent − V_efficient is not positive semi-definite, so Hausman's statistic is not reliably χ². "
+            "Check the order of the fits, or test their difference with pe.joint(), wu_hausman() or mundlak()."
+        )
+    elif efficient.errors.kind not in ("iid", "opg") and np.isfinite(efficient.errors.df):
+        warn(
+            "Least squares is not efficient under the dependence that robust errors allow, so Hausman's statistic is "
+            "not χ² here. Test the difference with pe.joint(), wu_hausman() or mundlak()."
+        )
+    statistic = np.sum(distance[kept] ** 2 / values[kept])
+    return chi2_test("Hausman test", statistic, kept.sum(), "both estimators are consistent")
