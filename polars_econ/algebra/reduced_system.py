@@ -48,8 +48,7 @@ class SparseSystem:
         self._weights, self._memory = weights, memory
         diagonal = tail.diagonal()
         for strip in strips:
-            block = strip.load()
-            diagonal = diagonal - np.bincount(block.indices, np.square(block.data), len(diagonal))
+            diagonal = diagonal - strip.squares
         # A level whose rows all belong to groups seen nowhere else is already absorbed.
         self._jacobi = 1 / np.where(diagonal > 1e-11 * weights, diagonal, np.inf)[:, None]
 

@@ -5,16 +5,17 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from polars_econ.algebra.expr import ONE, Array, Expr, where
+from polars_econ.algebra.expr import ONE, Array, Expr, sum_of, where
 from polars_econ.design.coding import Coding, Column, code
 from polars_econ.design.columns import Columns
-from polars_econ.design.effects import count_effects
+from polars_econ.design.effects import Effect, Effects, count_effects, level_counts
 from polars_econ.design.formula import Formula
 from polars_econ.design.projection import Rider, project
-from polars_econ.design.sample import Options, Sample, Screen
+from polars_econ.design.sample import Options, Sample, Screen, Tally
 from polars_econ.design.space import Space, build_space
 from polars_econ.engines.plan import Source
 from polars_econ.engines.session import session
+from polars_econ.engines.totals import totals
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,21 +85,30 @@ def _count_while_summing(screen: Screen, formula: Formula) -> tuple[Design, Spac
     coding = code(formula, screen.timeline.columns, screen.rows)
     columns = _ordered(formula, coding)
     exprs, weight, effects = [column.expr for column in columns], screen.weight, None
-    if formula.effects:
-        effects = count_effects(screen.rows, formula.effects, weight if screen.options.frequency else ONE)
-        if effects.has_singletons and not screen.options.keep_singletons:
+    repeats, drops_singletons = weight if screen.options.frequency else ONE, not screen.options.keep_singletons
+    if len(formula.effects) == 1:
+        effects = Effects((Effect(formula.effects[0], 0),))  # counted below, from its sums
+    elif formula.effects:
+        effects = count_effects(screen.rows, formula.effects, repeats)
+        if effects.has_singletons and drops_singletons:
             return None
     else:
         exprs = [where(screen.valid, expr, 0.0) for expr in exprs]
         weight = ONE if weight is ONE else where(screen.valid, weight, 0.0)
-    samples: list[Sample] = []
+    tallies: list[Array] = []
 
     def accept(tally: Array) -> None:
-        samples.append(screen.sample(tally, effects))
-        if effects and samples[0].dropped:
+        tallies.append(tally)
+        if effects and (Tally.of(tally).dropped or not Tally.of(tally).kept):
             raise _RowsAreDropped(tally)
 
-    first = project(screen.rows, exprs, weight, effects, Rider(screen.tally(), accept))
-    (sample,) = samples
+    first = project(screen.rows, exprs, weight, effects, Rider(screen.tally(), accept, [sum_of(repeats)]))
+    if len(formula.effects) == 1 and first.levels:
+        levels, singletons = totals(first.levels, level_counts(repeats))
+        if singletons and drops_singletons:
+            raise _RowsAreDropped(tallies[0])
+        effects = Effects((Effect(formula.effects[0], int(levels)),))
+        first = replace(first, effects=effects, rank=int(levels))
+    sample = screen.sample(tallies[0], effects)
     first = replace(first, table=sample.table, columns=tuple(column.expr for column in columns), weight=sample.weight)
     return Design(formula, sample, coding), build_space(sample.table, columns, sample.weight, effects, first)

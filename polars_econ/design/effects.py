@@ -54,13 +54,18 @@ class Effects:
         return not others or self._nested[effect, others]
 
 
+def level_counts(repeats: Expr) -> list[Expr]:
+    """Over a table of levels: how many there are, and how many have one observation."""
+    return [count(), count_if(sum_of(repeats) < 1.5)]
+
+
 def count_effects(table: Table, keys: Sequence[Key], repeats: Expr) -> Effects:
     """Count each effect's levels, reading only the keys."""
     size = sum_of(repeats)
     groups = [table.group(*key.exprs).stage() for key in keys]
     with session(table.source) as engine:
         engine.together([Request(group, [size]) for group in groups])
-        counts = [totals(group, [count(), count_if(size < 1.5)]) for group in groups]
+        counts = [totals(group, level_counts(repeats)) for group in groups]
         major = max(range(len(keys)), key=lambda i: counts[i][0])
         effects = [
             Effect(key, int(counts[i][0]), None if i == major else _sorted(collect(groups[i], key.exprs)))

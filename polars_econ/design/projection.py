@@ -35,6 +35,8 @@ class Rider(NamedTuple):
 
     aggregates: Sequence[Expr]
     accept: Callable[[Array], None]
+    #: More columns to keep in the table of the largest effect's levels.
+    by_level: Sequence[Expr] = ()
 
 
 class Minor(NamedTuple):
@@ -115,7 +117,11 @@ def project(
         levels = table.group(*effects.major.exprs).stage() if effects else None
         sums, share = [sum_of(weight * column) for column in head], 1.0 / sum_of(weight)
         plain, wide = wide_sums(sums)
-        shared = [] if levels is None else [Request(levels, [share, *(sums[j] for j in plain)])]
+        shared = (
+            []
+            if levels is None
+            else [Request(levels, [share, *(sums[j] for j in plain), *(rider.by_level if rider else ())])]
+        )
         found = rows.scan(rider.aggregates if rider else (), shared)
         if rider:
             rider.accept(found)

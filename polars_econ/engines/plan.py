@@ -191,6 +191,13 @@ class Group(Derived):
         return tuple(check._replace(aggregate=sum_of(check.aggregate)) for check in self.child.checks)
 
 
+def grouping_of(table: Table) -> Group:
+    """The grouping that a table is, staged or not."""
+    group = table.child if isinstance(table, Stage) else table
+    assert isinstance(group, Group)
+    return group
+
+
 @dataclass(eq=False)
 class Join(Derived):
     """Every pair of a child row and a `right` row with equal keys; all pairs if there are no keys.

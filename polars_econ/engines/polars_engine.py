@@ -13,10 +13,10 @@ from weakref import WeakKeyDictionary
 
 import polars as pl
 
-from polars_econ.algebra.expr import Expr, max_of, min_of
+from polars_econ.algebra.expr import ONE, ZERO, Expr, max_of, min_of
 from polars_econ.engines import polars_exprs
 from polars_econ.engines.base import Engine, Match, Request, inputs, provided
-from polars_econ.engines.plan import DISTANCE, RANK, Group, History, Ranked, Source, Stage, Table, Values
+from polars_econ.engines.plan import grouping_of, DISTANCE, RANK, Group, History, Ranked, Source, Stage, Table, Values
 from polars_econ.engines.polars_history import with_history
 from polars_econ.engines.polars_joins import join_frames
 from polars_econ.engines.polars_sizes import Sizes
@@ -54,8 +54,9 @@ class PolarsEngine(Engine[Parts]):
             parts = self._numbered(self.frame(table, exprs), exprs)
             yield from ([batch] for batch in self._batches(parts, len(exprs)))
             return
+        ordered = self.sizes.ordered_split(grouping_of(requests[-1].table).child, keys)
         too_large = [r for r in requests if not self.sizes.fits(self.sizes.rows(r.table), len(r.exprs) * len(requests))]
-        split = self.sizes.split(too_large[0].table, keys, len(too_large[0].exprs)) if too_large else None
+        split = ordered or (self.sizes.split(too_large[0].table, keys, len(too_large[0].exprs)) if too_large else None)
         tables = [self._numbered(self._split_frame(table, exprs, split), exprs) for table, exprs in requests]
         for i in range(tables[0].count if split else 1):
             yield [self._run([parts.part(i) if split else parts.whole()])[0] for parts in tables]
@@ -68,14 +69,17 @@ class PolarsEngine(Engine[Parts]):
         return self.sizes.source_traits
 
     def together(self, requests: Sequence[Request]) -> None:
+        if len(requests) < 2:
+            return
         wanted: dict[Table, tuple[Group, list[Expr]]] = {}
         for table, exprs in requests:
-            group = table.child if isinstance(table, Stage) else table
-            assert isinstance(group, Group)
+            group = grouping_of(table)
             aggregates = [e for e in provided(table, exprs) if e not in group.keys]
             wanted[table] = (group, aggregates)
-        splits = {table: self._group_split(*grouping) for table, grouping in wanted.items()}
-        split = next(filter(None, splits.values()), None)
+        keys = [key for group, _ in wanted.values() for key in group.keys]
+        split = self.sizes.ordered_split(grouping_of(requests[0].table).child, keys)
+        splits = {table: self._required_split(*grouping) for table, grouping in wanted.items()}
+        split = split or next(filter(None, splits.values()), None)
         shared = {t: g for t, g in wanted.items() if splits[t] is None or (split and split.key in g[0].keys)}
         if len(shared) > 1:
             self.sizes.stores.update(zip(shared, self._run_groups(list(shared.values()), split), strict=True))
@@ -88,9 +92,22 @@ class PolarsEngine(Engine[Parts]):
 
     def _grouping(self, table: Group, aggregates: Sequence[Expr], have: Collection[Expr]) -> Grouping:
         # An aggregate may also be a column of the child, when that is a grouping too.
-        args = iter(self._exprs(inputs(table, aggregates)[len(table.keys) :], have))
-        columns = [polars_exprs.apply(e, [next(args) for _ in e.args]).alias(self.name(e)) for e in aggregates]
+        counted = [self._counted(e, have) for e in aggregates]
+        operands = [e.args if flag is None else (flag,) for e, flag in zip(aggregates, counted, strict=True)]
+        args = iter(self._exprs([arg for own in operands for arg in own], have))
+        columns = [polars_exprs.apply(e, [next(args) for _ in e.args]) for e in aggregates]
+        columns = [
+            (column if flag is None else column.cast(pl.Float64)).alias(self.name(e))
+            for e, column, flag in zip(aggregates, columns, counted, strict=True)
+        ]
         return self._named(table.keys, have), columns
+
+    def _counted(self, aggregate: Expr, have: Collection[Expr]) -> Expr | None:
+        """The condition of a sum of ones and zeros, which Polars counts faster than it adds."""
+        if aggregate.op != "sum" or (flag := aggregate.args[0]) in have:
+            return None
+        flag = self.children(flag)[0] if flag.op == "dummy" else flag
+        return flag.args[0] if flag.op == "where" and flag.args[1:] == (ONE, ZERO) else None
 
     def _select(self, parts: Parts, exprs: Sequence[Expr], names: Sequence[str]) -> Parts:
         columns = [column.alias(name) for column, name in zip(self._exprs(exprs, parts.have), names, strict=True)]
@@ -153,7 +170,15 @@ class PolarsEngine(Engine[Parts]):
             return Parts(lambda _: frame, frozenset(needed))
         whole = self._read(source, list(dict.fromkeys([*needed, hint.key])), None)
         key, scheme = pl.col(self.name(hint.key)), hint.scheme
-        return Parts(lambda i: whole.part(0).filter(scheme.in_range(key, i)), whole.have, scheme.count, hint)
+        rows = whole.part(0)
+
+        def part(i: int) -> pl.LazyFrame:
+            sliced = scheme.stretches and source.native is self.source.native
+            return (rows.slice(*scheme.stretches[i]) if sliced and scheme.stretches else rows).filter(
+                scheme.in_range(key, i)
+            )
+
+        return Parts(part, whole.have, scheme.count, hint)
 
     def _values(self, table: Values, needed: list[Expr]) -> Parts:
         frame = table.select(needed, self.name).lazy()
@@ -211,6 +236,11 @@ class PolarsEngine(Engine[Parts]):
         return replace(left, part=part, have=have)
 
     def _group_split(self, table: Group, aggregates: Sequence[Expr]) -> Split | None:
+        if not table.keys or self.exporting:
+            return None
+        return self.sizes.ordered_split(table.child, table.keys) or self._required_split(table, aggregates)
+
+    def _required_split(self, table: Group, aggregates: Sequence[Expr]) -> Split | None:
         """How to partition a grouping whose result is too large to merge in memory."""
         width = len(table.keys) + len(aggregates)
         if self._holds_rows(table, width) or self.sizes.fits(self.sizes.rows(table), 6 * width):
@@ -245,27 +275,32 @@ class PolarsEngine(Engine[Parts]):
             Store(self.workspace, [*g.keys, *a], child.split if own else None)
             for (g, a), own in zip(groupings, aligned, strict=True)
         ]
+        width = max(len(child.have), *(len(a) for g, a in groupings if g.keys), 1)
+        # Queries that share a scan buffer the rows that the slowest has not taken yet.
         buffers = child.count == 1 and any(
-            not self._holds_rows(g, len(g.keys) + len(a)) and self.sizes.rows(g) > _STREAMED_GROUPS
-            for g, a in groupings
+            not self._holds_rows(g, width) and (len(groupings) > 1 or self.sizes.rows(g) > _STREAMED_GROUPS)
+            for g, _ in groupings
         )
-        width = max(len(child.have), *(len(a) for _, a in groupings))
         pieces = (b.lazy() for b in self._batches(child, width)) if buffers else map(child.part, range(child.count))
-        merged: dict[int, pl.DataFrame] = {}
+        pending: dict[int, list[pl.DataFrame]] = {j: [] for j, own in enumerate(aligned) if not own}
         for i, rows in enumerate(pieces):
             for j, result in enumerate(self._run([_aggregate(rows, *plan) for plan in plans])):
                 if aligned[j]:
                     stores[j].add(result, i)
-                else:
-                    merged[j] = self._merge(merged[j], result, *groupings[j]) if j in merged else result
-        for j, result in merged.items():
-            stores[j].add(result)
+                    continue
+                pending[j].append(result)
+                if not self.sizes.fits(sum(map(len, pending[j][1:])), 8 * result.width * len(pending)):
+                    pending[j] = [self._merge(pending[j], *groupings[j])]
+        for j, results in pending.items():
+            stores[j].add(self._merge(results, *groupings[j]))
         return stores
 
-    def _merge(self, first: pl.DataFrame, second: pl.DataFrame, table: Group, aggregates: list[Expr]) -> pl.DataFrame:
+    def _merge(self, results: list[pl.DataFrame], table: Group, aggregates: list[Expr]) -> pl.DataFrame:
+        if len(results) == 1:
+            return results[0]
         columns = [_MERGE[aggregate.op](pl.col(self.name(aggregate))) for aggregate in aggregates]
         keys = [pl.col(self.name(key)) for key in table.keys]
-        return _aggregate(pl.concat([first, second]).lazy(), keys, columns).collect()
+        return _aggregate(pl.concat(results).lazy(), keys, columns).collect()
 
     def _stage(self, table: Stage, needed: list[Expr], hint: Split | None) -> Parts:
         stored = self.sizes.stores.get(table)

@@ -24,22 +24,33 @@ def with_history(
     many periods it really spans. `weight` reads that from the column `distance`.
     """
     rows = rows.sort([*within, period])
-    group = pl.struct(within).rle_id() if len(within) > 1 else pl.col(within).rle_id() if within else pl.lit(0)
-    rows = rows.with_columns(*(pl.lit(0.0).alias(name) for name in sums), _group=group)
-    longest = rows["_group"].rle().struct.field("len").max() or 1
-    assert isinstance(longest, int)
-    shifts = range(1, min(reach, longest - 1) + 1)
-    frame = rows.lazy()
+    # One clock for all the groups, which jumps out of reach between them.
+    is_new = pl.any_horizontal(pl.lit(False), *(pl.col(key) != pl.col(key).shift() for key in within))
+    tick = pl.when(~is_new).then(pl.col(period).diff().clip(upper_bound=reach + 1)).fill_null(reach + 1)
+    clock = rows.select(tick.cum_sum().cast(pl.Float64)).to_series()
+    deepest = (pl.int_range(len(clock), eager=True) - clock.search_sorted(clock - reach)).max() if reach > 1 else 1
+    shifts = range(1, deepest + 1 if isinstance(deepest, int) else 1)
+    # A shifted column is a view into a padded one, so nothing is copied for it.
+    columns = {"_clock": clock, **{value: rows[value] for value in sums.values()}}
+    padded = {name: pl.zeros(len(shifts), eager=True).append(column).rechunk() for name, column in columns.items()}
+    frame = rows.with_columns(*(pl.lit(0.0).alias(name) for name in sums), _clock=clock).lazy()
     for start in range(0, len(shifts), _SHIFTS_AT_ONCE):
-        frame = frame.collect().lazy()
         block = shifts[start : start + _SHIFTS_AT_ONCE]
+        views = [
+            column.slice(len(shifts) - shift, len(clock)).alias(f"{name}-{shift}")
+            for shift in block
+            for name, column in padded.items()
+        ]
+        done = frame.collect()
+        frame = done.hstack(views).lazy()
         for shift in block:
-            gap = (pl.col(period) - pl.col(period).shift(shift)).cast(pl.Float64)
-            counts = (pl.col("_group") == pl.col("_group").shift(shift)) & (pl.col(distance) <= reach)
-            frame = frame.with_columns(gap.alias(distance))
-            frame = frame.with_columns(_weight=pl.when(counts).then(weight).otherwise(0.0))
+            frame = frame.with_columns((pl.col("_clock") - pl.col(f"_clock-{shift}")).alias(distance))
             frame = frame.with_columns(
-                pl.col(name) + pl.col("_weight") * pl.col(value).shift(shift, fill_value=0.0)
-                for name, value in sums.items()
+                pl.when(pl.col(distance) <= reach).then(weight).otherwise(0.0).alias(f"_w{shift}")
             )
+        added = (
+            sum((pl.col(f"_w{shift}") * pl.col(f"{value}-{shift}") for shift in block), pl.col(name))
+            for name, value in sums.items()
+        )
+        frame = frame.with_columns(added).select(done.columns)
     return frame

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from weakref import WeakKeyDictionary
 
@@ -19,6 +20,7 @@ from polars_econ.engines.spill import Scheme, Split, Store, Workspace
 BYTES_PER_VALUE = 14
 _MIN_COLUMNS = 12  # one partitioning serves every pass, so it is sized for a typical one
 _MAX_PARTITIONS = 512
+_RANGE_ROWS = 2_000_000
 _COSTLY = re.compile(
     r"(Csv|NDJson|PYTHON\w*) SCAN|JOIN|AGGREGATE|SORT|UNIQUE|python_udf|OPAQUE|\.over\(|https?://|s3://|gs://"
 )
@@ -37,6 +39,7 @@ class Sizes:
         self.stores: WeakKeyDictionary[Table, Store] = WeakKeyDictionary()
         self._source, self._workspace, self._collect = source, workspace, collect
         self._distinct: WeakKeyDictionary[Expr, float] = WeakKeyDictionary()
+        self._ranges: WeakKeyDictionary[Expr, Scheme | None] = WeakKeyDictionary()
         self._schemes: WeakKeyDictionary[Expr, Scheme] = WeakKeyDictionary()
 
     @cached_property
@@ -86,13 +89,29 @@ class Sizes:
 
     def split(self, table: Table, keys: Sequence[Expr], columns: int) -> Split:
         """A partitioning on the most varied of the keys. A key keeps its scheme, so tables on it line up."""
+        if found := self.ordered_split(table, keys):
+            return found
         key = keys[0] if len(keys) == 1 else max(keys, key=lambda key: self.distinct(table, key))
-        lowest = self._lowest(table, key)
-        rows = max(self.rows(table), self.rows(lowest))
+        rows = max(self.rows(table), self.rows(self._lowest(table, key)))
         needed = min(max(math.ceil(rows / self.rows_that_fit(max(columns, _MIN_COLUMNS))), 2), _MAX_PARTITIONS)
         if key not in self._schemes or self._schemes[key].count * 2 < needed:
-            self._schemes[key] = self._ranges(lowest, key, needed) or Scheme(needed)
+            self._schemes[key] = Scheme(needed)
         return Split(key, self._schemes[key])
+
+    def ordered_split(self, table: Table, keys: Sequence[Expr]) -> Split | None:
+        """Ranges of a key that the rows are stored in about the order of. They cost no shuffle, so are kept small."""
+        size = min(self.rows_that_fit(2 * _MIN_COLUMNS), _RANGE_ROWS)
+        if self.source_traits[0] or self.rows(table) <= size:
+            return None
+        for key in sorted(keys, key=lambda key: key not in self._ranges):
+            lowest = self._lowest(table, key)
+            if not (isinstance(lowest, Source) and key.op == "col" and lowest.schema[key.value].is_integer()):
+                continue
+            if key not in self._ranges:
+                self._ranges[key] = self._find_ranges(lowest, key, math.ceil(self._source_rows / size))
+            if scheme := self._ranges[key]:
+                return Split(key, scheme)
+        return None
 
     def _lowest(self, table: Table, key: Expr) -> Table:
         """The cheapest table that has every value of the key: filters and groupings only cost time here."""
@@ -109,20 +128,27 @@ class Sizes:
             return False
         return table.when == "always" or (table.when == "costly" and self.source_traits[0])
 
-    def _ranges(self, table: Table, key: Expr, count: int) -> Scheme | None:
-        """Ranges of a whole-number column, if the rows are stored in about its order and so need no shuffle."""
-        if not isinstance(table, Source) or key.op != "col" or self.source_traits[0]:
+    def _find_ranges(self, source: Source, key: Expr, count: int) -> Scheme | None:
+        size = max(self._source_rows // (16 * count), 1)
+        keys = source.native.lazy().select(key=pl.nth(list(source.schema).index(key.value)))
+        column = pl.col("key")
+        first, middle = (keys.slice(start, min(size, 10_000)).select(column.min(), high=column.max()).collect().row(0)
+                         for start in (0, self._source_rows // 2))  # fmt: skip
+        if None in (*first, *middle) or (first[1] > middle[0] and middle[1] > first[0]):
             return None
-        if not table.schema[key.value].is_integer():
+        block = (pl.col("index") // size).alias("block")
+        extremes = {"low": column.min(), "high": column.max(), "nulls": column.null_count()}
+        blocks = keys.with_row_index().group_by(block).agg(**extremes).collect()
+        lows = blocks["low"].drop_nulls().sort()
+        bounds = tuple(sorted({lows[len(lows) * i // count] for i in range(1, count)}))
+        scheme = Scheme(len(bounds) + 1, bounds)
+        low = pl.when(pl.col("nulls") == 0).then(scheme.partition(pl.col("low"))).otherwise(0)
+        reach = blocks.select("block", part=pl.int_ranges(low, scheme.partition(pl.col("high")) + 1)).explode("part")
+        if reach.height > 1.3 * blocks.height + count or scheme.count * 4 < count * 3:
             return None
-        column = pl.nth(list(table.schema).index(key.value)).alias("key")
-        block = pl.col("index") // max(self._source_rows // (16 * count), 1)
-        rows = table.native.lazy().select(column).with_row_index()
-        blocks = rows.group_by(block).agg(low=pl.col("key").min(), high=pl.col("key").max()).collect().drop_nulls()
-        if blocks.is_empty():
-            return None
-        lows = blocks["low"].sort()
-        bounds = sorted({lows[len(lows) * i // count] for i in range(1, count)})
-        scheme = Scheme(len(bounds) + 1, tuple(bounds))
-        crossings = blocks.select((scheme.partition(pl.col("high")) - scheme.partition(pl.col("low"))).mean()).item()
-        return scheme if crossings < 0.3 and scheme.count * 4 > count * 3 else None
+        plan = "" if isinstance(source.native, pl.DataFrame) else source.native.explain(optimized=False)
+        if "FILTER" in plan:  # a slice cannot be pushed past it, and the range itself can
+            return scheme
+        spans = reach.group_by("part").agg(pl.col("block").min(), last=pl.col("block").max()).sort("part")
+        stretches = tuple((first * size, (last + 1 - first) * size) for _, first, last in spans.iter_rows())
+        return replace(scheme, stretches=stretches) if len(stretches) == scheme.count else scheme

@@ -12,7 +12,7 @@ import numpy as np
 from polars_econ.algebra.expr import ONE, Array, Expr, sum_of
 from polars_econ.engines.base import Request
 from polars_econ.engines.families import WIDE, Family, find_families
-from polars_econ.engines.plan import Group, Stage, Table
+from polars_econ.engines.plan import Group, Table
 from polars_econ.engines.session import collect, session
 from polars_econ.engines.totals import WHOLE, Groups, pair_sums, symmetric, totals
 
@@ -70,12 +70,6 @@ def wide_sums(columns: Sequence[Expr]) -> tuple[list[int], list[Family]]:
     return find_families([column.args[0] if column.op == "sum" else None for column in columns], WIDE + 1)
 
 
-def grouping_of(table: Table) -> Group:
-    group = table.child if isinstance(table, Stage) else table
-    assert isinstance(group, Group)
-    return group
-
-
 class RowProducts:
     """Σ weight · z z′ over rows, for z the columns and then the `tail` families. Call `scan`, then `assemble`."""
 
@@ -92,11 +86,17 @@ class RowProducts:
             for slot, column in zip(self._plain, self._columns, strict=True):
                 self._wanted[frozenset(family.keys)].append((sum_of(weighted * column), family, slot))
             for earlier in families[: i + 1]:
+                if (
+                    len(earlier.slots) <= WIDE < len(family.slots) and earlier not in tail
+                ):  # a few more sums cost less than a finer grouping
+                    flags = [(sum_of(weighted * columns[slot]), family, slot) for slot in earlier.slots.tolist()]
+                    self._wanted[frozenset(family.keys)] += flags
+                    continue
                 keys = frozenset(family.keys + earlier.keys)
                 self._wanted[keys].append((sum_of(weighted * earlier.value), family, earlier))
         self._requests = []
         for entries in self._wanted.values():
-            _, family, partner = entries[-1]
+            _, family, partner = entries[0]
             group = table.group(*family.keys, *(partner.keys if isinstance(partner, Family) else ()))
             self._requests.append(Request(group, [*group.keys, *(entry[0] for entry in entries)]))
 

@@ -68,6 +68,8 @@ class Scheme:
 
     count: int
     bounds: tuple[int, ...] | None = None
+    #: For each range, the start and length of the source's rows that hold all of it.
+    stretches: tuple[tuple[int, int], ...] | None = None
 
     def partition(self, key: pl.Expr) -> pl.Expr:
         if self.bounds is None:

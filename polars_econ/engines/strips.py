@@ -6,16 +6,18 @@ The engine sums each (group, level) cell. The cells come here one strip of group
 from __future__ import annotations
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
+import polars as pl
 from scipy import sparse
 
 from polars_econ.algebra.expr import Array, Expr, sum_of
 from polars_econ.engines.base import Request
 from polars_econ.engines.families import Family
-from polars_econ.engines.plan import Table
-from polars_econ.engines.products import Products, grouping_of, wide_sums
+from polars_econ.engines.plan import Table, grouping_of
+from polars_econ.engines.products import Products, wide_sums
 from polars_econ.engines.session import session
 from polars_econ.engines.spill import Workspace
 from polars_econ.engines.totals import required_positions
@@ -27,10 +29,11 @@ _SMALL_FILL = 4_000_000
 
 
 class Strip:
-    """A sparse matrix, in memory while the workspace allows and on disk after that."""
+    """A sparse matrix, in memory while the workspace allows and on disk after that. `squares` sums by column."""
 
     def __init__(self, matrix: sparse.csr_array, workspace: Workspace) -> None:
         self._shape, self._matrix, self._paths = matrix.shape, None, []
+        self.squares = np.bincount(matrix.indices, np.square(matrix.data), matrix.shape[1])
         arrays = (matrix.data, matrix.indices, matrix.indptr)
         if workspace.reserve(self, sum(array.nbytes for array in arrays)):
             self._matrix = matrix
@@ -48,59 +51,93 @@ class Strip:
 
 def strip_products(groups: Table, columns: Sequence[Expr], weight: Expr, tail: Sequence[Family] = ()) -> Products:
     """`group_products` for an engine on this machine."""
-    group, size = grouping_of(groups), len(columns)
+    group = grouping_of(groups)
     plain, families = wide_sums(columns)
-    tail_size = sum(len(family.slots) for family in tail)
     requests = [Request(groups, [*group.keys, weight, *(columns[j] for j in plain)])]
     for family in [*families, *tail]:
         cells = group.child.group(*group.keys, *family.keys)
         requests.append(Request(cells, [*group.keys, *family.keys, sum_of(family.value)]))
-    result = Products(np.zeros((size, size)), np.zeros((tail_size, size)), sparse.csr_array((tail_size, tail_size)))
-    strips, keys = [], len(group.keys)
-    with session(groups.source) as engine:
-        for levels, *frames in engine.batches(requests, group.keys):
-            if levels.is_empty():
-                continue
-            scale = np.sqrt(levels.to_series(keys).to_numpy())
-            blocks = []
-            for family in [*families, *tail]:
-                frame = frames.pop(0)
-                rows = required_positions(levels[:, :keys], frame[:, :keys])
-                slots, values = family.locate(frame[:, keys:-1]), frame[:, -1].to_numpy()
-                del frame
-                offset, width = (size, tail_size) if family in tail else (0, size)
-                blocks.append(_block(rows, slots - offset, values, scale, width))
-            dense = np.empty((len(scale), len(plain)))
-            for j in range(len(plain)):
-                np.multiply(levels.to_series(keys + 1 + j).to_numpy(), scale, out=dense[:, j])
-            result.head[np.ix_(plain, plain)] += dense.T @ dense
-            head = sum(blocks[1 : len(families)], blocks[0]) if families else None
-            if head is not None:
-                mixed = head.T @ dense
-                result.head[:, plain] += mixed
-                result.head[plain, :] += mixed.T
-                result.head += _dense_square(head)
-            if tail:
-                block = sum(blocks[len(families) + 1 :], blocks[len(families)])
-                result.side[:, plain] += block.T @ dense
-                if head is not None:
-                    result.side += (block.T @ head).toarray()
-                fill = min(np.square(np.diff(block.indptr), dtype=float).sum(), tail_size**2)
-                is_small = fill <= max(_FILL_ALLOWED * block.nnz, _SMALL_FILL)
-                if is_small and 24 * (fill + result.tail.nnz) <= engine.workspace.working_bytes:
-                    result.tail += (block.T @ block).tocsr()
-                else:
-                    strips.append(Strip(block, engine.workspace))
-    result.strips = strips
-    return result
+    with session(groups.source) as engine, ThreadPoolExecutor(1) as pool:
+        total = _Total(len(group.keys), len(columns), plain, families, tail, engine.workspace)
+        # One strip is multiplied while the engine sums the next.
+        adding = pool.submit(lambda: None)
+        for frames in engine.batches(requests, group.keys):
+            adding.result()
+            adding = pool.submit(total.add, frames)
+        adding.result()
+    return total.products
 
 
-def _block(rows: Array, slots: Array, values: Array, scale: Array, width: int) -> Any:
-    if slots.min(initial=0) < 0:
-        found = slots >= 0
-        rows, slots, values = rows[found], slots[found], values[found]
-    rows = rows.view(np.int32)
-    return sparse.csr_array((values * scale[rows], (rows, slots)), (len(scale), width))
+class _Total:
+    def __init__(
+        self,
+        keys: int,
+        size: int,
+        plain: list[int],
+        families: Sequence[Family],
+        tail: Sequence[Family],
+        workspace: Workspace,
+    ) -> None:
+        self._keys, self._plain, self._families, self._tail, self._workspace = keys, plain, families, tail, workspace
+        width = sum(len(family.slots) for family in tail)
+        self._strips: list[Strip] = []
+        self.products = Products(
+            np.zeros((size, size)), np.zeros((width, size)), sparse.csr_array((width, width)), self._strips
+        )
+
+    def add(self, frames: list[pl.DataFrame]) -> None:
+        """`frames` are some groups, and then their cells in each family. The list is emptied to free them early."""
+        levels, result, plain = frames.pop(0), self.products, self._plain
+        if levels.is_empty():
+            return
+        keys, scale = levels[:, : self._keys], np.sqrt(levels.to_series(self._keys).to_numpy())
+        head = self._block(keys, scale, frames, self._families, 0, len(result.head))
+        block = self._block(keys, scale, frames, self._tail, len(result.head), len(result.side))
+        dense = levels[:, self._keys + 1 :].to_numpy(order="c", writable=True) if plain else np.zeros((len(scale), 0))
+        dense *= scale[:, None]
+        result.head[np.ix_(plain, plain)] += dense.T @ dense
+        if head is not None:
+            mixed = head.T @ dense
+            result.head[:, plain] += mixed
+            result.head[plain, :] += mixed.T
+            result.head += _dense_square(head)
+        if block is None:
+            return
+        result.side[:, plain] += block.T @ dense
+        if head is not None:
+            result.side += (block.T @ head).toarray()
+        fill = min(np.square(np.diff(block.indptr), dtype=float).sum(), len(result.side) ** 2)
+        is_small = fill <= max(_FILL_ALLOWED * block.nnz, _SMALL_FILL)
+        if is_small and 24 * (fill + result.tail.nnz) <= self._workspace.working_bytes:
+            result.tail += (block.T @ block).tocsr()
+        else:
+            # Halves, so that two threads share even a single strip.
+            middle = len(scale) // 2
+            halves = [block] if self._strips or not middle else [block[:middle], block[middle:]]
+            self._strips += [Strip(half, self._workspace) for half in halves]
+
+    def _block(
+        self,
+        keys: pl.DataFrame,
+        scale: Array,
+        frames: list[pl.DataFrame],
+        families: Sequence[Family],
+        offset: int,
+        width: int,
+    ) -> Any:
+        block = None
+        for family in families:
+            cells = frames.pop(0)
+            rows = required_positions(keys, cells[:, : self._keys]).view(np.int32)
+            slots, values = family.locate(cells[:, self._keys : -1]) - offset, cells[:, -1].to_numpy()
+            if slots.min(initial=0) < 0:
+                found = slots >= 0
+                rows, slots, values = rows[found], slots[found], values[found]
+            entries = sparse.coo_array((values * scale[rows], (rows, slots)), (len(scale), width))
+            entries.has_canonical_format = True  # the engine has summed the duplicates
+            own = entries.tocsr()
+            block = own if block is None else block + own
+        return block
 
 
 def _dense_square(block: Any) -> Array:
