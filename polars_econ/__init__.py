@@ -3,28 +3,52 @@
 The names in `__all__` and their public methods are the API. The submodules are private.
 """
 
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+from typing import Any as _Any
+
+import polars as _pl
+
 from polars_econ.algebra.inference import Test
 from polars_econ.config import Config
 from polars_econ.covariance.kinds import HAC, Cluster
 from polars_econ.errors import EconError, EconWarning
-from polars_econ.namespace import Econ, on
-from polars_econ.namespace.functions import hausman, install_macros, joint, lr_test
-from polars_econ.report.fit import Fit
-from polars_econ.report.fits import Fits
+
+if _TYPE_CHECKING:
+    from polars_econ.namespace import Econ, on
+    from polars_econ.namespace.functions import hausman, install_macros, joint, lr_test
+    from polars_econ.report.fit import Fit
+    from polars_econ.report.fits import Fits
 
 __all__ = [
-    "HAC",
-    "Cluster",
-    "Config",
-    "Econ",
-    "EconError",
-    "EconWarning",
-    "Fit",
-    "Fits",
-    "Test",
-    "hausman",
-    "install_macros",
-    "joint",
-    "lr_test",
-    "on",
-]
+    "HAC", "Cluster", "Config", "Econ", "EconError", "EconWarning", "Fit", "Fits", "Test", "hausman", "install_macros",
+    "joint", "lr_test", "on",
+]  # fmt: skip
+
+# These load on first use, which halves the cost of importing the package.
+_HOMES = {
+    "namespace": ["Econ", "on"],
+    "namespace.functions": ["hausman", "install_macros", "joint", "lr_test"],
+    "report.fit": ["Fit"],
+    "report.fits": ["Fits"],
+}
+
+
+def _load(module: str, name: str) -> _Any:
+    return getattr(_import_module(f"polars_econ.{module}"), name)
+
+
+if not _TYPE_CHECKING:
+
+    def __getattr__(name: str) -> _Any:
+        for module, names in _HOMES.items():
+            if name in names:
+                return _load(module, name)
+        raise AttributeError(f"module 'polars_econ' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return __all__
+
+    _pl.api.register_dataframe_namespace("econ")(lambda frame: _load("namespace", "Econ")(frame))
+    _pl.api.register_lazyframe_namespace("econ")(lambda frame: _load("namespace", "Econ")(frame))
+    _pl.api.register_expr_namespace("econ")(lambda expr: _load("namespace.expressions", "ExprEcon")(expr))

@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
+from functools import lru_cache
 from itertools import count
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 from weakref import WeakKeyDictionary
@@ -121,8 +122,7 @@ class Engine(ABC, Generic[F]):
             while inner.op != "col" and len(inner.args) == 1:
                 inner = inner.args[0]
             words = [expr.op] * (expr.op not in ("col", "float")) + [inner.value] * (inner.op == "col")
-            stem = re.sub(r"[^a-z0-9]+", "_", "_".join(words).lower()).strip("_")[:24]
-            stem = stem if stem[:1].isalpha() else f"c{stem}"
+            stem = _stem("_".join(words))
             self._taken[stem] += 1
             found = self._names[expr] = f"{stem}_{self._taken[stem]}"
         return found
@@ -261,6 +261,12 @@ class Engine(ABC, Generic[F]):
 
     @abstractmethod
     def _history(self, table: History, needed: list[Expr]) -> F: ...
+
+
+@lru_cache(maxsize=4096)
+def _stem(text: str) -> str:
+    stem = re.sub(r"[^a-z0-9]+", "_", text.lower()).strip("_")[:24]
+    return stem if stem[:1].isalpha() else f"c{stem}"
 
 
 def _matches(lookups: Iterable[Expr]) -> list[Match]:

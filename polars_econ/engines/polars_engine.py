@@ -16,9 +16,10 @@ import polars as pl
 from polars_econ.algebra.expr import ONE, ZERO, Expr, max_of, min_of
 from polars_econ.engines import polars_exprs
 from polars_econ.engines.base import Engine, Match, Request, inputs, provided
-from polars_econ.engines.plan import grouping_of, DISTANCE, RANK, Group, History, Ranked, Source, Stage, Table, Values
+from polars_econ.engines.plan import DISTANCE, RANK, Group, History, Ranked, Source, Stage, Table, Values, grouping_of
 from polars_econ.engines.polars_history import with_history
 from polars_econ.engines.polars_joins import join_frames
+from polars_econ.engines.polars_run import run_frames
 from polars_econ.engines.polars_sizes import Sizes
 from polars_econ.engines.spill import Parts, Split, Store
 
@@ -124,13 +125,16 @@ class PolarsEngine(Engine[Parts]):
 
     def _run(self, frames: list[pl.LazyFrame]) -> list[pl.DataFrame]:
         self.record(lambda: "\n".join(frame.explain(optimized=False) for frame in frames))
-        return pl.collect_all(frames) if len(frames) > 1 else [frames[0].collect()]
+        return run_frames(frames, is_small=self.sizes.is_small)
 
     def _batches(self, parts: Parts, columns: int) -> Iterator[pl.DataFrame]:
         """Every row, in pieces that fit. At least one piece comes, for its schema."""
         rows = min(self.sizes.rows_that_fit(2 * columns), _MAX_BATCH_ROWS)
         for i in range(parts.count):
             frame = parts.part(i)
+            if self.sizes.is_small and self.sizes.rows(self.source) <= rows:
+                yield self._run([frame])[0]
+                continue
             self.record(lambda frame=frame: frame.explain(optimized=False))  # type: ignore[misc]
             empty = True
             for batch in frame.collect_batches(chunk_size=rows, maintain_order=False):
@@ -222,7 +226,7 @@ class PolarsEngine(Engine[Parts]):
             if self.exporting and match.table.is_source_rows:
                 table = right.whole()
             elif isinstance(match.table, Values):
-                table = right.whole().collect()
+                (table,) = run_frames([right.whole()], is_small=True)
             else:
                 table = pl.concat([self._run([right.part(i)])[0] for i in range(right.count)])
             return frame.map(join_frames(table, at, is_lookup=match.is_lookup, ordered=self.exporting), have)

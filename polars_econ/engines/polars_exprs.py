@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Sequence
+from typing import Any
 
+import numpy as np
 import polars as pl
 
 from polars_econ.algebra.expr import Expr
@@ -97,26 +99,25 @@ def comparable(key: pl.Expr, dtype: pl.DataType, target: pl.DataType) -> pl.Expr
 
 def dense_position(keys: pl.DataFrame, at: Sequence[pl.Expr]) -> pl.Expr | None:
     """The row of `keys` that equals `at`, by array indexing; None unless the keys are compact whole numbers."""
-    if keys.is_empty() or not all(dtype.is_integer() for dtype in keys.dtypes) or any(keys.null_count().row(0)):
+    if keys.is_empty() or not all(key.dtype.is_integer() and not key.null_count() for key in keys):
         return None
-    ranges = list(zip(keys.min().row(0), keys.max().row(0), strict=True))
+    ranges: list[tuple[Any, Any]] = [(key.min(), key.max()) for key in keys]
     size = 1
     for low, high in ranges:
         size *= high - low + 1
     if size > _MAX_SPARSITY * keys.height + 2**16 or any(max(-low, high) >= 2**62 for low, high in ranges):
         return None
 
-    def code(columns: Sequence[pl.Expr]) -> pl.Expr:
+    def code(columns: Sequence[Any]) -> Any:
         packed = None
         for column, (low, high) in zip(columns, ranges, strict=True):
             offset = column.cast(pl.Int64, strict=False) - low
             packed = offset if packed is None else packed * (high - low + 1) + offset
-        assert packed is not None
         return packed
 
-    codes = keys.select(code([pl.col(name) for name in keys.columns])).to_series()
-    rows = pl.int_range(keys.height, dtype=pl.UInt32, eager=True)
-    index = pl.repeat(None, size, dtype=pl.UInt32, eager=True).scatter(codes, rows)
+    codes = code(keys.get_columns())
+    rows = pl.Series(np.arange(keys.height, dtype=np.uint32))
+    index = pl.Series(dtype=pl.UInt32).clear(size).scatter(codes, rows)
     inside = pl.all_horizontal(key.is_between(low, high) for key, (low, high) in zip(at, ranges, strict=True))
     return pl.lit(index).gather(pl.when(inside).then(code(at)))
 
@@ -126,6 +127,6 @@ def positions(keys: pl.DataFrame, probe: pl.DataFrame) -> pl.Series:
     at = [comparable(pl.nth(i), probe.dtypes[i], dtype) for i, dtype in enumerate(keys.dtypes)]
     position = dense_position(keys, at)
     if position is not None:
-        return probe.lazy().select(position).collect().to_series()
+        return probe.select(position).to_series()
     left = probe.select(key.alias(name) for key, name in zip(at, keys.columns, strict=True))
     return left.join(keys.with_row_index("_position"), on=keys.columns, how="left", maintain_order="left")["_position"]

@@ -25,7 +25,7 @@ def join_frames(
         dtypes = left.select(key.alias(name) for key, name in zip(at, keys, strict=True)).collect_schema()
         probes = [comparable(key, dtypes[name], schema[name]) for key, name in zip(at, keys, strict=True)]
         if is_lookup and isinstance(right, pl.DataFrame):
-            position = dense_position(right.select(keys), probes)
+            position = dense_position(right[:, : len(keys)], probes)
             if position is not None:
                 found = (pl.lit(right[name].rechunk()).gather(pl.col("_position")).alias(name) for name in values)
                 return left.with_columns(_position=position).with_columns(found).drop("_position")

@@ -20,6 +20,7 @@ from polars_econ.engines.spill import Scheme, Split, Store, Workspace
 BYTES_PER_VALUE = 14
 _MIN_COLUMNS = 12  # one partitioning serves every pass, so it is sized for a typical one
 _MAX_PARTITIONS = 512
+_SMALL_ROWS = 20_000
 _RANGE_ROWS = 2_000_000
 _COSTLY = re.compile(
     r"(Csv|NDJson|PYTHON\w*) SCAN|JOIN|AGGREGATE|SORT|UNIQUE|python_udf|OPAQUE|\.over\(|https?://|s3://|gs://"
@@ -45,6 +46,14 @@ class Sizes:
     @cached_property
     def source_traits(self) -> tuple[bool, bool]:
         return frame_traits(self._source.native)
+
+    @cached_property
+    def is_small(self) -> bool:
+        """Whether the source is known, without a scan, to be a few rows in memory."""
+        native = self._source.native
+        if isinstance(native, pl.LazyFrame) and not re.fullmatch(r"DF \[.*COLUMNS", native.explain(optimized=False)):
+            return False
+        return self._source_rows <= _SMALL_ROWS
 
     @cached_property
     def _source_rows(self) -> int:

@@ -99,7 +99,7 @@ def cross(table: Table, left: Sequence[Expr], right: Sequence[Expr], groups: Gro
 
 def pair_sums(columns: Sequence[Expr], weight: Expr) -> list[Expr]:
     """The upper triangle of Σ weight · columns · columns′, row by row."""
-    return [sum_of((weight * a) * b) for i, a in enumerate(columns) for b in columns[i:]]
+    return [sum_of(a * b) for i, a in enumerate(weight * column for column in columns) for b in columns[i:]]
 
 
 def symmetric(triangle: Array, size: int) -> Array:

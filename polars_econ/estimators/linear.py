@@ -18,7 +18,7 @@ from polars_econ.algebra.matrices import independent_columns, left_inverse
 from polars_econ.algebra.orthogonal import solve_upper
 from polars_econ.covariance.compute import covariance
 from polars_econ.covariance.kinds import Vcov
-from polars_econ.covariance.scores import Regression, Scores, Summed, ratio
+from polars_econ.covariance.scores import Covariance, Regression, Scores, Summed, ratio
 from polars_econ.design.coding import Column
 from polars_econ.design.design import Design, prepare_linear
 from polars_econ.design.effects import Effects
@@ -277,7 +277,8 @@ def fit_statistics(
     }
 
 
-def summarise(model: LinearModel, kind: Vcov, method: str) -> Estimate:
+def summarise(model: LinearModel, kind: Vcov, method: str, errors: Covariance | None = None) -> Estimate:
+    """`errors` is the covariance of this kind, if it has been computed already."""
     design, space, sample = model.design, model.space, model.sample
     centred = design.formula.intercept or sample.effects is not None
     variation, outcome = outcome_variation(design, space), space.coordinates[:, -1]
@@ -299,7 +300,7 @@ def summarise(model: LinearModel, kind: Vcov, method: str) -> Estimate:
         outcome=design.outcome.name,
         terms=tuple(column.name for column in model.columns),
         coef=model.coef,
-        covariance=covariance(kind, model.scores()),
+        covariance=errors or covariance(kind, model.scores()),
         nobs=sample.nobs,
         df_resid=sample.nobs - model.rank,
         stats={name: float(value) for name, value in stats.items()},

@@ -1,12 +1,9 @@
-"""`.econ` and `pe.on`. Estimators are imported on first use, which keeps `import polars_econ` quick."""
+"""`.econ` and `pe.on`."""
 
 from __future__ import annotations
 
 from typing import Any
 
-import polars as pl
-
-from polars_econ.namespace.expressions import ExprEcon
 from polars_econ.namespace.inference import InferenceMethods
 from polars_econ.namespace.likelihood import LikelihoodMethods
 from polars_econ.namespace.linear import LinearMethods
@@ -31,8 +28,3 @@ def on(source: Any) -> Econ:
     from polars_econ.engines.sources import adopt
 
     return Econ(adopt(source))
-
-
-pl.api.register_dataframe_namespace("econ")(Econ)
-pl.api.register_lazyframe_namespace("econ")(Econ)
-pl.api.register_expr_namespace("econ")(ExprEcon)

@@ -15,8 +15,9 @@ WIDTH = 80
 _LABELS = {
     "r2": "R²", "adj_r2": "adj. R²", "r2_within": "within R²", "r2_between": "between R²", "r2_overall": "overall R²",
     "pseudo_r2": "pseudo R²", "loglik": "log-likelihood", "aic": "AIC", "bic": "BIC",
+    "cragg_donald": "Cragg–Donald F", "kleibergen_paap": "Kleibergen–Paap F", "hansen_j": "Hansen J",
 }  # fmt: skip
-_HIDDEN = ("ssr",)
+_HIDDEN = ("ssr", "first_stage_f")
 _NO_BREAK = "\u00a0"
 
 
