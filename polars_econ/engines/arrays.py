@@ -1,0 +1,26 @@
+"""Small arrays as frames and as look-ups, for the layers that do not import Polars."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
+
+import polars as pl
+
+from polars_econ.algebra.expr import Array, Expr, col
+from polars_econ.engines.plan import Values
+
+DataFrame: TypeAlias = pl.DataFrame
+
+
+def frame_of(columns: Mapping[str, Array]) -> DataFrame:
+    """NaN becomes null."""
+    return pl.DataFrame([pl.Series(name, values, nan_to_null=True) for name, values in columns.items()])
+
+
+def tabulated(at: Sequence[Expr], keys: Sequence[Array], values: Sequence[Array]) -> list[Expr]:
+    """For each array of values, its entry at the place where the `keys` equal `at`; null where they nowhere do."""
+    names = [*(f"table key {i}" for i in range(len(keys))), *(f"table value {j}" for j in range(len(values)))]
+    exprs = tuple(map(col, names))
+    table = Values(frame_of(dict(zip(names, [*keys, *values], strict=True))), exprs, exprs[: len(keys)])
+    return [table.lookup(column, at) for column in exprs[len(keys) :]]
