@@ -1,0 +1,1 @@
+"""Panel models: static ones by least squares on transformed columns, and dynamic ones by GMM."""

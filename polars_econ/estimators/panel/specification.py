@@ -1,0 +1,98 @@
+"""What was asked of a panel model, and the formulas and samples that follow from it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from polars_econ.algebra.expr import ONE, TRUE, Expr, where
+from polars_econ.covariance.kinds import Cluster
+from polars_econ.design.coding import INTERCEPT, Coding, Column, code
+from polars_econ.design.columns import Columns, Key
+from polars_econ.design.design import prepare
+from polars_econ.design.expressions import lag
+from polars_econ.design.factors import Factor
+from polars_econ.design.formula import Formula
+from polars_econ.design.sample import Options, Sample
+from polars_econ.engines.plan import Source, Table
+from polars_econ.errors import EconError
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """`formula` is the user's, without the entity and time effects."""
+
+    source: Source
+    formula: Formula
+    options: Options
+    time_effects: bool
+
+    def __post_init__(self) -> None:
+        index = self.options.index
+        if not index.entity or index.time is None:
+            raise EconError("A panel model needs both entity= and time=, as in entity='firm', time='year'.")
+        if index.time in index.entity:
+            raise EconError(f"{index.time!r} is given as both the entity and the time. Name two different columns.")
+        if not isinstance(self.time_effects, bool):
+            raise EconError(f"time_effects is True or False; got {self.time_effects!r}.")
+
+    @property
+    def entity(self) -> Key:
+        return Columns(self.source).key(self.options.index.entity)
+
+    @property
+    def time(self) -> Key:
+        return Columns(self.source).key([str(self.options.index.time)])
+
+    @property
+    def outcome(self) -> Column:
+        assert self.formula.outcome and self.formula.outcome.value is not None
+        return Column(self.formula.outcome.name, self.formula.outcome.value)
+
+    @property
+    def pooled(self) -> Formula:
+        """The formula with every effect but the entity's."""
+        effects = dict.fromkeys([*self.formula.effects, *[self.time] * self.time_effects])
+        return replace(self.formula, effects=tuple(e for e in effects if set(e.columns) != set(self.entity.columns)))
+
+    @property
+    def within(self) -> Formula:
+        return replace(self.formula, effects=(self.entity, *self.pooled.effects))
+
+    def differenced(self) -> Formula:
+        """Each column less its value a period earlier. The intercept and the effects stay as they are."""
+        outcome, *columns = (Column(c.name, c.expr - lag(c.expr, 1)) for c in (self.outcome, *self.coding().exogenous))
+        terms = tuple((Factor(*column),) for column in columns)
+        return replace(self.pooled, outcome=Factor(f"diff({outcome.name})", outcome.expr), terms=terms)
+
+    def coding(self) -> Coding:
+        """The columns without the intercept, fit for lagging: a category's are missing where it is, and not zero."""
+        if any(factor.key is not None for factor in self.formula.factors):
+            coding = prepare(self.source, replace(self.formula, effects=()), self.options).coding
+        else:
+            coding = code(self.formula, Columns(self.source), self.source)
+
+        def guarded(columns: Sequence[Column]) -> tuple[Column, ...]:
+            return tuple(
+                Column(name, expr if expr.op != "dummy" else where(coding.seen, expr))
+                for name, expr in columns
+                if (name, expr) != (INTERCEPT, ONE)
+            )
+
+        return Coding(guarded(coding.exogenous), guarded(coding.endogenous), guarded(coding.instruments), coding.seen)
+
+
+def entity_sample(rows: Sample, table: Table, entities: int, weight: Expr = ONE) -> Sample:
+    """The sample whose observations are the entities of `table`."""
+    return Sample(table, TRUE, table, entities, entities, weight, False, rows.dropped, rows.timeline, None)
+
+
+def cluster_on(entity: Sequence[str], adjust: str) -> Cluster:
+    return Cluster(entity[0] if len(entity) == 1 else "^".join(f"`{name}`" for name in entity), adjust=adjust)
+
+
+def not_nested(cluster: str, entity: Key) -> EconError:
+    return EconError(
+        f"{cluster!r} changes within {entity.name!r}, and this model needs each entity to lie in one cluster. "
+        f"Cluster on {entity.name!r} or on a coarser column."
+    )
