@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polars_econ.algebra.expr import Array
-from polars_econ.algebra.matrices import scaled_eigen
+from polars_econ.algebra.matrices import scaled_eigen, whitener
 from polars_econ.errors import EconError
 
 MAX_EVALUATIONS = 500
@@ -21,6 +21,7 @@ _STALLED = 1e-3  # the same, accepted once rounding stops all progress
 _ROUNDING = 1e-13
 _FLAT = 1e-14
 _FADING_STEPS = 8
+_NEAR = 0.01  # the share of a sum of squares that is left to gain
 
 
 class Point(NamedTuple):
@@ -66,6 +67,14 @@ class Solution(NamedTuple):
 
 class NotFinite(EconError):
     """The function cannot be evaluated where the search was to begin."""
+
+
+def squares_point(squares: float, gradient: Array, information: Array, bend: Array, size: float, unit: float) -> Point:
+    """For −|r|²/2, with `information` J′J and `bend` Σ r·∂²r. Far out, Gauss–Newton does better without it."""
+    point = Point(-squares / 2, gradient, -information, np.diag(information), size, unit)
+    if not point.is_finite or np.square(whitener(information, _FLAT) @ gradient).sum() > _NEAR * squares:
+        return point
+    return point._replace(hessian=-information - bend) if np.isfinite(bend).all() else point
 
 
 Evaluate = Callable[[Array], Point | None]
@@ -181,7 +190,7 @@ class _Search:
             if self._fading > _FADING_STEPS and not is_exact:
                 return self._unbounded(model)
             if not self._escape(model):
-                self.theta = np.clip(self.theta + step * (distance <= tolerance), *self._bounds)
+                self.theta = np.clip(self.theta + step, *self._bounds)
                 return self._ended(model)
         failure = f"{self._mover()} was still moving after {most} evaluations"
         return self._ended(_model_at(self.theta, self.point, self._bounds), failure)
@@ -212,7 +221,7 @@ class _Search:
                 reach = min(radius, full) / max(model.length(step), 1e-300)  # past a bound that cut the step short
                 return self._move(trial, found, growth * max(reach, 1.0))
             # A step that promises more than the whole objective is far beyond where the model holds.
-            plausible = 10 * self.point.size / max(np.linalg.norm(local.slopes), 1e-300) or np.inf
+            plausible = 10 * self.point.size / max(float(np.linalg.norm(local.slopes)), 1e-300) or np.inf
             failures += 1
             radius = min(local.length(step) / (3 if failures < 4 else 10), plausible)
         return False

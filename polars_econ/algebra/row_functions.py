@@ -37,6 +37,8 @@ Scan = Callable[[Sequence[Expr]], Array]
 
 class RowFunction(Protocol):
     names: tuple[str, ...]
+    #: The relative error of the derivatives, with a margin: what differs by less cannot be told apart.
+    resolution: float
 
     def expand(self, theta: Array, directions: Array | None = None) -> Expansion:
         """At `theta`, with derivatives along the columns of `directions`, or else in each parameter."""
@@ -62,6 +64,8 @@ class Symbolic:
     that of the few such indices, and one product for each entry of the Hessian.
     """
 
+    resolution = 1e-12
+
     def __init__(self, exprs: Sequence[Expr], parameters: Sequence[Expr]) -> None:
         self.exprs, self.parameters = list(exprs), list(parameters)
         self.names = tuple(parameter.value for parameter in parameters)
@@ -69,7 +73,7 @@ class Symbolic:
         outer = list(walk(self.exprs, lambda e: () if e in linear else e.args))
         self._indices = [e for e in outer if e in linear or e.op == "param"]
         self._stand_ins = [node("index", value=i) for i in range(len(self._indices))]
-        self._outer = _replace(self.exprs, dict(zip(self._indices, self._stand_ins, strict=True)))
+        self._outer = replace_nodes(self.exprs, dict(zip(self._indices, self._stand_ins, strict=True)))
         self._first = [derivatives(self._outer, index) for index in self._stand_ins]
         loadings = [derivatives(self._indices, parameter) for parameter in parameters]
         if any(e.op == "where" for e in dependants(self.exprs)):
@@ -125,7 +129,7 @@ def _linear_parts(exprs: Sequence[Expr]) -> set[Expr]:
     return {expr for expr, parameters in linear.items() if len(parameters) > 1}
 
 
-def _replace(exprs: Sequence[Expr], replacements: dict[Expr, Expr]) -> list[Expr]:
+def replace_nodes(exprs: Sequence[Expr], replacements: dict[Expr, Expr]) -> list[Expr]:
     """As `substitute`, for nodes that have arguments: the outermost is the one replaced."""
     done = dict(replacements)
     for expr in walk(exprs, lambda e: () if e in replacements else e.args):

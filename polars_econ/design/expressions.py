@@ -10,6 +10,8 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
+import polars as pl
+
 from polars_econ.algebra.expr import Expr, all_of, any_of, call, col, is_finite, is_null, lit, log, node, where
 from polars_econ.algebra.special import careful_log, norm_pdf
 from polars_econ.design.columns import Columns, is_text
@@ -243,3 +245,13 @@ def read_number(text: str, columns: Columns | None, symbols: Mapping[str, Expr] 
         return columns.number(col(text))
     syntax = Syntax(text)
     return Reader(syntax, columns, symbols).number(syntax.tree)
+
+
+def read_option(keyword: str, value: Any, columns: Columns) -> Expr:
+    """A keyword that takes one number for each row: a column, text, or a Polars expression."""
+    if isinstance(value, str):
+        return read_number(value, columns)
+    found = columns.expand(value) if isinstance(value, pl.Expr) else []
+    if len(found) != 1:
+        raise EconError(f"{keyword}= takes one column name or expression; got {type(value).__name__}.")
+    return columns.number(found[0][1])

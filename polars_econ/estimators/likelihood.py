@@ -9,8 +9,8 @@ from functools import partial
 
 import numpy as np
 
-from polars_econ.algebra.expr import Array, Expr, count_if, is_finite, sum_of, total
-from polars_econ.algebra.matrices import left_inverse, scaled_eigen, whitener
+from polars_econ.algebra.expr import ONE, Array, Expr, count_if, is_finite, sum_of, total
+from polars_econ.algebra.matrices import independent_columns, left_inverse, scaled_eigen, whitener
 from polars_econ.algebra.optimise import Bounds, NotFinite, Point, Solution, require_converged, search
 from polars_econ.algebra.row_functions import Expansion, RowFunction, Symbolic
 from polars_econ.covariance.compute import covariance
@@ -109,9 +109,15 @@ def row_sensitivities(sample: Sample, function: RowFunction, theta: Array, free:
     columns = [Column(*pair) for pair in zip(function.names, function.expand(theta).slopes[0], strict=True)]
     columns = [column for column, is_free in zip(columns, free, strict=True) if is_free]
     space = build_space(sample.table, columns, sample.weight)
-    if not space.independent.all():
-        raise unidentified([column.name for column, kept in zip(columns, space.independent, strict=True) if not kept])
-    return space.coordinates
+    return require_rank(space.coordinates, [column.name for column in columns], function.resolution)
+
+
+def require_rank(slopes: Array, names: Sequence[str], resolution: float) -> Array:
+    """The triangular factor of a Jacobian, which must have full column rank."""
+    kept = independent_columns(slopes, resolution)
+    if len(kept) < len(names):
+        raise unidentified([name for j, name in enumerate(names) if j not in kept])
+    return np.linalg.qr(slopes)[1]
 
 
 def not_finite(values: Sequence[Expr], slopes: Sequence[Expr] = ()) -> Expr:
@@ -201,6 +207,17 @@ def maximise_sum(sample: Sample, function: RowFunction, start: Array, bounds: Bo
 def maximise_rows(sample: Sample, loglik: Expr, start: Mapping[Expr, float], bounds: Bounds | None = None) -> Maximum:
     """`maximise_sum` for an expression. `start` is keyed by its `param` nodes."""
     return maximise_sum(sample, Symbolic([loglik], list(start)), np.array(list(start.values()), dtype=float), bounds)
+
+
+def weight_notes(sample: Sample) -> tuple[str, ...]:
+    return () if sample.weight is ONE else (f"Weights: {'frequency' if sample.is_frequency else 'analytic'}.",)
+
+
+def require_rows(sample: Sample, parameters: int) -> None:
+    if sample.nobs <= parameters:
+        raise EconError(
+            f"Too few rows: {sample.nobs:,} observations for {parameters:,} parameters. Use fewer, or more rows."
+        )
 
 
 def information_criteria(loglik: float, rank: int, nobs: int) -> dict[str, float]:

@@ -1,0 +1,45 @@
+"""The likelihood-ratio test."""
+
+from __future__ import annotations
+
+import math
+
+from polars_econ.algebra.inference import Test, chi2_test
+from polars_econ.errors import EconError, warn
+from polars_econ.estimators.estimate import Estimate
+
+_NORMAL = ("OLS", "WLS", "Nonlinear least squares")
+_FAMILIES = dict.fromkeys(_NORMAL, "normal") | {name: name for name in ("Logit", "Probit", "Poisson")}
+_ROUNDING = 1e-10
+
+
+def _require_comparable(full: Estimate, restricted: Estimate) -> None:
+    for estimate in (full, restricted):
+        if not math.isfinite(estimate.stats.get("loglik", math.nan)):
+            raise EconError(f"lr_test() compares likelihoods, and this {estimate.method} fit has none. Use wald().")
+    if full.nobs != restricted.nobs:
+        raise EconError(
+            f"The fits use different rows: {full.nobs:,} and {restricted.nobs:,} observations. Filter the data to "
+            "the rows that both can use, and fit again."
+        )
+    if full.outcome and restricted.outcome and full.outcome != restricted.outcome:
+        raise EconError(f"The fits have different outcomes, {full.outcome!r} and {restricted.outcome!r}.")
+    if len({_FAMILIES[fit.method] for fit in (full, restricted) if fit.method in _FAMILIES}) > 1:
+        raise EconError(f"{restricted.method} is not nested in {full.method}. Compare their AIC or BIC.")
+    if len({tuple(note for note in fit.notes if note.startswith("Weights:")) for fit in (full, restricted)}) > 1:
+        raise EconError("The fits are weighted differently, so their likelihoods cannot be compared.")
+
+
+def lr_test(full: Estimate, restricted: Estimate) -> Test:
+    _require_comparable(full, restricted)
+    df, gain = restricted.df_resid - full.df_resid, full.stats["loglik"] - restricted.stats["loglik"]
+    if df <= 0:
+        raise EconError("The first fit must have more parameters than the second: lr_test(full, restricted).")
+    if gain < -_ROUNDING * (abs(full.stats["loglik"]) + full.nobs):
+        raise EconError(
+            "The restricted fit has the higher likelihood, so it is not nested in the full one, or that stopped at a "
+            "local maximum. Start the full model from the restricted estimates."
+        )
+    if full.covariance and full.covariance.kind not in ("iid", "opg"):
+        warn("The likelihood ratio is χ² only for a correct density and independent rows. wald() uses the fit's vcov.")
+    return chi2_test("Likelihood-ratio test", 2 * max(gain, 0.0), df, "the restricted model holds")
