@@ -1,0 +1,1 @@
+"""Estimation from moment conditions: GMM, empirical likelihood and exponential tilting."""

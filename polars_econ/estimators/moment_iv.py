@@ -1,0 +1,67 @@
+"""Linear instrumental variables by continuous updating, empirical likelihood or exponential tilting."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from polars_econ.algebra.expr import dot, param
+from polars_econ.algebra.inference import Test
+from polars_econ.algebra.orthogonal import solve_upper
+from polars_econ.algebra.row_functions import Symbolic
+from polars_econ.covariance.kinds import Vcov
+from polars_econ.design.design import prepare_linear
+from polars_econ.design.formula import Formula
+from polars_econ.design.sample import Options
+from polars_econ.engines.plan import Source
+from polars_econ.estimators.estimate import Estimate, Predictor
+from polars_econ.estimators.first_stage import reduced_form
+from polars_econ.estimators.gmm.moments import Moments
+from polars_econ.estimators.gmm.solve import METHODS, TILTED, Solved, require_sandwich, solve
+from polars_econ.estimators.iv import GmmModel, _two_stage
+
+
+@dataclass(frozen=True, eq=False)
+class MomentIvModel(GmmModel):
+    solved: Solved = field(kw_only=True)
+
+    @property
+    def own_stats(self) -> dict[str, Any]:
+        return self.solved.stats
+
+    def with_vcov(self, estimate: Estimate, kind: Vcov) -> Estimate:
+        require_sandwich(kind)
+        return super().with_vcov(estimate, kind)
+
+    def predictor(self) -> Predictor:
+        extras = {"probability": self.solved.probability()} if self.solved.method in TILTED else {}
+        return replace(super().predictor(), extras=extras)
+
+    def hansen_j(self, estimate: Estimate) -> Test:
+        return self.solved.hansen_j(estimate.errors.kind)
+
+    def overidentification(self, estimate: Estimate, kind: str) -> Test:
+        return self.solved.overidentification(kind, estimate.errors.kind)
+
+
+def moment_iv(source: Source, formula: Formula, options: Options, kind: Vcov, method: str) -> Estimate:
+    """The search is over the distance from 2SLS along orthonormal regressors, so that it is well conditioned."""
+    require_sandwich(kind)
+    start = _two_stage(reduced_form(*prepare_linear(source, formula, options)))
+    space, sample, size = start.space, start.sample, start.form.size
+    directions, triangle = np.linalg.qr(start.regressors)
+    regressors = [space.expr(direction) for direction in directions.T]
+    instruments = [space.expr(math.sqrt(sample.nobs) * unit) for unit in np.eye(size, len(start.residual))]
+    if sample.effects:
+        sample = sample.staged(start.error, *regressors, *instruments)
+    shifts = [param(column.name) for column in start.columns]
+    moments = Moments(sample, Symbolic([start.error - dot(regressors, shifts)], shifts), instruments, outputs=1)
+    solved = solve(moments, method, kind, np.zeros(len(shifts)))
+    to_terms, influence = solve_upper(triangle, np.eye(len(shifts))), np.zeros(start.influence.shape)
+    influence[:, :size] = to_terms @ solved.influence * math.sqrt(sample.nobs)
+    fields = start.moved(influence, to_terms @ solved.optimum.coef)
+    root = solved.root * math.sqrt(sample.nobs) if solved.surplus else None
+    return MomentIvModel(**fields, weight_root=root, solved=solved).estimate(kind, METHODS[method])
