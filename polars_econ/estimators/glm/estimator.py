@@ -1,0 +1,236 @@
+"""`logit()`, `probit()` and `poisson()`."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from polars_econ.algebra.expr import (
+    ONE,
+    TRUE,
+    ZERO,
+    Array,
+    Expr,
+    call,
+    col,
+    count_if,
+    exp,
+    is_finite,
+    max_of,
+    min_of,
+    walk,
+)
+from polars_econ.algebra.inference import Test
+from polars_econ.algebra.orthogonal import solve_upper
+from polars_econ.covariance.compute import covariance
+from polars_econ.covariance.kinds import Vcov, corrects_leverage
+from polars_econ.covariance.scores import Scores
+from polars_econ.design.coding import Column
+from polars_econ.design.design import Design, design_on, screen_for
+from polars_econ.design.formula import Formula
+from polars_econ.design.projection import project
+from polars_econ.design.sample import Options, Sample
+from polars_econ.engines.families import combination
+from polars_econ.engines.plan import Source
+from polars_econ.engines.totals import sums, totals
+from polars_econ.errors import EconError, listing, warn
+from polars_econ.estimators.estimate import INDEX, Estimate, Model, Predictor
+from polars_econ.estimators.glm.families import FAMILIES, Binary, Family, Working
+from polars_econ.estimators.glm.newton import Converged, Newton, Problem, Separated
+from polars_econ.estimators.glm.separation import Sieve
+from polars_econ.estimators.information_matrix import information_matrix, require_testable
+from polars_econ.estimators.likelihood import information_criteria, require_rows, weight_notes
+from polars_econ.estimators.linear import collinear_terms, fitted_effects, known_rows
+
+
+@dataclass(frozen=True, eq=False)
+class GlmModel(Model):
+    sample: Sample
+    design: Design
+    problem: Problem
+    fit: Converged
+    #: False on rows whose index the regressors send to infinity.
+    is_bounded: Expr
+
+    @property
+    def columns(self) -> list[Column]:
+        return [self.design.columns[j] for j in self.fit.places]
+
+    @property
+    def working(self) -> Working:
+        return self.problem.family.working(self.problem.outcome, self.fit.index, self.problem.average)
+
+    def scores(self) -> Scores:
+        space, influence, size = self.fit.space, self.fit.influence, len(self.fit.places)
+        weighted, to_basis = self.sample.precision * self.working.score, space.to_working[:size, :size].T
+        return Scores(
+            self.sample,
+            [weighted * column for column in space.working.demeaned()[:size]],
+            influence @ to_basis,
+            classical=influence,
+            is_likelihood=True,
+            to_terms=solve_upper(influence, np.eye(size)).T @ to_basis,
+        )
+
+    def with_vcov(self, estimate: Estimate, kind: Vcov) -> Estimate:
+        _require_covariance(kind, self.design.formula)
+        return super().with_vcov(estimate, kind)
+
+    def predictor(self) -> Predictor:
+        sample, exprs = self.sample, [column.expr for column in self.columns]
+        index, effects = combination(exprs, self.fit.coef) + self.problem.offset, None
+        if sample.effects:
+            effects = project(sample.table, [self.fit.index - index], sample.weight, sample.effects)
+        return Predictor(
+            index=index,
+            gradient=tuple(exprs),
+            outcome=self.problem.outcome,
+            response=self.problem.family.mean(INDEX),
+            effects=fitted_effects(effects, np.ones(1)) if effects else (),
+            known=known_rows(self.design) & self.is_bounded & is_finite(self.problem.offset),
+            panel=sample.timeline.settled_index,
+        )
+
+    def margins(self, estimate: Estimate) -> tuple[list[str], Array, Array]:
+        from polars_econ.estimators.glm.margins import margins
+
+        return margins(self, estimate)
+
+    def information_matrix(self, estimate: Estimate) -> Test:
+        size, at = len(self.fit.places), self.working
+        require_testable(self.sample, size, estimate.errors.kind)
+        basis, gap = self.fit.space.basis()[:size], at.score * at.score - at.weight
+        gaps = [gap * a * b for j, a in enumerate(basis) for b in basis[j:]]
+        return information_matrix(self.sample, [at.score * column for column in basis], gaps, 1e-10)
+
+
+def _require_covariance(kind: Vcov, formula: Formula) -> None:
+    if corrects_leverage(kind):
+        raise EconError("HC2, HC3, CR2 and CR3 are for least squares. Use vcov='HC1' or cluster= here.")
+    if kind == "opg" and formula.effects:
+        raise EconError("vcov='opg' needs the scores of every absorbed level. Use 'iid', 'HC1' or cluster=.")
+
+
+def _check_outcome(sample: Sample, family: Family, outcome: Column) -> bool:
+    """Returns whether it has fractions."""
+    name, y = outcome
+    found = [count_if(~family.is_allowed(y)), min_of(y), max_of(y), count_if(~y.eq(call("floor", y)))]
+    outside, low, high, fractions = totals(sample.table, found)
+    if outside:
+        remedy = f"Recode it, as in 'I({name} > 0) ~ ...'" if isinstance(family, Binary) else "Filter or correct them"
+        raise EconError(
+            f"{family.name} needs an outcome that is {family.support}, and {name!r} is not on {outside:,.0f} rows: it "
+            f"runs from {low:g} to {high:g}. {remedy}."
+        )
+    if low == high:
+        raise EconError(f"The outcome {name!r} is constant in the sample, so there is nothing to explain. Check it.")
+    return bool(fractions)
+
+
+def _completely_separated(outcome: str, leader: str) -> EconError:
+    return EconError(
+        f"The outcome {outcome!r} is completely separated: the model predicts it perfectly on every row, so the "
+        f"likelihood has no maximum. Drop {repr(leader) + ' or the other' if leader else 'the'} terms or effects that "
+        "give it away."
+    )
+
+
+def _fit(sieve: Sieve, formula: Formula, family: Family, offset: Expr, options: Options) -> tuple[GlmModel, list[str]]:
+    """Fit, and fit again without any rows that prove separated. Also gives the terms that were collinear before."""
+    sieve.settle_effects()
+    design, is_bounded, collinear = design_on(sieve.sample, formula), TRUE, None
+    columns, (name, outcome) = design.coding.exogenous, design.outcome
+    while True:
+        sample = sieve.sample
+        weight, weighted = sample.sums(sample.weight, sample.weight * outcome)
+        if any(expr.op == "lookup" for expr in walk([sample.keep])):
+            sample = sample.staged(*map(col, options.keys))
+        problem = Problem(sample, family, outcome, offset, weighted / weight)
+        newton = Newton(problem, columns)
+        if not newton.rank:
+            raise EconError("The model has no term that can be estimated. Add a regressor or the intercept.")
+        require_rows(sample, newton.rank)
+        collinear = list(collinear_terms(design, newton.places)) if collinear is None else collinear
+        found = newton.run(partial(sieve.loses_rank, columns=columns, rank=newton.rank))
+        if not isinstance(found, Separated):
+            return GlmModel(sample, replace(design, sample=sample), problem, found, is_bounded), collinear
+        if found.stays is None:
+            raise _completely_separated(name, found.leader)
+        is_bounded &= found.stays
+        sieve.drop(found.stays)
+        sieve.settle_effects()
+
+
+def _statistics(model: GlmModel, rank: int) -> dict[str, float]:
+    sample, family, y, offset = model.sample, model.problem.family, model.problem.outcome, model.problem.offset
+    is_shifted, average = offset is not ZERO and not isinstance(family, Binary), model.problem.average
+    parts = [ONE, family.constant(y), family.saturated(y), *([y * offset, exp(offset)] if is_shifted else [])]
+    weighted = [sample.weight * part for part in parts]
+    if any(part.op != "lit" for part in parts):
+        weight, constant, saturated, *shifted = sums(sample.table, weighted)
+    else:
+        (weight,), constant, saturated = sample.sums(sample.weight), 0.0, 0.0
+    null = weight * family.null_loglik(average) if offset is ZERO else math.nan
+    if is_shifted and 0 < shifted[1] < math.inf:
+        null = shifted[1] * family.null_loglik(average * weight / shifted[1]) + shifted[0]
+    loglik = model.fit.loglik + constant
+    stats = {
+        **information_criteria(loglik, rank, sample.nobs),
+        "pseudo_r2": 1 - loglik / (null + constant),
+        "deviance": max(2 * (saturated - model.fit.loglik), 0.0),
+    }
+    return {name: float(value) for name, value in stats.items()} | {"iterations": model.fit.iterations}
+
+
+def _separation_notes(sieve: Sieve, model: GlmModel, lost: list[str]) -> list[str]:
+    if not (rows := model.sample.dropped.get("separated")):
+        return []
+    extremes = model.problem.family.extremes
+    causes = [f"the outcome is {extremes} in {count:,} levels of {name!r}" for name, count in sieve.levels.items()]
+    if model.is_bounded is not TRUE:
+        cause = f"{listing(lost)}, dropped too, would be infinite" if lost else "the effects together predict them"
+        causes.append(cause)
+    note = f"Dropped {rows:,} separated rows, which the model predicts perfectly: {'; '.join(causes)}."
+    warn(note)
+    return [note]
+
+
+def glm(source: Source, formula: Formula, options: Options, kind: Vcov, name: str, offset: Expr | None) -> Estimate:
+    family = FAMILIES[name]
+    if formula.endogenous:
+        raise EconError(f"{name}() takes no instruments. Write the model's moment conditions for gmm().")
+    _require_covariance(kind, formula)
+    assert formula.outcome and formula.outcome.value is not None
+    outcome = Column(formula.outcome.name, formula.outcome.value)
+    sieve = Sieve(screen_for(source, formula, options, {} if offset is None else {"offset": offset}), family, outcome)
+    has_fractions = _check_outcome(sieve.sample, family, outcome)
+    model, collinear = _fit(sieve, formula, family, ZERO if offset is None else offset, options)
+    sample, left_out = model.sample, collinear_terms(model.design, model.fit.places)
+    if collinear:
+        others = "the absorbed effects and earlier terms" if sample.effects else "earlier terms"
+        warn(f"Dropped as collinear with {others}: {listing(collinear)}.")
+    notes = [*weight_notes(sample), *_separation_notes(sieve, model, [t for t in left_out if t not in collinear])]
+    if sample.effects and isinstance(family, Binary):
+        notes.append("Effects estimated from few rows each bias a binary model's coefficients away from zero.")
+    if has_fractions:
+        notes.append("The outcome is not a count, so only robust or clustered errors are valid.")
+    rank = len(model.fit.places) + model.fit.space.first.rank
+    return Estimate(
+        method=family.name,
+        formula=formula.text,
+        outcome=outcome.name,
+        terms=tuple(column.name for column in model.columns),
+        coef=model.fit.coef,
+        covariance=covariance(kind, model.scores()),
+        nobs=sample.nobs,
+        df_resid=sample.nobs - rank,
+        stats=_statistics(model, rank),
+        dropped=sample.dropped,
+        get_model=lambda: model,
+        collinear=left_out,
+        absorbed={effect.key.name: effect.count for effect in sample.effects.all} if sample.effects else {},
+        notes=tuple(notes),
+    )

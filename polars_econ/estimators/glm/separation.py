@@ -1,0 +1,79 @@
+"""Drop the rows that would send an effect or a coefficient to infinity."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+from polars_econ.algebra.expr import TRUE, Expr, all_of, count, is_null, sum_of
+from polars_econ.design.coding import Column
+from polars_econ.design.effects import Effects, count_effects, without_singletons
+from polars_econ.design.sample import Screen, Tally
+from polars_econ.design.space import build_space
+from polars_econ.engines.base import Request
+from polars_econ.engines.plan import Table
+from polars_econ.engines.session import session, snapshot
+from polars_econ.engines.totals import totals
+from polars_econ.errors import EconError
+from polars_econ.estimators.glm.families import Family
+
+
+class Sieve:
+    """Narrows a sample, and remembers why."""
+
+    def __init__(self, screen: Screen, family: Family, outcome: Column) -> None:
+        self._screen, self._family, self._outcome = screen, family, outcome
+        self.sample = screen.survey()
+        #: How many levels of each effect were dropped.
+        self.levels: Counter[str] = Counter()
+
+    def _effects_on(self, table: Table) -> Effects | None:
+        return count_effects(table, self._screen.effects, self.sample.repeats) if self._screen.effects else None
+
+    def drop(self, stays: Expr, reason: str = "separated") -> None:
+        before, screen = self.sample, self._screen
+        keep = before.keep & stays
+        tally = totals(screen.rows, screen.tally(keep))
+        if not Tally.of(tally).kept:
+            raise EconError(
+                f"No rows are left: the model predicts {self._outcome.name!r} perfectly on all of them. It must vary "
+                "within some levels of the effects. Absorb fewer or coarser effects, or use fewer terms."
+            )
+        after = screen.sample(tally, None, keep)
+        dropped = {**before.dropped, reason: before.dropped.get(reason, 0) + before.row_count - after.row_count}
+        self.sample = replace(after, dropped=dropped, effects=self._effects_on(after.table))
+
+    def _separated_levels(self) -> Expr:
+        """False on the rows of levels whose outcomes all lie at the same extreme."""
+        sample, conditions = self.sample, []
+        assert sample.effects
+        sides = sum_of(self._family.side(self._outcome.expr))
+        groups = [sample.table.group(*effect.exprs).stage() for effect in sample.effects.all]
+        with session(sample.source) as engine:
+            engine.together([Request(group, [sides, count()]) for group in groups])
+            for effect, group in zip(sample.effects.all, groups, strict=True):
+                extreme = group.filter(abs(sides).eq(count()))
+                if found := round(totals(extreme, [count()])[0]):
+                    self.levels[effect.key.name] += found
+                    conditions.append(is_null(snapshot(extreme, [count()]).lookup(count())))
+        return all_of(conditions)
+
+    def settle_effects(self) -> None:
+        """Dropping one effect's levels can leave another's separated, or with one row."""
+        while self.sample.effects:
+            if (stays := self._separated_levels()) is not TRUE:
+                self.drop(stays)
+            elif self.sample.effects.has_singletons and not self._screen.options.keep_singletons:
+                self.drop(
+                    without_singletons(self.sample.table, self.sample.effects, self.sample.repeats)[0], "singleton"
+                )
+            else:
+                return
+
+    def loses_rank(self, stays: Expr, columns: Sequence[Column], rank: int) -> bool:
+        left = self.sample.table.filter(stays)
+        if not totals(left, [count()])[0]:
+            return True
+        space = build_space(left, [*columns, self._outcome], self.sample.weight, self._effects_on(left))
+        return space.independent[:-1].sum() + space.first.rank < rank
