@@ -32,7 +32,7 @@ from polars_econ.algebra.expr import (
 )
 from polars_econ.design.columns import Columns, Key, label
 from polars_econ.design.effects import Effects, count_effects, without_singletons
-from polars_econ.design.expressions import read_number
+from polars_econ.design.expressions import read_option
 from polars_econ.design.periods import PanelIndex, Timeline
 from polars_econ.engines.plan import Check, Checked, Source, Table
 from polars_econ.engines.session import session
@@ -162,7 +162,7 @@ class Screen:
     def __init__(self, columns: Columns, options: Options, values: Mapping[str, Expr],
                  categories: Sequence[Expr] = (), effects: Sequence[Key] = ()) -> None:  # fmt: skip
         self.options, self.effects = options, tuple(effects)
-        self.weight = _read_weights(options.weights, columns)
+        self.weight = ONE if options.weights is None else read_option("weights", options.weights, columns)
         self._values = {**values, **({} if self.weight is ONE else {self._weight_name: self.weight})}
         index = options.index
         estimated = list(dict.fromkeys([*categories, *(key for effect in effects for key in effect.exprs)]))
@@ -283,14 +283,3 @@ class Screen:
         else:
             remedy = "Check the columns used for nulls, NaN, infinities and zero weights."
         return EconError(f"No rows are left: all {rows:,} were dropped ({counts}). {remedy}")
-
-
-def _read_weights(weights: str | pl.Expr | None, columns: Columns) -> Expr:
-    if weights is None:
-        return ONE
-    if isinstance(weights, str):
-        return read_number(weights, columns)
-    found = columns.expand(weights) if isinstance(weights, pl.Expr) else []
-    if len(found) != 1:
-        raise EconError(f"weights= takes one column name or expression; got {type(weights).__name__}.")
-    return columns.number(found[0][1])

@@ -286,3 +286,8 @@ def provided(table: Table, exprs: Iterable[Expr]) -> list[Expr]:
 def inputs(table: Group, aggregates: Iterable[Expr]) -> list[Expr]:
     """What a grouping reads from its child."""
     return [*table.keys, *(arg for aggregate in aggregates for arg in aggregate.args)]
+
+
+def still_useful(staged: Iterable[Expr]) -> list[Expr]:
+    """The columns to carry over when a table is staged again. A user's callable makes new ones at every step."""
+    return [expr for expr in staged if expr.op != "native"]

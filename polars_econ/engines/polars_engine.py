@@ -15,7 +15,7 @@ import polars as pl
 
 from polars_econ.algebra.expr import ONE, ZERO, Expr, max_of, min_of
 from polars_econ.engines import polars_exprs
-from polars_econ.engines.base import Engine, Match, Request, inputs, provided
+from polars_econ.engines.base import Engine, Match, Request, inputs, provided, still_useful
 from polars_econ.engines.plan import DISTANCE, RANK, Group, History, Ranked, Source, Stage, Table, Values, grouping_of
 from polars_econ.engines.polars_history import with_history
 from polars_econ.engines.polars_joins import join_frames
@@ -316,7 +316,7 @@ class PolarsEngine(Engine[Parts]):
             dict.fromkeys([*table.keys, *table.exprs, *needed, *(provided(table, [hint.key]) if hint else ())])
         )
         if stored is None or not stored.have.issuperset(columns):
-            columns = list(dict.fromkeys([*columns, *(stored.have if stored else ())]))
+            columns = list(dict.fromkeys([*columns, *still_useful(stored.have if stored else ())]))
             stored = self._store(self._only(self.frame(table.child, columns, hint), columns), hint)
             self.sizes.stores[table] = stored
         if hint is None or stored.split == hint:

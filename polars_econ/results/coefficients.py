@@ -8,7 +8,8 @@ import numpy as np
 import polars as pl
 
 from polars_econ.algebra.expr import Array
-from polars_econ.algebra.inference import Test, chi2_test, critical_value, f_test, two_sided_p, wald_statistic
+from polars_econ.algebra.inference import Test, critical_value, two_sided_p
+from polars_econ.covariance.wald import wald_test
 from polars_econ.errors import EconError
 from polars_econ.estimators.estimate import Estimate
 from polars_econ.results.hypotheses import Hypothesis
@@ -46,20 +47,8 @@ def delta_method(estimate: Estimate, functions: Hypothesis, names: Sequence[str]
 
 
 def wald(estimate: Estimate, hypothesis: Hypothesis) -> Test:
-    errors, count = estimate.errors, len(hypothesis.values)
-    if count > errors.max_rank:
-        raise EconError(
-            f"{count} restrictions cannot be tested jointly: with so few clusters or periods the covariance has rank "
-            f"{int(errors.max_rank)} at most. Test fewer."
-        )
-    statistic = wald_statistic(hypothesis.values, hypothesis.matrix @ errors.root)
-    if np.isinf(errors.df):
-        return chi2_test("Wald test", statistic, count, hypothesis.text)
     _require_contrast_df(estimate)
-    scaled, df = (
-        errors.joint_test(hypothesis.matrix, statistic) if errors.joint_test else (statistic / count, errors.df)
-    )
-    return f_test("Wald test", scaled, count, float(df), hypothesis.text)
+    return wald_test("Wald test", estimate.errors, hypothesis.matrix, hypothesis.values, hypothesis.text)
 
 
 def _require_contrast_df(estimate: Estimate) -> None:

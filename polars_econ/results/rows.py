@@ -38,6 +38,8 @@ def _at(expr: Expr, index: Expr) -> Expr:
 
 def predict(estimate: Estimate, new: Any, interval: str | None, level: float) -> Any:
     predictor = predictor_of(estimate)
+    if not predictor.gradient and predictor.outcome is None:
+        raise EconError(f"{estimate.method} has no fitted values.")
     index = linear_index(predictor)
     columns = {"fitted": _at(predictor.response, index)}
     if interval is not None:
