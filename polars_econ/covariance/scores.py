@@ -37,6 +37,14 @@ class Regression(NamedTuple):
     #: With instruments: how many directions they span, which are the first ones.
     instruments: int = 0
 
+    def directions(self) -> Array:
+        """An orthonormal basis for the fitted values: of the second stage with instruments, and within restrictions."""
+        lengths = np.linalg.norm(self.influence, axis=1)
+        spanning = (self.influence[lengths > 0] / lengths[lengths > 0, None]).T
+        # Unless restrictions have made the rows dependent, they stay however ill-conditioned the terms are.
+        rank = round(float(np.trace(self.influence @ self.regressors)))
+        return np.linalg.qr(spanning)[0] if rank >= spanning.shape[1] else np.linalg.svd(spanning)[0][:, :rank]
+
 
 @dataclass(frozen=True, eq=False)
 class Scores:

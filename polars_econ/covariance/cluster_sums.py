@@ -1,0 +1,34 @@
+"""Each cluster's sums as arrays, a bounded number of clusters at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from polars_econ.algebra.expr import Array, Expr
+from polars_econ.engines.base import Request
+from polars_econ.engines.plan import Check, Table
+from polars_econ.engines.session import session
+from polars_econ.engines.totals import source_changed
+
+_VALUES_AT_ONCE = 1_000_000
+
+
+def cluster_sums(table: Table, keys: Sequence[Expr], aggregates: Sequence[Expr]) -> Iterator[Array]:
+    """Batches with one row a cluster, in no fixed order. The table's checks are verified after the last."""
+    checks = table.checks
+    wanted = [*aggregates, *(check.aggregate for check in checks)]
+    seen, step = np.zeros(len(checks)), max(_VALUES_AT_ONCE // len(wanted), 1)
+    with session(table.source) as engine:
+        for (frame,) in engine.batches([Request(table.group(*keys), wanted)]):
+            for start in range(0, frame.height, step):
+                values = frame[start : start + step].to_numpy().astype(float, copy=False)
+                seen += values[:, len(aggregates) :].sum(axis=0)
+                yield values[:, : len(aggregates)]
+    verify_checks(checks, seen)
+
+
+def verify_checks(checks: Sequence[Check], seen: Array) -> None:
+    if not all(abs(found - check.expected) <= check.tolerance for found, check in zip(seen, checks, strict=True)):
+        raise source_changed()

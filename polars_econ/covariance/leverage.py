@@ -1,0 +1,41 @@
+"""HC2 and HC3: each squared score is divided by 1 − h, or its square, for the row's leverage h."""
+
+from __future__ import annotations
+
+from polars_econ.algebra.expr import sum_of, total, where
+from polars_econ.covariance.scores import Covariance, Regression, Scores, sandwich
+from polars_econ.design.effect_leverage import effect_leverage
+from polars_econ.engines.families import combination
+from polars_econ.engines.products import gram_with
+from polars_econ.errors import EconError, warn
+
+#: Leverage this near to one is one: the row, or a direction of the cluster, is fitted exactly.
+FITTED_EXACTLY = 1e-9
+
+
+def regression_of(kind: str, scores: Scores) -> Regression:
+    if scores.regression is None:
+        raise EconError(
+            f"{kind} corrects for leverage, which only least squares and 2SLS have. Use vcov='HC1' or cluster= here."
+        )
+    return scores.regression
+
+
+def leverage_corrected(kind: str, scores: Scores) -> Covariance:
+    regression, sample = regression_of(kind, scores), scores.sample
+    space, remedy = regression.space, "Use vcov='HC1' or cluster=."
+    columns = space.working.demeaned()
+    of_terms = total(combination(columns, vector) ** 2.0 for vector in (space.to_working @ regression.directions()).T)
+    left = 1.0 - sample.precision * (of_terms + effect_leverage(space.working, kind, remedy))
+    is_free = left > FITTED_EXACTLY
+    weight = where(is_free, sample.repeats / (left if kind == "HC2" else left * left), 0.0)
+    meat, (lost,) = gram_with(
+        sample.table, scores.columns, [sum_of(where(is_free, 0.0, sample.weight * of_terms))], weight
+    )
+    if lost > 1e-6:
+        warn(
+            f"Some rows have leverage 1, as when a dummy picks out one row. They add nothing to {kind}, so the errors "
+            "of terms that rest on them are too small."
+        )
+    description = f"heteroskedasticity-robust ({kind}), no factor beyond leverage"
+    return Covariance(kind, sandwich(scores.bread, meat), scores.degrees(scores.nobs - scores.rank), description)

@@ -1,0 +1,121 @@
+"""The absorbed effects' part of the hat matrix: its diagonal, and a basis for effects that cannot stay absorbed."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from polars_econ.algebra.expr import ZERO, Array, Expr, call, col, count, dot, min_of, sum_of, total
+from polars_econ.design.effects import Effect, Effects
+from polars_econ.design.projection import DIRECT_LEVELS, Projection, project
+from polars_econ.design.sample import Sample
+from polars_econ.engines.families import WIDE, dummies
+from polars_econ.engines.plan import Join, Values, other
+from polars_econ.engines.session import collect
+from polars_econ.engines.totals import totals
+from polars_econ.errors import EconError, listing
+
+_MAX_PAIRS = 2e9  # of cells in the same level of the largest effect
+_ABSORBED = 1e-9  # of a dummy's own sum of squares
+
+
+def effect_leverage(projection: Projection, purpose: str, remedy: str) -> Expr:
+    """Each row's d′(D′WD)⁺d, for d its dummies: the leverage from the effects, for a unit of weight.
+
+    It is 1/W for the total weight W of the row's level of the largest effect, plus (d − m)′S(d − m), where d is now
+    the smaller effects' dummies, m their mean in that level, and S the inverse of their system.
+    """
+    if projection.effects is None or projection.levels is None:
+        return ZERO
+    major = projection.levels.lookup(1.0 / sum_of(projection.weight))
+    if not projection.minors:
+        return major
+    if projection.inverse is None:
+        levels = sum(effect.count for effect in projection.effects.minors)
+        raise EconError(
+            f"{purpose} needs each row's leverage, which is exact only while the effects other than the largest have "
+            f"at most {DIRECT_LEVELS:,} levels in all. Here they have {levels:,}. {remedy}"
+        )
+    if len(projection.dummies) <= WIDE:
+        return major + _from_level_sums(projection)
+    return major + _from_pairs_of_cells(projection, purpose, remedy)
+
+
+def _from_level_sums(projection: Projection) -> Expr:
+    assert projection.levels and projection.inverse is not None
+    values, vectors = np.linalg.eigh(projection.inverse)
+    root = np.linalg.qr((vectors * np.sqrt(np.maximum(values, 0))).T[values > 0], mode="r")
+    weight, flags = projection.weight, projection.dummies
+    centred = [flag - projection.levels.lookup(sum_of(weight * flag) / sum_of(weight)) for flag in flags]
+    return total(dot(centred, row) ** 2.0 for row in root)
+
+
+def _from_pairs_of_cells(projection: Projection, purpose: str, remedy: str) -> Expr:
+    """d′Sd − 2·d′Sm + m′Sm, where m is never formed: each cell is paired with the other cells of its level."""
+    assert projection.effects and projection.inverse is not None
+    size, major, codes, start = len(projection.inverse), projection.effects.major.exprs, [], 0
+    for effect, *_ in projection.minors:
+        assert effect.levels is not None
+        numbered = effect.levels.with_columns(code=pl.int_range(start, start + effect.count).cast(pl.Float64))
+        codes.append(Values(numbered, (*effect.exprs, col("level code")), effect.exprs).lookup(col("level code")))
+        start += effect.count
+    place, entry = col("entry place"), col("entry value")
+    frame = pl.DataFrame({"place": np.arange(size * size), "value": projection.inverse.ravel()})
+    inverse = Values(frame, (place, entry), (place,))
+
+    def between(left: Sequence[Expr], right: Sequence[Expr]) -> Expr:
+        return total(inverse.lookup(entry, at=[call("int", a * float(size) + b)]) for a in left for b in right)
+
+    weight, own = sum_of(projection.weight), [min_of(code) for code in codes]
+    keys = [key for effect in projection.effects.all for key in effect.exprs]
+    cells = projection.table.group(*keys).stage(weight, *own)
+    (pairs,) = totals(cells.group(*major), [sum_of(count() * count())])
+    if pairs > _MAX_PAIRS:
+        raise EconError(
+            f"{purpose} needs each row's leverage, which takes {pairs:.2g} products with these effects; the limit is "
+            f"{_MAX_PAIRS:.0g}. {remedy}"
+        )
+    level_weight = sum_of(other(weight))
+    with_mean = sum_of(other(weight) * between(own, [other(code) for code in own])) / level_weight
+    share = min_of(weight) / level_weight
+    linked = Join(cells, cells, major, major).group(*keys).stage(with_mean, share)
+    levels = linked.group(*major).stage()
+    return between(codes, codes) - 2.0 * linked.lookup(with_mean) + levels.lookup(sum_of(share * with_mean))
+
+
+class Directions(NamedTuple):
+    """Dummies, the same less the effects that stay absorbed, and what turns the latter into an orthonormal basis."""
+
+    dummies: Sequence[Expr]
+    demeaned: Sequence[Expr]
+    to_basis: Array
+
+
+def effect_directions(sample: Sample, staying: Sequence[Effect], limit: int, cause: str, remedy: str) -> Directions:
+    """What the other effects add to those `staying`. `cause` says what is special about them, for the error."""
+    others = [effect for effect in (sample.effects.all if sample.effects else ()) if effect not in staying]
+    if not others:
+        return Directions((), (), np.zeros((0, 0)))
+    if (levels := sum(effect.count for effect in others)) > limit:
+        raise EconError(
+            f"{cause} can have at most {limit} levels in all, and {listing(effect.key.name for effect in others)} "
+            f"{'has' if len(others) == 1 else 'have'} {levels:,}. {remedy}"
+        )
+    flags = [flag for effect in others for flag in dummies(effect.exprs, _levels(sample, effect))]
+    projection = project(sample.table, flags, sample.weight, Effects(tuple(staying)) if staying else None)
+    scale = np.sqrt(np.diag(projection.raw_gram))
+    values, vectors = np.linalg.eigh(projection.gram / scale / scale[:, None])
+    kept = values > _ABSORBED
+    return Directions(flags, projection.demeaned(), vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None])
+
+
+def _levels(sample: Sample, effect: Effect) -> pl.DataFrame:
+    return collect(sample.table.group(*effect.exprs), effect.exprs) if effect.levels is None else effect.levels
+
+
+def nested_effects(sample: Sample, cluster: Sequence[Expr]) -> list[Effect]:
+    effects = sample.effects
+    return [effect for effect in effects.all if effects.is_nested(effect, sample.table, cluster)] if effects else []
