@@ -2,14 +2,122 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 from polars_econ.algebra.inference import Test
+from polars_econ.diagnostics import bootstrap, functional_form, serial, variance
+from polars_econ.engines.session import session
+from polars_econ.errors import EconError
+from polars_econ.results.hypotheses import read_functions
 from polars_econ.results.model_tests import ModelTests
 
 
 class Tests(ModelTests):
     """Each method returns a `pe.Test`."""
+
+    def _run(self, test: Callable[..., Test], *args: Any) -> Test:
+        with session(self._estimate.model.sample.source):
+            return test(self._estimate, *args)
+
+    def white(self) -> Test:
+        """Heteroskedasticity: N·R² from e² on the terms, their squares and their products, χ² in the distinct ones.
+
+        >>> grunfeld.econ.reg("inv ~ value + capital").test.white().df
+        5
+        """
+        return self._run(variance.white)
+
+    def breusch_pagan(self, on: str | Sequence[str] | None = None, studentize: bool = False) -> Test:
+        """Heteroskedasticity: half the explained sum of squares of e²/σ̂² on the terms `on`, by default the regressors.
+
+        That form assumes normal errors. With `studentize` it is Koenker's N·R², which does not.
+
+        >>> grunfeld.econ.reg("inv ~ value + capital").test.breusch_pagan("log(value)", studentize=True).df
+        1
+        """
+        return self._run(variance.breusch_pagan, on, studentize)
+
+    def reset(self) -> Test:
+        """Ramsey's RESET: the F test of the squares and cubes of x′β as further terms, under this fit's covariance.
+
+        >>> grunfeld.econ.reg("inv ~ value + capital").test.reset().df
+        (2, 195)
+        """
+        return self._run(functional_form.reset)
+
+    def jarque_bera(self) -> Test:
+        """Normality: N·(S²/6 + (K − 3)²/24), χ²(2). `details` has the residuals' `skewness` S and `kurtosis` K.
+
+        >>> grunfeld.econ.reg("inv ~ value + capital").test.jarque_bera().p_value < 0.001
+        True
+        """
+        return self._run(variance.jarque_bera)
+
+    def durbin_watson(self) -> Test:
+        """d = Σ (e_t − e_{t−1})² / Σ e², over adjacent periods of an entity. The p-value is against ρ > 0.
+
+        It comes from the beta distribution with d's exact `mean` and `variance` (in `details`) under normal errors.
+
+        >>> fit = grunfeld.econ.reg("inv ~ value + capital | firm", entity="firm", time="year")
+        >>> round(fit.test.durbin_watson().statistic, 4)
+        0.6845
+        """
+        return self._run(serial.durbin_watson)
+
+    def box_pierce(self, lags: int, modified: bool = False) -> Test:
+        """Serial correlation: Q = N·Σ r_j² for the residuals' first `lags` autocorrelations, χ²(lags).
+
+        `modified` gives N·r′(I − Φ)⁻¹r, which holds when regressors are only predetermined, as a lagged outcome is.
+
+        >>> capm.econ.reg("american_can ~ market").test.box_pierce(4, modified=True).df
+        4
+        """
+        if modified:
+            return self._run(serial.modified_box_pierce, lags)
+        return self._run(serial.portmanteau, lags, "box_pierce")
+
+    def ljung_box(self, lags: int) -> Test:
+        """Serial correlation: Q = N(N + 2)·Σ r_j²/n_j, χ²(lags), where n_j pairs of rows are j periods apart.
+
+        >>> capm.econ.reg("american_can ~ market").test.ljung_box(4).df
+        4
+        """
+        return self._run(serial.portmanteau, lags, "ljung_box")
+
+    def breusch_godfrey(self, lags: int) -> Test:
+        """Serial correlation: N·R² from the residuals on the terms and their own lags, missing ones as 0; χ²(lags).
+
+        >>> capm.econ.reg("american_can ~ market").test.breusch_godfrey(4).df
+        4
+        """
+        return self._run(serial.breusch_godfrey, lags)
+
+    def wild_bootstrap(self, restriction: str, reps: int = 9999, weights: str = "rademacher", seed: int | None = None,
+                       level: float = 0.95) -> Test:  # fmt: skip
+        """The wild cluster bootstrap of one linear restriction, with the null imposed, on this fit's clusters.
+
+        Each draw multiplies every cluster's restricted residuals by a weight. The p-value is the share of draws with a
+        larger |t|, and `confidence_set` is the interval of nulls that are not rejected at `level`.
+
+        Parameters
+        ----------
+        reps
+            The number of draws. If there are no more distinct ones than this, each is taken once.
+        weights
+            ``"rademacher"`` is ±1. ``"webb"`` is ±√½, ±1 or ±√1½, which suits a dozen clusters or fewer.
+
+        Examples
+        --------
+        >>> test = grunfeld.econ.reg("inv ~ value + capital", cluster="firm").test.wild_bootstrap("capital = 0")
+        >>> test.details["reps"], test.p_value < 0.05
+        (1024, True)
+        """
+        found = read_functions(self._estimate, [restriction])
+        if len(found.values) != 1 or not found.is_linear:
+            raise EconError(f"wild_bootstrap() takes one linear restriction, such as 'x1 = x2'; got {restriction!r}.")
+        distance = float(found.values[0])
+        return self._run(bootstrap.wild_bootstrap, found.matrix[0], distance, found.text, reps, weights, seed, level)
 
     def weak_iv(self) -> dict[str, Test]:
         """For each endogenous term, the F test of the excluded instruments in its first stage, under this covariance.
