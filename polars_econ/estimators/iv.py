@@ -43,8 +43,8 @@ class TwoStageModel(LinearModel):
 
     def estimate(self, kind: Vcov, method: str) -> Estimate:
         """The fit's covariance and its first stages' come from the same scan."""
-        _, *stages = covariances(kind, [self.scores(), *(stage.scores() for stage in self.form.stages)])
-        found, (stats, notes) = summarise(self, kind, method), self.form.strength(stages)
+        errors, *stages = covariances(kind, [self.scores(), *(stage.scores() for stage in self.form.stages)])
+        found, (stats, notes) = summarise(self, kind, method, errors), self.form.strength(stages)
         return replace(found, stats={**found.stats, **self.own_stats, **stats}, notes=(*found.notes, *notes))
 
     def with_vcov(self, estimate: Estimate, kind: Vcov) -> Estimate:
@@ -82,7 +82,7 @@ class TwoStageModel(LinearModel):
     def hansen_j(self, estimate: Estimate) -> Test:
         """J is χ² only at an efficient estimate, so it is taken at the two-step one."""
         self._overidentified()
-        return _reweighted(_two_stage(self._unrestricted("hansen_j")), estimate.errors.kind).hansen_j(estimate)
+        return _reweighted(two_stage_model(self._unrestricted("hansen_j")), estimate.errors.kind).hansen_j(estimate)
 
     @property
     def _large_sample_variance(self) -> float:
@@ -159,14 +159,14 @@ class GmmModel(TwoStageModel):
         )
 
     def sargan(self, estimate: Estimate) -> Test:
-        return _two_stage(self.form).sargan(estimate)
+        return two_stage_model(self.form).sargan(estimate)
 
     def hansen_j(self, estimate: Estimate) -> Test:
         df = self._overidentified()
         return chi2_test("Hansen's J test", self._objective, df, _VALID)
 
 
-def _two_stage(form: ReducedForm) -> TwoStageModel:
+def two_stage_model(form: ReducedForm) -> TwoStageModel:
     places, coordinates = (*form.exogenous, *form.endogenous), form.space.coordinates
     regressors, outcome = coordinates[:, list(places)], coordinates[:, -1]
     influence = np.zeros(regressors.T.shape)
@@ -235,7 +235,7 @@ def two_stage(source: Source, formula: Formula, options: Options, kind: Vcov) ->
 def linear_iv(source: Source, formula: Formula, options: Options, kind: Vcov, method: str) -> Estimate:
     if method != "2sls" and corrects_leverage(kind):
         raise EconError("HC2, HC3, CR2 and CR3 are for least squares and 2SLS. Use vcov='HC1' or cluster= here.")
-    model = _two_stage(reduced_form(*prepare_linear(source, formula, options)))
+    model = two_stage_model(reduced_form(*prepare_linear(source, formula, options)))
     if method == "liml":
         return _liml(model).estimate(kind, "LIML")
     if method == "gmm":

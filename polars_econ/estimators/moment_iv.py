@@ -21,7 +21,7 @@ from polars_econ.estimators.estimate import Estimate, Predictor
 from polars_econ.estimators.first_stage import reduced_form
 from polars_econ.estimators.gmm.moments import Moments
 from polars_econ.estimators.gmm.solve import METHODS, TILTED, Solved, require_sandwich, solve
-from polars_econ.estimators.iv import GmmModel, _two_stage
+from polars_econ.estimators.iv import GmmModel, two_stage_model
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,7 @@ class MomentIvModel(GmmModel):
 def moment_iv(source: Source, formula: Formula, options: Options, kind: Vcov, method: str) -> Estimate:
     """The search is over the distance from 2SLS along orthonormal regressors, so that it is well conditioned."""
     require_sandwich(kind)
-    start = _two_stage(reduced_form(*prepare_linear(source, formula, options)))
+    start = two_stage_model(reduced_form(*prepare_linear(source, formula, options)))
     space, sample, size = start.space, start.sample, start.form.size
     directions, triangle = np.linalg.qr(start.regressors)
     regressors = [space.expr(direction) for direction in directions.T]
