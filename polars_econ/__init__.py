@@ -17,20 +17,24 @@ from polars_econ.errors import EconError, EconWarning
 if _TYPE_CHECKING:
     from polars_econ.namespace import Econ, on
     from polars_econ.namespace.functions import hausman, install_macros, joint, lr_test
-    from polars_econ.report.fit import Fit
+    from polars_econ.report.charts import coefplot, curveplot
+    from polars_econ.report.fit import Fit, load
     from polars_econ.report.fits import Fits
+    from polars_econ.report.table import table
 
 __all__ = [
-    "HAC", "Cluster", "Config", "Econ", "EconError", "EconWarning", "Fit", "Fits", "Test", "hausman", "install_macros",
-    "joint", "lr_test", "on",
+    "HAC", "Cluster", "Config", "Econ", "EconError", "EconWarning", "Fit", "Fits", "Test", "coefplot", "curveplot",
+    "hausman", "install_macros", "joint", "load", "lr_test", "on", "table",
 ]  # fmt: skip
 
 # These load on first use, which halves the cost of importing the package.
 _HOMES = {
     "namespace": ["Econ", "on"],
     "namespace.functions": ["hausman", "install_macros", "joint", "lr_test"],
-    "report.fit": ["Fit"],
+    "report.charts": ["coefplot", "curveplot"],
+    "report.fit": ["Fit", "load"],
     "report.fits": ["Fits"],
+    "report.table": ["table"],
 }
 
 

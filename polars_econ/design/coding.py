@@ -38,6 +38,8 @@ class Coding:
     endogenous: tuple[Column, ...]
     instruments: tuple[Column, ...]
     seen: Expr
+    #: The names that the base levels of `i()` would have.
+    base_terms: tuple[str, ...] = ()
 
 
 def code(formula: Formula, columns: Columns, table: Table) -> Coding:
@@ -53,7 +55,7 @@ def code(formula: Formula, columns: Columns, table: Table) -> Coding:
         raise EconError(f"More than one term is named {listing(repeated)}. Remove one, or rename its column.")
     predictors = {factor.key for term in (*formula.terms, *formula.endogenous) for factor in term}
     seen = all_of(_is_among(key, found) for key, found in levels.items() if key in predictors)
-    return Coding(exogenous, endogenous, instruments, seen)
+    return Coding(exogenous, endogenous, instruments, seen, tuple(coder.base_terms))
 
 
 def _is_among(key: Expr, levels: pl.Series) -> Expr:
@@ -71,8 +73,8 @@ def _find_levels(factors: Sequence[Factor], columns: Columns, table: Table) -> d
     for factor in factors:
         assert factor.key is not None
         name, dtype, levels = label(factor.key), columns.dtype_of(factor.key), found[factor.key]
-        if not factor.declared:
-            check_category(name, levels.to_list())
+        if dtype == pl.String:
+            check_category(name, levels.to_list(), declared=factor.declared)
         if len(levels) > MAX_LEVELS:
             raise EconError(
                 f"{factor.name!r} has more than {MAX_LEVELS:,} levels, which is the limit for dummies. "
@@ -88,6 +90,7 @@ class _Coder:
 
     def __init__(self, levels: Mapping[Expr, pl.Series], has_constant: bool) -> None:
         self._levels, self._count = levels, 0
+        self.base_terms: list[str] = []
         self._spanned: set[frozenset[Factor]] = {frozenset()} if has_constant else set()
 
     def branch(self) -> _Coder:
@@ -142,6 +145,7 @@ class _Coder:
         if factor.affixes:
             omitted = omitted or [0] * (not full)
             before, after = factor.affixes
+            self.base_terms += [f"{before}{values[i]}{after}" for i in omitted]
         else:
             omitted = [] if full else omitted or [0]
             before, after = f"{factor.name}[{'' if full else 'T.'}", "]"

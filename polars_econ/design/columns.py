@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -121,13 +122,21 @@ class Columns:
             raise EconError(f"The expression {item} cannot be computed: {error}") from error
         if item.meta.is_column_selection():
             return [(name, col(name)) for name in outputs]
-        if self.source.kind != "polars":
-            from polars_econ.design.translate import translate
+        from polars_econ.design.translate import translate
 
+        if self.source.kind != "polars":
             return [(name, translate(item, self)) for name in outputs]
-        parts = [item] if len(outputs) == 1 else [pl.struct(item).struct[i] for i in range(len(outputs))]
-        pairs = zip(parts, outputs.items(), strict=True)
-        return [(name, node("native", value=Native(part, name, dtype))) for part, (name, dtype) in pairs]
+        if len(outputs) > 1:
+            parts = enumerate(outputs.items())
+            return [
+                (name, node("native", value=Native(pl.struct(item).struct[i], name, dtype)))
+                for i, (name, dtype) in parts
+            ]
+        portable = None
+        if not any(is_text(self.schema[name]) for name in item.meta.root_names()):
+            with suppress(EconError):
+                portable = translate(item, self)
+        return [(name, node("native", value=Native(item, name, dtype, portable))) for name, dtype in outputs.items()]
 
 
 def label(expr: Expr) -> str:

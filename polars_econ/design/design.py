@@ -48,7 +48,8 @@ def _ordered(formula: Formula, coding: Coding) -> list[Column]:
 def screen_for(source: Source, formula: Formula, options: Options, extra: Mapping[str, Expr] | None = None) -> Screen:
     values = {factor.name: factor.value for factor in formula.factors if factor.value is not None}
     categories = [factor.key for factor in formula.factors if factor.key is not None]
-    return Screen(Columns(source), options, {**values, **(extra or {})}, categories, formula.effects)
+    declared = [factor.key for factor in formula.factors if factor.key is not None and factor.declared]
+    return Screen(Columns(source), options, {**values, **(extra or {})}, categories, formula.effects, declared)
 
 
 def prepare(source: Source, formula: Formula, options: Options, extra: Mapping[str, Expr] | None = None) -> Design:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -17,6 +17,7 @@ from polars_econ.algebra.expr import (
     Array,
     Expr,
     all_of,
+    any_of,
     call,
     coalesce,
     col,
@@ -34,6 +35,7 @@ from polars_econ.design.columns import Columns, Key, label
 from polars_econ.design.effects import Effects, count_effects, without_singletons
 from polars_econ.design.expressions import read_option
 from polars_econ.design.periods import PanelIndex, Timeline
+from polars_econ.design.text import check_untidy_key, is_untidy
 from polars_econ.engines.plan import Check, Checked, Source, Table
 from polars_econ.engines.session import session
 from polars_econ.engines.totals import source_changed, totals
@@ -72,6 +74,7 @@ class Tally(NamedTuple):
     kept: int
     negative_weights: int
     fractional_weights: int
+    untidy_keys: int
     nobs: int
     weight_sum: float
     outcome_sum: float
@@ -80,7 +83,7 @@ class Tally(NamedTuple):
 
     @staticmethod
     def of(values: Array) -> Tally:
-        fields: list[Any] = [*map(round, values[:8]), *values[8:11], values[11:]]
+        fields: list[Any] = [*map(round, values[:9]), *values[9:12], values[12:]]
         return Tally(*fields)
 
     @property
@@ -157,10 +160,12 @@ class Screen:
     """The one filter over every column a model uses, and the aggregates that count what it drops.
 
     `values` are float expressions by name, the outcome first. `categories` are keys that the estimates depend on.
+    Text keys are checked for padding and for missing values spelled as text, unless they are meant `as_they_stand`.
     """
 
     def __init__(self, columns: Columns, options: Options, values: Mapping[str, Expr],
-                 categories: Sequence[Expr] = (), effects: Sequence[Key] = ()) -> None:  # fmt: skip
+                 categories: Sequence[Expr] = (), effects: Sequence[Key] = (),
+                 as_they_stand: Collection[Expr] = ()) -> None:  # fmt: skip
         self.options, self.effects = options, tuple(effects)
         self.weight = ONE if options.weights is None else read_option("weights", options.weights, columns)
         self._values = {**values, **({} if self.weight is ONE else {self._weight_name: self.weight})}
@@ -169,6 +174,8 @@ class Screen:
         named = [*options.keys, *index.entity, *filter(None, [index.time])]
         keys = list(dict.fromkeys([*estimated, *(columns.level(col(name)) for name in named)]))
         self._present = {label(key): columns.present(key) for key in keys}
+        checked = (key for key in keys if key.op == "col" and key not in as_they_stand)
+        self._text_keys = [key for key in checked if columns.dtype_of(key) == pl.String]
         nodes = list(walk([*self._values.values(), *keys]))
         has_lags = any(e.op == "lag" for e in nodes)
         many_passes = options.many_passes or has_lags or bool(estimated)
@@ -205,6 +212,7 @@ class Screen:
             keep,
             is_finite(weight) & (weight < 0.0),
             self.valid & fractional,
+            self.valid & any_of(map(is_untidy, self._text_keys)),
         ]
         repeats, precision = (weight, ONE) if self.options.frequency else (ONE, weight)
         sums = [sum_of(where(keep, value, 0.0)) for value in (repeats, weight, self._weighted_outcome, log(precision))]
@@ -224,6 +232,9 @@ class Screen:
             )
         if not tally.kept:
             raise self._no_rows(tally.rows, tally.dropped)
+        while tally.untidy_keys and self._text_keys:
+            check_untidy_key(self.rows.filter(self.valid), self._text_keys[0])
+            self._text_keys.pop(0)
         keep = TRUE if tally.kept == tally.rows else self.valid if keep is None else keep
         scales = {
             probe: size for probe, size in zip(self._probes, tally.probes, strict=True) if 1e-290 < size < math.inf

@@ -5,8 +5,13 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
-from polars_econ.errors import EconError
+from polars_econ.algebra.expr import Expr, any_of, call, count, max_of, min_of
+from polars_econ.engines.plan import Table
+from polars_econ.engines.session import collect
+from polars_econ.errors import EconError, warn
 
+_PEEK_LEVELS = 1000
+_MISSING_KEYS = ("", ".", "NA", "N/A", "#N/A", "NaN")
 _MISSING = frozenset(
     {"", ".", "..", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "nil", "#value!"}
 )
@@ -52,21 +57,39 @@ def describe_text(name: str, values: Sequence[str]) -> str:
     )
 
 
-def check_category(name: str, levels: Sequence[str]) -> None:
-    """Refuse to make dummies of text that was probably not meant as these categories."""
-    meant = f"If its values are meant as categories just as they stand, write C({name})."
-    if _holds(levels):
+def check_category(name: str, levels: Sequence[str], *, declared: bool) -> None:
+    """Refuse to make dummies of text that was probably not meant as these categories, or not in this order."""
+    kind, example = _holds(levels) or ("", "")
+    if kind and not declared:
         raise EconError(
-            f"{name!r} is text, and would become a dummy for each value. {describe_text(name, levels)} {meant}"
+            f"{name!r} is text, and would become a dummy for each value. {describe_text(name, levels)} "
+            f"If its values are meant as categories just as they stand, write C({name})."
         )
-    check_padding(name, levels, meant)
+    if kind == "dates" and not all(re.match(r"\d{4}\D\d\d\D\d\d", level) for level in levels):
+        raise EconError(f"{name!r} holds dates as text, such as {example!r}, which sort wrongly. {date_remedy(name)}")
 
 
-def check_padding(name: str, levels: Sequence[str], otherwise: str = "") -> None:
-    seen: dict[str, str] = {}
-    for level in levels:
-        if (twin := seen.setdefault(level.strip(), level)) != level:
-            raise EconError(
-                f"{name!r} has the values {twin!r} and {level!r}, which differ only in padding. Trim it with "
-                f"pl.col({name!r}).str.strip_chars(), or trim(...) in SQL. {otherwise}".strip()
-            )
+def is_untidy(key: Expr) -> Expr:
+    """Whether a text key is padded, or spells a missing value."""
+    return any_of([~call("trim", key).eq(key), *(key.eq(spelling) for spelling in _MISSING_KEYS)])
+
+
+def check_untidy_key(table: Table, key: Expr) -> None:
+    """Padding splits a group in two, and a missing value spelled as text makes one up."""
+    name, levels, trimmed = key.value, table.group(key).stage(), call("trim", key)
+    twins = collect(levels.group(trimmed).filter(count() > 1.0), [min_of(key), max_of(key)], 1)
+    if twins.height:
+        raise EconError(
+            f"{name!r} has the values {twins[0, 0]!r} and {twins[0, 1]!r}, which differ only in padding. Trim it with "
+            f"pl.col({name!r}).str.strip_chars(), or trim(...) in SQL. To keep them apart, cast it to Categorical."
+        )
+    missing = collect(levels.filter(any_of(trimmed.eq(spelling) for spelling in _MISSING_KEYS)), [key], 1)
+    if missing.is_empty():
+        return
+    found, remedy = f"{name!r} is text, and has the value {missing.item()!r}", "read the file with null_values="
+    if holds := _holds(collect(levels, [key], _PEEK_LEVELS).to_series().to_list()):
+        raise EconError(
+            f"{found} among {holds[0]}. If that means missing, {remedy} (nullstr in SQL) or cast the column. "
+            f"If it is a level, cast the column to Categorical, or for dummies write C({name})."
+        )
+    warn(f"{found}, which counts as a level. If it means missing, {remedy}; if not, cast the column to Categorical.")

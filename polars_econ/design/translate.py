@@ -33,6 +33,8 @@ _OPERATORS: dict[str, Callable[..., Expr]] = {
 def translate(expr: pl.Expr, columns: Columns) -> Expr:
     """Arithmetic on named columns. Polars does not promise its serialised form, so anything unknown is refused."""
     try:
+        if "python_udf" in str(expr):  # serialising it would pickle the function
+            raise TypeError
         return _translate(json.loads(expr.meta.undo_aliases().meta.serialize(format="json")), columns)
     except (KeyError, TypeError, ValueError, AttributeError, pl.exceptions.PolarsError):
         raise EconError(

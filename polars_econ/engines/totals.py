@@ -18,8 +18,12 @@ from polars_econ.errors import EconError
 _AGGREGATES_A_QUERY = 2500  # planning time grows faster than the count, in every engine
 
 
+class SourceChanged(EconError):
+    pass
+
+
 def source_changed() -> EconError:
-    return EconError(
+    return SourceChanged(
         "The source gave different rows on a second scan, so no result can be trusted. This happens with an unseeded "
         "sample or shuffle, or when a file or table changes during or after the fit. Seed it, or collect or write "
         "the data first, and fit again."

@@ -88,6 +88,8 @@ class Estimate:
     #: Levels of each absorbed effect.
     absorbed: Mapping[str, int] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    #: The names that the base levels of `i()` would have: their coefficients are zero by construction.
+    base_terms: tuple[str, ...] = ()
     queries: tuple[str, ...] = ()
     #: For a fit that was loaded, and has no model.
     stored_predictor: Predictor | None = None

@@ -309,4 +309,5 @@ def summarise(model: LinearModel, kind: Vcov, method: str, errors: Covariance | 
         collinear=collinear_terms(design, model.places),
         absorbed={effect.key.name: effect.count for effect in sample.effects.all} if sample.effects else {},
         notes=tuple(notes),
+        base_terms=design.coding.base_terms,
     )

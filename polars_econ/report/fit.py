@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import os
+from typing import Any
+
 from polars_econ.errors import EconError
 from polars_econ.estimators.estimate import Estimate
 from polars_econ.report import summary
@@ -20,7 +23,7 @@ class Fit(Results):
 
     __slots__ = ()
 
-    def summary(self, level: float = 0.95) -> summary.Summary:
+    def summary(self, level: float = 0.95) -> summary.Text:
         """The table of coefficients, with the covariance, its factor and what was dropped. It is text.
 
         >>> grunfeld.econ.reg("inv ~ value").summary().splitlines()[0]
@@ -28,10 +31,60 @@ class Fit(Results):
         """
         return summary.summarise(self._estimate, self.tidy(level), level)
 
+    def plot(self, kind: str | None = None, level: float = 0.95) -> Any:
+        """An Altair chart (extra `plot`): "coefficients", "event_study", "residuals", "path" or "curve".
+
+        The default is the path of a cross-validated penalty, the event study of an `i()` over numbers, or else the
+        coefficients. Residuals are binned in the engine.
+
+        >>> chart = grunfeld.econ.reg("inv ~ value").plot("residuals")
+        >>> len(chart.hconcat)
+        3
+        """
+        from polars_econ.report.charts import plot
+
+        return plot(self, kind, level)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit as versioned JSON, atomically. It includes the absorbed effects, and not the source.
+
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     grunfeld.econ.reg("inv ~ value").save(pathlib.Path(folder) / "fit.json")
+        ...     pe.load(pathlib.Path(folder) / "fit.json").nobs
+        200
+        """
+        from polars_econ.report.storage import save
+
+        save(self._estimate, path)
+
+    # The protocol by which maketables.ETable reads a model. Only that library asks for the pandas frame.
+
+    @property
+    def __maketables_coef_table__(self) -> Any:
+        names = {"term": "Coefficient", "estimate": "b", "std_error": "se", "statistic": "t", "p_value": "p"}
+        return (
+            self.tidy().rename(names | {"conf_low": "ci95l", "conf_high": "ci95u"}).to_pandas().set_index("Coefficient")
+        )
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._estimate.outcome
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return "+".join(self._estimate.absorbed) or None
+
+    def __maketables_stat__(self, key: str) -> Any:
+        from polars_econ.report.table import cluster_count, errors_label
+
+        own = {"N": self.nobs, "se_type": errors_label(self._estimate), "n_clusters": cluster_count(self._estimate)}
+        return (self.glance().row(0, named=True) | own).get({"ll": "loglik"}.get(key, key))
+
     def __repr__(self) -> str:
         return str(self.summary())
 
-    def _repr_html_(self) -> str:
+    def _repr_html_(self) -> str | None:
         return self.summary()._repr_html_()
 
 
@@ -39,3 +92,15 @@ def estimate_of(fit: object) -> Estimate:
     if not isinstance(fit, Fit):
         raise EconError(f"Expected a fitted model, and got a {type(fit).__name__}.")
     return fit._estimate
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a fit that `Fit.save` wrote. It prints, tests restrictions, and predicts for `new=` data.
+
+    >>> pe.load("absent.json")
+    Traceback (most recent call last):
+    polars_econ.errors.EconError: Cannot read 'absent.json': No such file or directory.
+    """
+    from polars_econ.report import storage
+
+    return Fit(storage.load(path))

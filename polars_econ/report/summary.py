@@ -12,7 +12,7 @@ import polars as pl
 from polars_econ.estimators.estimate import Estimate
 
 WIDTH = 80
-_LABELS = {
+LABELS = {
     "r2": "R²", "adj_r2": "adj. R²", "r2_within": "within R²", "r2_between": "between R²", "r2_overall": "overall R²",
     "pseudo_r2": "pseudo R²", "loglik": "log-likelihood", "aic": "AIC", "bic": "BIC",
     "cragg_donald": "Cragg–Donald F", "kleibergen_paap": "Kleibergen–Paap F", "hansen_j": "Hansen J",
@@ -22,16 +22,21 @@ _HIDDEN = ("ssr", "first_stage_f")
 _NO_BREAK = "\u00a0"
 
 
-class Summary(str):
-    """Text that a console shows without quotes, and a notebook as a table."""
+class Text(str):
+    """A string that a console shows without quotes, and a notebook as its `html` if it has one."""
 
-    html: str
+    _html: str | None
+
+    def __new__(cls, text: str, html: str | None = None) -> Text:
+        self = super().__new__(cls, text)
+        self._html = html
+        return self
 
     def __repr__(self) -> str:
         return str(self)
 
-    def _repr_html_(self) -> str:
-        return self.html
+    def _repr_html_(self) -> str | None:
+        return self._html
 
 
 def number(value: float | None, digits: int = 5) -> str:
@@ -71,7 +76,7 @@ def _footnotes(estimate: Estimate) -> list[str]:
 
     scalars = {name: value for name, value in estimate.stats.items() if isinstance(value, int | float | str)}
     stats = [
-        f"{_LABELS.get(name, name)} {shown(value)}"
+        f"{LABELS.get(name, name)} {shown(value)}"
         for name, value in scalars.items()
         if shown(value) and name not in _HIDDEN
     ]
@@ -95,7 +100,11 @@ def _cells(estimate: Estimate, tidy: pl.DataFrame, level: float) -> list[list[st
 
 def _wrapped(lines: list[str]) -> list[str]:
     wrapped = (
-        piece for line in lines for piece in textwrap.wrap(line, WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+        piece
+        for line in lines
+        for piece in textwrap.wrap(
+            line.replace(" = ", f"{_NO_BREAK}={_NO_BREAK}"), WIDTH, subsequent_indent="  ", break_on_hyphens=False
+        )
     )
     return [piece.replace(_NO_BREAK, " ") for piece in wrapped]
 
@@ -118,7 +127,8 @@ def _html_table(cells: list[list[str]]) -> str:
         return (
             "<tr>"
             + "".join(
-                f'<{tag} style="text-align:{side};padding:2px 10px">{escape(item)}</{tag}>' for item, side in aligned
+                f'<{tag} style="text-align:{side};padding:2px 10px;white-space:nowrap">{escape(item)}</{tag}>'
+                for item, side in aligned
             )
             + "</tr>"
         )
@@ -129,15 +139,15 @@ def _html_table(cells: list[list[str]]) -> str:
     return f'<table style="{style}">{head}<tbody>{body}</tbody></table>'
 
 
-def summarise(estimate: Estimate, tidy: pl.DataFrame, level: float) -> Summary:
+def summarise(estimate: Estimate, tidy: pl.DataFrame, level: float) -> Text:
     title, facts, notes = f"{estimate.method}: {estimate.formula}", _facts(estimate), _footnotes(estimate)
     cells = _cells(estimate, tidy, level)
     table = _text_table(cells) if estimate.terms else ["(no terms)"]
-    summary = Summary("\n".join([*_wrapped([title, *facts]), *table, *_wrapped(notes)]))
+    text = "\n".join([*_wrapped([title, *facts]), *table, *_wrapped(notes)])
     above, below = ("".join(f"<div>{escape(line)}</div>" for line in lines) for lines in (facts, notes))
     # These classes stop a notebook from reading $...$ in a name as mathematics.
-    summary.html = (
+    html = (
         f'<div class="tex2jax_ignore mathjax_ignore"><div><strong>{escape(title)}</strong></div>'
         f"{above}{_html_table(cells)}<small>{below}</small></div>"
     )
-    return summary
+    return Text(text, html)

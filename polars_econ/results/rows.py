@@ -36,6 +36,14 @@ def _at(expr: Expr, index: Expr) -> Expr:
     return finite_or_null(substitute([expr], {INDEX: index})[0])
 
 
+def fitted_and_residual(estimate: Estimate) -> tuple[Expr, Expr]:
+    predictor = predictor_of(estimate)
+    if predictor.outcome is None:
+        raise EconError(f"{estimate.method} has no residuals.")
+    index = linear_index(predictor)
+    return _at(predictor.response, index), _at(predictor.outcome - predictor.response, index)
+
+
 def predict(estimate: Estimate, new: Any, interval: str | None, level: float) -> Any:
     predictor = predictor_of(estimate)
     if not predictor.gradient and predictor.outcome is None:

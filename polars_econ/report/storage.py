@@ -1,0 +1,123 @@
+"""Fits as JSON files. docs/reporting.md describes the format; every version of it must go on loading."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+from uuid import uuid4
+
+import numpy as np
+
+from polars_econ.covariance.kinds import HAC, Cluster, Vcov
+from polars_econ.covariance.scores import Covariance
+from polars_econ.engines.totals import SourceChanged
+from polars_econ.errors import EconError
+from polars_econ.estimators.estimate import Estimate, Model
+from polars_econ.report.stored_predictor import read_predictor, write_predictor
+from polars_econ.report.stored_values import plain, restored
+from polars_econ.results.rows import predictor_of
+
+FORMAT, VERSION = "polars-econ fit", 1
+_NAMES = ("terms", "collinear", "notes", "base_terms")
+_AS_THEY_ARE = ("method", "formula", "outcome", "nobs", "df_resid", "stats", "dropped", "absorbed")
+
+
+def save(estimate: Estimate, path: str | os.PathLike[str]) -> None:
+    fit = {name: getattr(estimate, name) for name in (*_AS_THEY_ARE, *_NAMES, "coef")}
+    fit["covariance"] = estimate.covariance and _write_covariance(estimate.covariance)
+    try:
+        fit["predictor"] = write_predictor(predictor_of(estimate))
+    except EconError as error:
+        if isinstance(error, SourceChanged) or error.__cause__:
+            raise
+        fit |= {"predictor": None, "cannot_predict": str(error)}
+    fit = plain(fit)
+    document = {"format": FORMAT, "version": VERSION, "sha256": _digest(fit), "fit": fit}
+    _write_atomically(Path(path), json.dumps(document, allow_nan=False) + "\n")
+
+
+def _digest(fit: Any) -> str:
+    return hashlib.sha256(json.dumps(fit, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
+
+
+def _write_atomically(path: Path, text: str) -> None:
+    draft = path.parent / f".{uuid4().hex}.tmp"
+    try:
+        try:
+            with draft.open("x", encoding="utf-8") as file:
+                file.write(text)
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(draft, path)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise EconError(
+            f"Cannot write {str(path)!r}: {error.strerror}. Any earlier file there is unchanged."
+        ) from error
+
+
+def load(path: str | os.PathLike[str]) -> Estimate:
+    name = repr(str(path))
+    damaged = EconError(f"{name} is damaged, or is not a saved fit. Restore it from a copy, or fit and save again.")
+    try:
+        document = json.loads(Path(path).read_bytes())
+    except OSError as error:
+        raise EconError(f"Cannot read {name}: {error.strerror}.") from error
+    except (ValueError, RecursionError):
+        raise damaged from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT or type(document.get("version")) is not int:
+        raise damaged
+    if document["version"] > VERSION:
+        raise EconError(
+            f"{name} has format version {document['version']}, which is newer than this release reads ({VERSION}). "
+            "Upgrade polars-econ."
+        )
+    if document["version"] < 1 or document.get("sha256") != _digest(document.get("fit")):
+        raise damaged
+    try:
+        return _read_fit(restored(document["fit"]))
+    except (AttributeError, IndexError, KeyError, TypeError, ValueError):
+        raise damaged from None
+
+
+def _read_fit(fit: dict[str, Any]) -> Estimate:
+    def no_model() -> Model:
+        remedy = fit.get("cannot_predict") or "Pass new= to predict() and augment()."
+        raise EconError(f"A loaded fit has no data, so tests and other covariances need it fitted again. {remedy}")
+
+    return Estimate(
+        **{name: fit[name] for name in _AS_THEY_ARE},
+        **{name: tuple(fit[name]) for name in _NAMES},  # type: ignore[arg-type]
+        coef=np.array(fit["coef"], dtype=float),
+        covariance=fit["covariance"] and _read_covariance(fit["covariance"], len(fit["terms"])),
+        get_model=no_model,
+        stored_predictor=fit["predictor"] and read_predictor(fit["predictor"]),
+    )
+
+
+def _write_covariance(errors: Covariance) -> dict[str, Any]:
+    kind = errors.kind if isinstance(errors.kind, str) else {type(errors.kind).__name__: asdict(errors.kind)}
+    return {
+        "kind": kind,
+        **{name: getattr(errors, name) for name in ("root", "df", "description", "max_rank", "term_df")},
+    }
+
+
+def _read_covariance(stored: dict[str, Any], terms: int) -> Covariance:
+    root = np.array(stored["root"], dtype=float).reshape(terms, -1 if terms else 0)
+    term_df = None if stored["term_df"] is None else np.array(stored["term_df"], dtype=float)
+    df = np.array(stored["df"], dtype=float)
+    return Covariance(_read_kind(stored["kind"]), root, df, stored["description"], stored["max_rank"], term_df=term_df)
+
+
+def _read_kind(kind: Any) -> Vcov:
+    if isinstance(kind, str):
+        return kind
+    if "HAC" in kind:
+        return HAC(**kind["HAC"])
+    return Cluster(kind["Cluster"]["columns"], kind=kind["Cluster"]["kind"], adjust=kind["Cluster"]["adjust"])

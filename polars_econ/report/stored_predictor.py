@@ -1,0 +1,106 @@
+"""A predictor as data: a list of expression nodes, and the tables of levels that they look up."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from typing import Any
+
+import polars as pl
+
+from polars_econ.algebra.definitions import DEFINITIONS
+from polars_econ.algebra.expr import Expr, col, lit, node, walk
+from polars_econ.design.columns import Key
+from polars_econ.design.periods import PanelIndex
+from polars_econ.engines.plan import Table, Values
+from polars_econ.engines.polars_exprs import OPERATORS
+from polars_econ.engines.session import collect
+from polars_econ.errors import EconError
+from polars_econ.estimators.estimate import FittedEffect, Predictor
+from polars_econ.report.stored_values import read_column, write_column
+
+_OPTIONAL = ("index", "outcome", "response", "known", "error_variance")
+_VALUE_TYPES = {"col": str, "param": str, "lag": int}
+_STORED = col("stored value")
+
+
+class _Writer:
+    def __init__(self) -> None:
+        self.nodes: list[list[Any]] = []
+        self._places: dict[Expr, int] = {}
+
+    def place(self, root: Expr) -> int:
+        """The root's position in `nodes`, where each is [operator, positions of its arguments, value]."""
+        for expr in walk([root], lambda e: () if e in self._places else e.args):
+            if expr in self._places:
+                continue
+            if expr.op == "native":
+                self._places[expr] = self.place(_translated(expr))
+                continue
+            value = _write_levels(*expr.value) if expr.op == "lookup" else expr.value
+            self._places[expr] = len(self.nodes)
+            self.nodes.append([expr.op, [self._places[arg] for arg in expr.args], value])
+        return self._places[root]
+
+
+def _translated(expr: Expr) -> Expr:
+    if expr.value.portable is None:
+        raise EconError(
+            f"It cannot predict: {expr.value.name!r} is a Polars expression. Make that a column and fit again."
+        )
+    return expr.value.portable
+
+
+def _write_levels(table: Table, keys: tuple[Expr, ...], value: Expr) -> dict[str, Any]:
+    frame = collect(table, [*keys, value])
+    *levels, values = frame.sort(frame.columns[:-1])
+    return {"keys": [write_column(level) for level in levels], "values": write_column(values)}
+
+
+def _read_levels(stored: dict[str, Any], keys: tuple[Expr, ...]) -> Values:
+    columns = [read_column(str(i), column) for i, column in enumerate([*stored["keys"], stored["values"]])]
+    if len(columns) != len(keys) + 1:
+        raise ValueError("a table's keys do not match")
+    return Values(pl.DataFrame(columns), (*keys, _STORED), keys)
+
+
+def write_predictor(predictor: Predictor) -> dict[str, Any]:
+    writer = _Writer()
+    single = {name: getattr(predictor, name) for name in _OPTIONAL}
+    return {
+        **{name: None if expr is None else writer.place(expr) for name, expr in single.items()},
+        "gradient": [writer.place(expr) for expr in predictor.gradient],
+        "extras": {name: writer.place(expr) for name, expr in predictor.extras.items()},
+        "effects": [asdict(e.key) | _write_levels(e.table, e.key.exprs, e.value) for e in predictor.effects],
+        "panel": asdict(predictor.panel),
+        "nodes": writer.nodes,
+    }
+
+
+def read_predictor(stored: dict[str, Any]) -> Predictor:
+    exprs: list[Expr] = []
+    for op, places, value in stored["nodes"]:
+        exprs.append(_read_node(op, [exprs[place] for place in places], value))
+    keys = [Key(effect["name"], tuple(effect["columns"])) for effect in stored["effects"]]
+    effects = (
+        FittedEffect(key, _read_levels(e, key.exprs), _STORED) for key, e in zip(keys, stored["effects"], strict=True)
+    )
+    single: dict[str, Any] = {name: None if stored[name] is None else exprs[stored[name]] for name in _OPTIONAL}
+    return Predictor(
+        **single,
+        gradient=tuple(exprs[place] for place in stored["gradient"]),
+        extras={name: exprs[place] for name, place in stored["extras"].items()},
+        effects=tuple(effects),
+        panel=PanelIndex(tuple(stored["panel"]["entity"]), stored["panel"]["time"], stored["panel"]["every"]),
+    )
+
+
+def _read_node(op: str, args: list[Expr], value: Any) -> Expr:
+    if op == "lit" and not isinstance(value, list | dict):
+        return lit(value)
+    if op == "dummy":
+        return node(op, *args, value=tuple(value))
+    if op == "lookup":
+        return _read_levels(value, tuple(col(f"key {i}") for i in range(len(args)))).lookup(_STORED, at=args)
+    if type(value) is _VALUE_TYPES.get(op) or (value is None and (op in OPERATORS or op in DEFINITIONS)):
+        return node(op, *args, value=value)
+    raise ValueError(f"unknown operator {op!r}")

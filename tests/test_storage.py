@@ -1,0 +1,93 @@
+import json
+import os
+from pathlib import Path
+
+import polars as pl
+import pytest
+from support import close, collected, same_fit
+from test_input import recode
+
+import polars_econ as pe
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def reloaded(fit, tmp_path):
+    fit.save(tmp_path / "fit.json")
+    return pe.load(tmp_path / "fit.json")
+
+
+def test_a_loaded_fit_prints_tests_and_predicts(econ, panel, tmp_path):
+    fit = econ(panel).reg("y ~ lag(x) + g * log(w) | id + t^h", entity="id", time="t", cluster=["id", "firm"])
+    loaded = reloaded(fit, tmp_path)
+    assert str(loaded) == str(fit)
+    assert loaded.wald("lag(x) = 0", "g[T.b]") == fit.wald("lag(x) = 0", "g[T.b]")
+    close(collected(loaded.augment(panel))["resid"], collected(fit.augment())["resid"], atol=1e-12)
+    close(loaded.fixef()["id"], fit.fixef()["id"], atol=1e-12)
+    assert str(reloaded(loaded, tmp_path)) == str(fit)
+    for needs_rows in (
+        loaded.predict,
+        loaded.augment,
+        loaded.scores,
+        loaded.test.white,
+        lambda: loaded.with_vcov("HC1"),
+    ):
+        with pytest.raises(pe.EconError, match="loaded fit has no data"):
+            needs_rows()
+
+
+@pytest.mark.parametrize("kind", list(recode(pl.col("id"))))
+def test_keys_of_any_type_survive(panel, tmp_path, kind):
+    frame = panel.with_columns(recode(pl.col(key))[kind].alias(key) for key in ("id", "state", "f"))
+    fit = frame.econ.reg("y ~ x + C(f) | id")
+    close(collected(reloaded(fit, tmp_path).predict(frame)), collected(fit.predict()))
+
+
+def test_polars_expressions_are_stored_as_arithmetic_or_not_at_all(panel, tmp_path):
+    fit = panel.econ.reg("y", x=[(pl.col("w").log() * 2).alias("$float")])
+    close(collected(reloaded(fit, tmp_path).predict(panel)), collected(fit.predict()))
+    fit = panel.econ.reg("y", x=[pl.col("w").rank()])
+    same_fit(reloaded(fit, tmp_path), fit)
+    with pytest.raises(pe.EconError, match="'w' is a Polars expression"):
+        reloaded(fit, tmp_path).predict(panel)
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("version-1-*.json")), ids=lambda path: path.stem)
+def test_version_1_files_open_whole(path):
+    """Each file is a saved fit on Grunfeld's data; `expected.json` has what it gave before it was saved."""
+    expected = json.loads((FIXTURES / "expected.json").read_text())[path.stem]
+    fit = pe.load(path)
+    assert (fit.terms, fit.nobs) == (expected["terms"], expected["nobs"])
+    close(fit.tidy().select("estimate", "std_error", "p_value"), expected["tidy"], 1e-9)
+    new = pl.read_csv(Path(__file__).parent.parent / "examples/data/Grunfeld.csv")
+    close(fit.predict(new).collect()["fitted"][1::20], expected["fitted"], 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda text: text[:200], "damaged"),
+        (lambda text: "[]", "damaged"),
+        (lambda text: text.replace('"nobs": 2', '"nobs": 3'), "damaged"),
+        (lambda text: text.replace('"version": 1', '"version": 2'), "version 2, which is newer"),
+    ],
+)
+def test_a_damaged_or_newer_file(panel, tmp_path, damage, message):
+    path = tmp_path / "fit.json"
+    panel.econ.reg("y ~ x").save(path)
+    path.write_text(damage(path.read_text()))
+    with pytest.raises(pe.EconError, match=message):
+        pe.load(path)
+
+
+def test_a_failed_save_keeps_the_earlier_file(panel, tmp_path, monkeypatch):
+    first = reloaded(panel.econ.reg("y ~ x"), tmp_path)
+
+    def full_disk(descriptor):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(pe.EconError, match="No space left"):
+        panel.econ.reg("y ~ z").save(tmp_path / "fit.json")
+    assert [path.name for path in tmp_path.iterdir()] == ["fit.json"]
+    same_fit(pe.load(tmp_path / "fit.json"), first)
