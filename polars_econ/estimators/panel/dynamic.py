@@ -140,7 +140,7 @@ class DynamicModel(Model):
         return self.serial_test(order)
 
     def serial_test(self, order: int) -> Test:
-        """Arellano and Bond's (1991) equations 8 and 9, with sums by cluster."""
+        """z = Σ Δe·lag(Δe) over its standard error, which allows for the error in the coefficients."""
         if order in self._serial:
             return self._serial[order]
         equations, coef = self.equations, self.final.coef
