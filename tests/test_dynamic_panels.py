@@ -245,7 +245,11 @@ def test_a_lagged_outcome_never_instruments_itself():
 
 def test_tests_need_enough_periods_and_the_same_source():
     scale = [1.0]
-    fit = ROWS.lazy().map_batches(lambda rows: rows.with_columns(pl.col("y") * scale[0])).econ.dynamic_panel("y ~ lag(y) + x", "id", "t")
+    fit = (
+        ROWS.lazy()
+        .map_batches(lambda rows: rows.with_columns(pl.col("y") * scale[0]))
+        .econ.dynamic_panel("y ~ lag(y) + x", "id", "t")
+    )
     assert 0 < fit.test.ar(3).p_value < 1
     with pytest.raises(pe.EconError, match="Too few periods"):
         fit.test.ar(4)
