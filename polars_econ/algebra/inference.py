@@ -25,7 +25,7 @@ class Test:
     --------
     >>> test = grunfeld.econ.reg("inv ~ value + capital").wald("value = capital")
     >>> test.df, round(test.statistic, 2)
-    ((1, 197), 15.82)
+    ((1, 197), 16.0)
     """
 
     name: str

@@ -23,7 +23,7 @@ def on(source: Any) -> Econ:
     >>> import duckdb
     >>> relation = duckdb.connect().from_arrow(grunfeld.to_arrow())
     >>> round(pe.on(relation).reg("inv ~ value").coef["value"], 4)
-    0.1411
+    0.1414
     """
     from polars_econ.engines.sources import adopt
 

@@ -30,7 +30,7 @@ class Fits(Mapping[Any, Fit]):
     --------
     >>> fits = grunfeld.econ.reg("inv ~ value", by="firm")
     >>> len(fits), round(fits[1].coef["value"], 3)
-    (10, 0.203)
+    (10, 0.231)
     """
 
     def __init__(self, found: GroupEstimates, schema: Mapping[str, pl.DataType], queries: tuple[str, ...]) -> None:

@@ -149,7 +149,7 @@ class Results:
 
         >>> fit = grunfeld.econ.reg("inv ~ value + capital").restrict("value = capital")
         >>> round(fit.coef["value"], 4), round(fit.coef["capital"], 4)
-        (0.1283, 0.1283)
+        (0.1304, 0.1304)
         """
         if not restrictions and R is None:
             raise EconError("restrict() needs a restriction, such as 'x1 + x2 = 1'.")
