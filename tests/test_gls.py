@@ -11,6 +11,7 @@ from support import close, collected, same_fit, values
 import polars_econ as pe
 
 PANEL = {"entity": "id", "time": "t"}
+FREQUENCY = {"weights": "f", "weights_type": "frequency"}
 
 
 def constant_first(frame, columns, weights=None):
@@ -60,7 +61,7 @@ def test_fgls_is_three_regressions(econ, panel, link, effects):
 
 def test_fgls_with_frequency_weights_and_missing_variance_terms(econ, panel):
     frame = panel.with_columns(v=pl.when(pl.col("w") > 0.6).then(pl.col("x").abs()))
-    fit = econ(frame).fgls("y ~ x + g", "v", "exp", weights="f", weights_type="frequency", vcov="HC2")
+    fit = econ(frame).fgls("y ~ x + g", "v", "exp", **FREQUENCY, vcov="HC2")
     long = expanded(frame.drop_nulls()).econ.fgls("y ~ x + g", "v", "exp", vcov="HC2")
     same_fit(fit, long)
     close(values(fit.stats), values(long.stats))
@@ -157,7 +158,7 @@ def test_joint_with_frequency_weights(panel):
     def both(frame, **keywords):
         return pe.joint({"a": frame.econ.reg("y ~ x", **keywords), "b": frame.econ.reg("z ~ x", **keywords)}, "HC1")
 
-    same_fit(both(panel, weights="f", weights_type="frequency"), both(expanded(panel)))
+    same_fit(both(panel, **FREQUENCY), both(expanded(panel)))
 
 
 def test_hausman(panel):
@@ -203,11 +204,11 @@ def test_hausman_takes_the_rank_in_any_units(panel):
         (lambda e, n: e.prais("y ~ x", time="t"), "pass entity="),
         (lambda e, n: e.prais("y ~ x", entity="y"), "Fewer than two rows"),
         (lambda e, n: e.prais("exp(t - 2000) ~ 0 + x", **PANEL), "not stationary"),
-        (lambda e, n: e.prais("y ~ x", weights="f", weights_type="frequency"), "frequency"),
+        (lambda e, n: e.prais("y ~ x", **FREQUENCY), "frequency"),
         (lambda e, n: pe.joint({"a": e.reg("y ~ x")}, "iid"), "plain sandwich"),
         (lambda e, n: pe.joint({"a": e.reg("y ~ x"), "b": e.reg("y ~ x", engine="duckdb")}), "different sources"),
         (lambda e, n: pe.joint({"a": e.reg("y ~ lag(x)"), "b": e.reg("y ~ lag(x)", **PANEL)}), "panel indexes"),
-        (lambda e, n: pe.joint({"a": e.reg("y ~ x"), "b": e.reg("y ~ x", weights="f", weights_type="frequency")}), "count"),
+        (lambda e, n: pe.joint({"a": e.reg("y ~ x"), "b": e.reg("y ~ x", **FREQUENCY)}), "count"),
         (lambda e, n: pe.hausman(e.reg("y ~ x"), e.reg("y ~ z")), "no slope in common"),
         (lambda e, n: pe.hausman(e.reg("y ~ x"), e.reg("y ~ x")), "same covariance"),
     ],

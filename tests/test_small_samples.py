@@ -143,9 +143,9 @@ def test_effects_that_cannot_be_exact_are_refused():
         {"a": row % 1700, "b": rng.permutation(row) % 1600, "c": row % 9, "x": rng.normal(size=16_000)}
     )
     fit = frame.with_columns(y=rng.normal(size=16_000)).econ.reg("y ~ x | a + b", cluster="c")
-    with pytest.raises(pe.EconError, match="1,500 levels in all. Here they have 1,600"):
+    with pytest.raises(pe.EconError, match=r"1,500 levels in all\. Here they have 1,600"):
         fit.with_vcov("HC2")
-    with pytest.raises(pe.EconError, match="not nested.*'a', 'b' have 3,300"):
+    with pytest.raises(pe.EconError, match=r"not nested.*'a', 'b' have 3,300"):
         fit.with_vcov(pe.Cluster("c", kind="CR2"))
     with pytest.raises(pe.EconError, match="not nested"):
         fit.test.wild_bootstrap("x")

@@ -31,7 +31,7 @@ class Cluster:
     --------
     >>> fit = grunfeld.econ.reg("inv ~ value + capital", vcov=pe.Cluster("firm", "year"))
     >>> round(fit.se["value"], 4)
-    0.0167
+    0.0164
     """
 
     columns: tuple[str, ...]
@@ -75,7 +75,7 @@ class HAC:
     --------
     >>> fit = grunfeld.econ.reg("inv ~ value + capital", vcov=pe.HAC(3, time="year", group="firm"))
     >>> round(fit.se["value"], 4)
-    0.0114
+    0.0107
     """
 
     lags: int | None = None

@@ -61,7 +61,8 @@ class _Clusters:
         if self._kept is not None:
             yield from self._kept
             return
-        kept, values = [], 0
+        kept: list[Array] = []
+        values = 0
         for sums in cluster_sums(self._table, self._keys, self._sums):
             grams = self._to_basis.T @ symmetric(sums, len(self._to_basis)) @ self._to_basis
             values += grams.size

@@ -164,7 +164,7 @@ class ReducedForm:
         steps = accepted_set(
             np.array([tested @ model.coef for model in models[1:]]),
             np.array([tested @ found.matrix @ tested.T for found in errors[1:]]),
-            fdtri(*test.df, level) / f_per_wald,
+            float(fdtri(*test.df, level)) / f_per_wald,
         )
         intervals = [(centre + unit * low, centre + unit * high) for low, high in steps]
         return replace(test, confidence_set=intervals, details={"level": level})

@@ -81,15 +81,16 @@ def gls(source: Source, formula: Formula, options: Options, kind: Vcov, sigma: A
     return Estimate(
         "GLS", formula.text, design.outcome.name, model.terms, coef, errors, sample.nobs, df,
         {name: float(value) for name, value in stats.items()}, sample.dropped, lambda: model,
-        collinear_terms(design, start.places),
+        collinear_terms(design, start.places), base_terms=design.coding.base_terms,
     )  # fmt: skip
 
 
 def _read_sigma(sigma: Any, sample: Sample) -> Any:
     from scipy import sparse
 
+    is_sparse = bool(sparse.issparse(sigma))
     try:
-        matrix = sparse.csr_array(sigma, dtype=float) if sparse.issparse(sigma) else np.asarray(sigma, dtype=float)
+        matrix = sparse.csr_array(sigma, dtype=float) if is_sparse else np.asarray(sigma, dtype=float)
     except (TypeError, ValueError):
         raise EconError(f"sigma must be a matrix of numbers, dense or sparse; got {type(sigma).__name__}.") from None
     if isinstance(matrix, np.ndarray) and matrix.ndim == 1:
