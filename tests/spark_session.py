@@ -37,7 +37,11 @@ def start(master, settings=None):
 
 @cache
 def local_session():
-    # The tests' queries are many and tiny, so the optimising compiler would cost more than it saves.
-    return start(
-        "local[2]", {"spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m"}
-    )
+    # The tests' queries are many and tiny, so compiling and re-planning them would cost more than it saves.
+    settings = {
+        "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m -XX:+UseSerialGC",
+        "spark.sql.adaptive.enabled": "false",
+        "spark.sql.codegen.wholeStage": "false",
+        "spark.sql.codegen.factoryMode": "NO_CODEGEN",
+    }
+    return start("local[2]", settings)

@@ -14,8 +14,8 @@ from scipy import sparse
 
 from polars_econ.algebra.expr import Array, Expr, col, count, is_constant, is_null, sqrt, sum_of
 from polars_econ.engines.families import Family
-from polars_econ.engines.plan import Join, Table, Values, other
-from polars_econ.engines.products import Products, gram, grouping_of, wide_sums
+from polars_econ.engines.plan import Join, Table, Values, grouping_of, other
+from polars_econ.engines.products import Products, gram, wide_sums
 from polars_econ.engines.session import collect, session
 from polars_econ.engines.totals import totals
 from polars_econ.errors import EconError
