@@ -122,10 +122,12 @@ class SqlEngine(Engine[Query]):
 
     def export(self, table: Table, columns: Mapping[str, Expr]) -> Any:
         exprs = list(columns.values())
-        query, order = self.frame(table, exprs), ""
-        if any(" JOIN " in step for step in query.steps.values()):
-            query, order = self.frame(table, [*exprs, ROW_ORDER]), f" ORDER BY {self.name(ROW_ORDER)}"
-        return self._lazy(query, self._final(query, exprs) + order, list(columns))
+        if table.is_source_rows:
+            query = self.frame(table, [*exprs, ROW_ORDER])
+            if any(" JOIN " in step for step in query.steps.values()):
+                return self._lazy(query, f"{self._final(query, exprs)} ORDER BY {self.name(ROW_ORDER)}", list(columns))
+        query = self.frame(table, exprs)
+        return self._lazy(query, self._final(query, exprs), list(columns))
 
     def literal(self, value: Any) -> str:
         if value is None:
