@@ -35,6 +35,8 @@ def joined_products(groups: Table, columns: Sequence[Expr], weight: Expr, tail: 
     """`group_products` for an engine on other machines."""
     size, root = len(columns), sqrt(weight)
     plain, families = wide_sums(columns)
+    if not families and not tail:
+        return Products(gram(groups, columns, weight), np.zeros((0, size)))
     width = size + sum(len(family.slots) for family in tail)
     scaled = [root * columns[j] for j in plain]
     # Staged together, since a stage that is asked for a further column is computed again.

@@ -15,14 +15,16 @@ from weakref import WeakKeyDictionary
 import polars as pl
 from pyspark.sql.pandas.types import from_arrow_schema
 
-from polars_econ.algebra.expr import Expr, node, where
+from polars_econ.algebra.expr import Expr, col, node, where
 from polars_econ.engines.base import Match
 from polars_econ.engines.plan import ROW_ORDER, History, Source, Values
 from polars_econ.engines.polars_exprs import HASH_RANGE
+from polars_econ.engines.session import session
 from polars_econ.engines.sql import STANDARD_OPERATORS, Query, SqlEngine
 from polars_econ.errors import EconError
 
 _BROADCAST_VALUES = 100_000
+_LAZY_SCANS = 8  # a table of levels that needs more is computed once, not left to an exported query
 _BOUND_NAME = re.compile(r"\becon_[a-z]+_\d+\b")
 _COSTLY = re.compile(r"Join|CartesianProduct|Aggregate|Window|Exchange|Python|JDBC|Scan (csv|json|xml|text)")
 _RANDOM = re.compile(r"\b(randn?|uuid|shuffle)\(|\bSample\b")
@@ -71,6 +73,10 @@ def _floor(x: Expr) -> Expr:
 _IEEE: dict[str, Callable[..., Expr]] = {"div": _divide, "log": _log, "floor": _floor}
 
 
+class _TooManyScans(Exception):
+    pass
+
+
 class SparkEngine(SqlEngine):
     is_local = False
     operators: Mapping[str, str] = STANDARD_OPERATORS | {
@@ -96,6 +102,7 @@ class SparkEngine(SqlEngine):
         self._heights: WeakKeyDictionary[Any, int] = WeakKeyDictionary()
         self._stored: set[int] = set()
         self._unused: list[int] = []
+        self._scans_left = math.inf
         self.cleanup.callback(lambda: self._release(list(self._stored)))
 
     def children(self, expr: Expr) -> Sequence[Expr]:
@@ -147,8 +154,8 @@ class SparkEngine(SqlEngine):
         name = f"econ_staged_{next(self._serial)}"
         return self._step("staged", f"SELECT * FROM {name}", exprs, **{name: kept})
 
-    def _store(self, frame: Any, owner: object) -> tuple[Any, int]:
-        """The rows, kept on the executors, and their number.
+    def _store(self, frame: Any, owner: object | None) -> tuple[Any, int]:
+        """The rows, kept on the executors, and their number. With no `owner`, Spark releases them once unreachable.
 
         A cache would keep the plan too, which in an iteration grows with every step. A checkpoint cuts it.
         """
@@ -156,9 +163,12 @@ class SparkEngine(SqlEngine):
         if not hasattr(kept, "_jdf"):  # Spark Connect releases a checkpoint with its DataFrame
             return kept, kept.count()
         blocks = kept._jdf.queryExecution().logical().rdd()
-        self._stored.add(blocks.id())
-        weakref.finalize(owner, self._unused.append, blocks.id())
-        return kept, blocks.count()
+        if owner is not None:
+            self._stored.add(blocks.id())
+            weakref.finalize(owner, self._unused.append, blocks.id())
+        # A checkpoint still has its plan's estimated size, an unbounded integer that every join squares.
+        plain = self._spark._jsparkSession.internalCreateDataFrame(blocks, kept._jdf.schema(), False)
+        return type(kept)(plain, self._spark), blocks.count()
 
     def _release(self, checkpoints: list[int]) -> None:
         while checkpoints:
@@ -168,8 +178,34 @@ class SparkEngine(SqlEngine):
             with suppress(Exception):
                 self._spark.sparkContext._jsc.sc().unpersistRDD(number, False)
 
+    def _pinned(self, match: Match) -> Match:
+        """An exported query computes its tables of levels itself, unless they come from a long iteration."""
+        match = super()._pinned(match)
+        if not self.exporting or match.table.is_source_rows or self._scans_left < math.inf:
+            return match
+        self._scans_left = _LAZY_SCANS
+        try:
+            self.frame(match.table, match.needs)
+        except _TooManyScans:
+            return self._computed(match)
+        finally:
+            self._scans_left = math.inf
+        return match
+
+    def _computed(self, match: Match) -> Match:
+        with session(match.table.source) as engine:
+            assert isinstance(engine, SparkEngine)
+            query = engine.frame(match.table, match.needs)
+            kept, _ = engine._store(engine._run(query, engine._final(query, match.needs)), owner=None)
+        stored = dict(zip(match.needs, map(col, kept.columns), strict=True))
+        return match._replace(
+            table=Source(kept, dataframe_schema(kept), "spark", "spark"),
+            keys=tuple(stored[key] for key in match.keys),
+            columns={new: stored[column] for new, column in match.columns.items()},
+        )
+
     def _join_hint(self, match: Match) -> str:
-        # Spark takes a table of groups to be as large as the rows it came from, and would shuffle those to join it.
+        # Spark does not know the size of a kept table, and would shuffle the rows to join even a tiny one.
         is_small = self._heights.get(match.table, math.inf) * len(match.needs) <= _BROADCAST_VALUES
         return "/*+ BROADCAST(r) */ " if is_small and self._may_broadcast else ""
 
@@ -192,6 +228,9 @@ class SparkEngine(SqlEngine):
         return self._bind(query, query.text(final)).toDF(*names)
 
     def _read(self, source: Source, needed: list[Expr], hint: None) -> Query:
+        self._scans_left -= 1
+        if self._scans_left < 0:
+            raise _TooManyScans
         names = list(source.schema)
         if len({name.lower() for name in names if re.fullmatch(r"(?!econ_)\w+", name, re.ASCII)}) < len(names):
             names = [f"column{i}" for i in range(len(names))]
