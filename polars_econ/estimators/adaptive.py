@@ -29,6 +29,16 @@ from polars_econ.estimators.robust import difference_window, resistant_start
 _LOG_SCALE = Shape("scale", 0.0, -12.0, math.inf)  # in units of the starting scale
 _ROUNDINGS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
 _U = param("standardised error")
+# By shape, and whether the bound is the lower one.
+_HARMLESS_BOUNDS = {
+    (TAIL, True): "the errors have thin tails, as normal ones do",
+    (TAIL, False): "the errors have tails heavier than the Cauchy density's",
+    (POWER, True): "the errors are at least as peaked as the Laplace density",
+}
+_SHARP_EDGE = (
+    "the fitted density has a sharp edge, where a few rows decide the fit. In a small sample the standard errors are "
+    "then too small: compare density='t'."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,16 +158,13 @@ def _maximise(regressors: Regressors, density: Density, start: Array, unit: floa
 def _bound_notes(model: AdaptiveModel) -> list[str]:
     notes = []
     for shape, value in model.shapes.items():
-        if not shape.lower < value < shape.upper:
-            meaning = {
-                (TAIL, True): ": the tails are no heavier than the normal's" * (POWER not in model.shapes),
-                (POWER, True): ": the errors are at least as peaked as the Laplace density",
-            }.get((shape, value <= shape.lower), "")
-            notes.append(
-                f"The shape {shape.name!r} is at its bound, {1 / value if shape.is_inverted else value:g}{meaning}. "
-                "It is held there, and the coefficients remain valid."
-            )
-            warn(notes[-1])
+        if shape.lower < value < shape.upper:
+            continue
+        meaning = _HARMLESS_BOUNDS.get((shape, value <= shape.lower))
+        verdict = f"{meaning}. The coefficients remain valid." if meaning else _SHARP_EDGE
+        bound = 1 / value if shape.is_inverted else value
+        notes.append(f"The shape {shape.name!r} is held at its bound, {bound:g}: {verdict}")
+        warn(notes[-1])
     return notes
 
 
