@@ -37,6 +37,9 @@ def rounding(theta: Array) -> float:
 def minimise(band: Band, q: float, start: Array) -> Vertex | None:
     """None if the loss has no minimum. Of several minima it gives the one with the lowest mean fit."""
     tilt = np.average(band.x, axis=0, weights=band.weights) + 1e-2 * np.sin(np.arange(1, len(start) + 1))
+    # Along a direction that moves no row, any tilt would leave the loss without a minimum.
+    products = band.x.T @ band.x
+    tilt = products @ np.linalg.lstsq(products, tilt, 1e-12)[0]
     found = _settled(band, q, start, _TILT * tilt)
     if found is None:
         return None

@@ -17,6 +17,8 @@ from polars_econ.algebra.expr import (
     TRUE,
     Array,
     Expr,
+    as_float,
+    count,
     count_if,
     max_of,
     node,
@@ -66,7 +68,8 @@ class QuantileSolver:
     @cached_property
     def _every_row(self) -> Band | None:
         """The whole sample, if it has so few distinct rows."""
-        if self._regressors.sample.row_count > 2 * self._aim and self._distinct(TRUE) > self._aim:
+        is_large = self._regressors.sample.row_count > 2 * self._aim
+        if is_large and totals(self._table, [node("distinct", self._code)])[0] > self._aim:
             return None
         return self._band(TRUE)
 
@@ -82,14 +85,14 @@ class QuantileSolver:
         median = quantiles(self._table, size, [0.5], sample.row_count, near=(0.0, sigma))[0]
         return max(float(median) or sigma, 1e3 * rounding(regressors.start))
 
-    def _distinct(self, rows: Expr) -> float:
-        """About how many distinct rows meet a condition."""
-        return float(totals(self._table.filter(rows), [node("distinct", self._code)])[0])
-
     def _some_of(self, rows: Expr) -> Expr:
-        """As many of these rows as the band has room for, chosen by their values."""
-        share = self._aim / 2 / max(self._distinct(rows), 1)
-        return rows if share >= 1 else rows & (drawn(self._code, _DRAWS) < math.ceil(share * _DRAWS))
+        """As many of these rows as the band has room for, drawn by their values. Rare kinds are favoured."""
+        wanted = [node("distinct", self._code), sum_of(self._spread), count()]
+        distinct, spread, number = totals(self._table.filter(rows), wanted)
+        if distinct <= self._aim / 2:
+            return rows
+        chance = self._spread * (self._aim / 2 / distinct * number / spread)
+        return rows & (as_float(drawn(self._code, _DRAWS)) < chance * float(_DRAWS))
 
     def _band(self, rows: Expr) -> Band | None:
         """The distinct rows that meet a condition, or None if they are too many."""
