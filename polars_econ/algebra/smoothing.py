@@ -61,6 +61,9 @@ class Local(NamedTuple):
     #: What a unit of weight at the point itself would add to its level, for each unit of v; NaN with no fit.
     own: Array
 
+    def applied(self, linear: Array) -> Array:
+        return np.where(np.isnan(self.own)[:, None], np.nan, self.level @ linear)
+
 
 @dataclass(frozen=True)
 class Smoother:
@@ -105,8 +108,7 @@ class Smoother:
         """One row a point and one column a variable; NaN where the window has too little data."""
         found = np.empty((len(points), self.sums.linear.shape[1]))
         for window in self.windows(points):
-            local = self._local(window)
-            found[window.points] = local.level @ self.sums.linear[window.cells] + 0 * local.own[:, None]
+            found[window.points] = self._local(window).applied(self.sums.linear[window.cells])
         return found
 
     def fit_near_cells(self, points: Array) -> tuple[Array, Array]:
@@ -114,7 +116,7 @@ class Smoother:
         found, own = np.empty((len(points), self.sums.linear.shape[1])), np.empty(len(points))
         for window in self.windows(points, self.kernel.bulk):
             local = self._local(window, at_cells=True)
-            found[window.points] = local.level @ self.sums.linear[window.cells] + 0 * local.own[:, None]
+            found[window.points] = local.applied(self.sums.linear[window.cells])
             own[window.points] = local.own
         return found, own
 

@@ -19,7 +19,7 @@ from polars_econ.covariance.scores import Covariance, Scores
 from polars_econ.design.formula import Formula
 from polars_econ.design.sample import Options, Sample
 from polars_econ.engines.plan import Source
-from polars_econ.engines.totals import sums
+from polars_econ.engines.totals import source_changed, sums
 from polars_econ.errors import EconError, warn
 from polars_econ.estimators.estimate import Estimate, Model, Predictor
 from polars_econ.estimators.likelihood import Maximum, information_criteria, maximise_rows
@@ -171,22 +171,25 @@ def _bound_notes(model: AdaptiveModel) -> list[str]:
 def adaptive(source: Source, formula: Formula, options: Options, kind: Vcov, name: str) -> Estimate:
     require_plain("adaptive", formula, kind)
     regressors, density = read_regressors(source, formula, options), DENSITIES[name]
+    nobs, parameters = regressors.sample.nobs, len(regressors.columns) + 1 + len(density.shapes)
+    if nobs <= parameters:
+        raise EconError(f"Too few rows: {nobs} observations for {parameters} coefficients and shapes. Use robust().")
     start, unit = resistant_start(regressors)
     try:
         maximum = _maximise(regressors, density, start, unit)
     except EconError as error:
-        if error.__cause__ is not None or "second scan" in str(error):
+        if error.__cause__ is not None or error.args == source_changed().args:  # the data failed, not the search
             raise
         raise _no_maximum(density, str(error).partition(". ")[0]) from None
     if not maximum.optimum.free[len(start)]:
         raise _no_maximum(density, "The scale shrinks to zero")
     model = AdaptiveModel(regressors, density, maximum, start, unit)
     errors, stats = model.inference(kind)
-    stats |= information_criteria(model.loglik(), len(maximum.coef), regressors.sample.nobs)
+    stats |= information_criteria(model.loglik(), parameters, nobs)
     estimate = regressors.estimate(
         f"Adaptive regression ({density.label} density)", model, model.theta, errors, stats, _bound_notes(model)
     )
-    return replace(estimate, df_resid=regressors.sample.nobs - len(maximum.coef))
+    return replace(estimate, df_resid=nobs - parameters)
 
 
 def _no_maximum(density: Density, cause: str) -> EconError:

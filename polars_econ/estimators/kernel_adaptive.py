@@ -12,7 +12,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from polars_econ.algebra.expr import ZERO, Array, Expr, call
-from polars_econ.algebra.matrices import whitener
 from polars_econ.algebra.smoothing import KERNELS, Smoother, Sums, Window
 from polars_econ.covariance.compute import covariance
 from polars_econ.covariance.kinds import Vcov
@@ -169,8 +168,7 @@ def kernel_adaptive(
         raise EconError("density='kernel' estimates slopes, and the model has none. Add a regressor.")
     start, scale = resistant_start(regressors)
     bandwidth = bandwidth or 1.06 * scale * sample.nobs ** (-1 / 7)
-    products = regressors.expand(ZERO, sample.weight).curvature
-    root = whitener(products[1:, 1:] - np.outer(products[0, 1:], products[0, 1:]) / products[0, 0]).T
+    root = np.linalg.inv(regressors.gram_root[1:, 1:])
     theta, density, steps = _iterate(regressors, start, bandwidth, root)
     error = regressors.residual(theta)
     linear, squares = sums(regressors.table, [sample.weight * error, sample.weight * error * error])

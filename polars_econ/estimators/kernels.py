@@ -136,7 +136,9 @@ def _cross_validated(rough: Smoother, unit_weight: Array) -> Smoother:
     best = int(np.flatnonzero(errors <= errors.min() * (1 + 1e-12))[-1])
     if best in (0, len(grid) - 1):
         end, cause = (
-            ("widest", "the data show little or no curve") if best else ("narrowest", "a narrower may be better")
+            ("widest", "the data show little or no curve")
+            if best
+            else ("narrowest", "rows may repeat, or the curve be rough")
         )
         warn(f"Cross-validation chose the {end} bandwidth tried, {at(grid[best]).bandwidth:.4g}: {cause}.")
         return at(grid[best])

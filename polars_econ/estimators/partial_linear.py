@@ -11,7 +11,7 @@ from polars_econ.algebra.expr import Array, Expr, call, coalesce, walk
 from polars_econ.algebra.smoothing import Smoother
 from polars_econ.covariance.kinds import Vcov
 from polars_econ.covariance.scores import Scores
-from polars_econ.design.coding import Coding, Column
+from polars_econ.design.coding import Column
 from polars_econ.design.design import Design, design_on, screen_for
 from polars_econ.design.factors import Factor
 from polars_econ.design.formula import Formula
@@ -117,7 +117,7 @@ def _partialled(
 def _residual_design(design: Design, terms: list[Column], residuals: list[Expr]) -> Design:
     columns = tuple(Column(term.name, residual) for term, residual in zip(terms, residuals, strict=False))
     formula = replace(design.formula, outcome=Factor(design.outcome.name, residuals[-1]), intercept=False)
-    return Design(formula, design.sample, Coding(columns, (), (), design.coding.seen))
+    return Design(formula, design.sample, replace(design.coding, exogenous=columns))
 
 
 def _inputs(expr: Expr) -> set[Expr]:

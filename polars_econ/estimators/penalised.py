@@ -220,4 +220,5 @@ def penalised(
         get_model=lambda: model,
         collinear=constant,
         notes=tuple(notes),
+        base_terms=design.coding.base_terms,
     )

@@ -62,6 +62,12 @@ class Regressors:
     def sample(self) -> Sample:
         return self.ols.sample
 
+    @property
+    def gram_root(self) -> Array:
+        """The upper triangular R with R′R = Σ weight · x x′."""
+        size = len(self.columns)
+        return solve_upper(self.ols.space.to_working[list(self.ols.places), :size], np.eye(size)) / self.scales
+
     def index(self, theta: Array) -> Expr:
         return combination(self.columns, theta / self.scales)
 
@@ -118,6 +124,7 @@ class Regressors:
             get_model=lambda: model,
             collinear=collinear_terms(design, self.ols.places),
             notes=(*notes, *weights),
+            base_terms=design.coding.base_terms,
         )
 
 

@@ -18,7 +18,7 @@ from polars_econ.design.sample import Options, Sample
 from polars_econ.engines.plan import Source
 from polars_econ.engines.quantiles import quantiles
 from polars_econ.engines.totals import totals
-from polars_econ.errors import EconError
+from polars_econ.errors import EconError, warn
 from polars_econ.estimators.estimate import INDEX, Estimate, Model, Predictor
 from polars_econ.estimators.regressors import (
     Derivatives,
@@ -103,7 +103,10 @@ class RobustModel(Model):
         if sample.precision is ONE or not isinstance(self.loss, Power):
             factor = math.sqrt(found.extra[1] / (sample.nobs - len(self.theta))) * sample.nobs / found.extra[0]
             classical = factor * regressors.ols.influence
-        return regressors.scores(sample.precision * slope, found.curvature, classical)
+        curvature = found.curvature
+        if isinstance(self.loss, Huber):
+            curvature = _with_flat_directions_filled(regressors, curvature, found.extra[0] / sample.nobs)
+        return regressors.scores(sample.precision * slope, curvature, classical)
 
     def with_vcov(self, estimate: Estimate, kind: Vcov) -> Estimate:
         require_plain("robust", self.regressors.ols.design.formula, kind)
@@ -113,6 +116,20 @@ class RobustModel(Model):
         u = self._standardised(self.regressors.ols.design.outcome.expr - INDEX)
         weight = where(call("is_finite", u), self.loss.weight(u))
         return replace(self.regressors.predictor(self.theta), extras={"robust_weight": weight})
+
+
+def _with_flat_directions_filled(regressors: Regressors, curvature: Array, mean: float) -> Array:
+    """A term whose rows all lie beyond Huber's threshold has no curvature of its own, and is given the mean."""
+    root = regressors.gram_root
+    inverse = np.linalg.inv(root)
+    values, vectors = np.linalg.eigh(inverse.T @ curvature @ inverse)
+    flat = root.T @ vectors[:, values < 1e-10]
+    if flat.size:
+        warn(
+            "Some term rests only on rows beyond Huber's threshold, as a rare category may. Its coefficient is not "
+            "unique, and its standard error borrows the other rows' curvature."
+        )
+    return curvature + mean * flat @ flat.T
 
 
 def _root_precision(sample: Sample, loss: Loss) -> Expr:
