@@ -75,7 +75,7 @@ class DynamicModel(Model):
             return Covariance(kind, root, infinite, "iid in levels, s² = Σ Δe²/2(N−K)")
         clusters, meat = self.clusters, self.meat
         if key.name != clusters.name:
-            clusters = Clusters.of(key, self.panel.entity, self.sample, self.equations)
+            clusters = Clusters.of(key, self.panel.entity, self.equations)
             meat = clusters.gram(self.equations.moments(self.first.coef))
         factor = 1.0 if kind.adjust == "none" else clusters.count / (clusters.count - 1)
         details = [
@@ -196,7 +196,7 @@ def dynamic_panel(
         collapse=collapse or method == "anderson-hsiao",
         time_effects=time_effects,
     )
-    clusters, products = Clusters.of(key, panel.entity, sample, equations), equations.cross_products()
+    clusters, products = Clusters.of(key, panel.entity, equations), equations.cross_products()
     _check_sizes(equations, products, roles)
     kept, products = _drop_collinear(equations, products)
     weight = products.zz if method == "anderson-hsiao" else products.zhz

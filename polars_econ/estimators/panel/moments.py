@@ -12,7 +12,6 @@ from polars_econ.algebra.expr import ONE, Array, Expr, any_of, count, count_if, 
 from polars_econ.algebra.matrices import independent_columns, left_inverse
 from polars_econ.covariance.cluster import require_clusters
 from polars_econ.design.columns import Key
-from polars_econ.design.sample import Sample
 from polars_econ.engines.plan import Table
 from polars_econ.engines.products import gram, group_products
 from polars_econ.engines.totals import sums, totals
@@ -34,14 +33,13 @@ class Clusters:
     keys: tuple[Expr, ...] = ()
 
     @staticmethod
-    def of(key: Key, entity: Key, sample: Sample, equations: Equations) -> Clusters:
+    def of(key: Key, entity: Key, equations: Equations) -> Clusters:
         if set(key.columns) == set(entity.columns):
             found = Clusters(key.name, equations.entities, equations.table)
         else:
-            levels = sample.table.group(*entity.exprs).stage(*(f(k) for k in key.exprs for f in (min_of, max_of)))
-            if totals(levels, [count_if(any_of(~min_of(k).eq(max_of(k)) for k in key.exprs))])[0]:
+            keys = tuple(map(max_of, key.exprs))
+            if totals(equations.table, [count_if(any_of(~min_of(k).eq(max_of(k)) for k in key.exprs))])[0]:
                 raise not_nested(key.name, entity)
-            keys = tuple(levels.lookup(max_of(k)) for k in key.exprs)
             table = equations.table.filter(equations.is_used).group(*keys)
             found = Clusters(key.name, int(totals(table, [count()])[0]), table, keys)
         require_clusters(key.name, np.asarray(found.count))

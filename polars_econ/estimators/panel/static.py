@@ -165,6 +165,7 @@ class MeansModel(StaticModel):
             get_model=lambda: self,
             collinear=collinear_terms(self.design, regression.places),
             notes=notes,
+            base_terms=self.design.coding.base_terms,
         )
         return self._described(estimate)
 
