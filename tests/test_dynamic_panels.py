@@ -56,9 +56,9 @@ def test_arellano_and_bonds_employment_equation(econ):
         ("collapsed", {"steps": 2, "collapse": True}),
     ],
 )
-def test_gaps_lag_ranges_and_a_predetermined_regressor_match_plm(econ, name, keywords):
+def test_gaps_lag_ranges_and_a_predetermined_regressor_match_plm(name, keywords):
     gaps = EMPLOYMENT.filter(pl.int_range(pl.len()) % 7 != 2)
-    fit = econ(gaps).dynamic_panel("n ~ lag(n) + w + k", "firm", "year", {"n": (2, 4), "w": (1, 2)}, **keywords)
+    fit = gaps.econ.dynamic_panel("n ~ lag(n) + w + k", "firm", "year", {"n": (2, 4), "w": (1, 2)}, **keywords)
     close(values(fit.coef)[:3], PLM[name]["coef"], 1e-7)
     close(values(fit.se)[:3], PLM[name]["se"], 1e-7)
     close(serial(fit), PLM[name]["ar"], 1e-7)
@@ -67,8 +67,8 @@ def test_gaps_lag_ranges_and_a_predetermined_regressor_match_plm(econ, name, key
 
 
 @pytest.mark.parametrize("options", PYDYNPD)
-def test_system_gmm_matches_pydynpd(econ, options):
-    fit = econ(EMPLOYMENT).dynamic_panel(
+def test_system_gmm_matches_pydynpd(options):
+    fit = EMPLOYMENT.econ.dynamic_panel(
         "n ~ lag(n, [1, 2]) + w + k",
         "firm",
         "year",
@@ -205,8 +205,8 @@ def test_functions_of_lags_and_categories_equal_their_columns(econ):
     frame = ROWS.with_columns(g=pl.when(pl.col("x") > 1).then(pl.lit("b")).when(pl.col("x") > -2).then(pl.lit("a")))
     before = pl.col("x").econ.lag(1, time="t", entity="id")
     made = frame.with_columns(b=pl.col("g") == "b", c=(before > 0), d=pl.col("x") - before)
-    fit = econ(frame).dynamic_panel("y ~ lag(y) + g + I(lag(x) > 0) + diff(x)", "id", "t", method="system")
-    same_fit(fit, made.econ.dynamic_panel("y ~ lag(y) + b + c + d", "id", "t", method="system"))
+    fit = econ(frame).dynamic_panel("y ~ lag(y) * g + I(lag(x) > 0) + diff(x)", "id", "t", method="system")
+    same_fit(fit, made.econ.dynamic_panel("y ~ lag(y) * b + c + d", "id", "t", method="system"))
 
 
 def test_terms_that_the_effects_explain_are_dropped(econ):
@@ -284,9 +284,19 @@ def test_tests_need_enough_periods_and_the_same_source():
         (ROWS.vstack(ROWS[:1]), "y ~ lag(y)", {}, "More than one row has id ="),
         (simulate(2, 201), "y ~ lag(y)", {}, "more than 200 periods"),
         (simulate(2, 50), "y ~ lag(y)", {}, "1,176 instruments, and the limit"),
+        (simulate(90, 52, kept=0.9), "y ~ lag(y)", {"collapse": True}, "sums of products"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_bad_input(frame, formula, keywords, message):
     with pytest.raises(pe.EconError, match=message):
         frame.econ.dynamic_panel(formula, "id", "t", **keywords)
+
+
+def test_a_saved_fit_predicts_with_its_time_effects(tmp_path):
+    frame = ROWS.with_columns(t=pl.date(2000 + pl.col("t"), 1, 1))
+    fit = frame.econ.dynamic_panel("y ~ lag(y) + x", "id", "t", time_effects=True)
+    fit.save(tmp_path / "fit.json")
+    predicted = pe.load(tmp_path / "fit.json").predict(frame).collect()["fitted"]
+    assert predicted.count() == fit.nobs
+    close(predicted, fit.predict().collect()["fitted"])

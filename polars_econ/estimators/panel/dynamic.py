@@ -323,4 +323,5 @@ def _summarise(model: DynamicModel, kind: Vcov, collapse: bool) -> Estimate:
         get_model=lambda: model,
         collinear=collinear,
         notes=tuple(notes),
+        base_terms=roles.base_terms,
     )

@@ -36,6 +36,7 @@ class Roles:
     regressors: tuple[Column, ...]
     standard: tuple[Column, ...]
     lagged: tuple[Lags, ...]
+    base_terms: tuple[str, ...]
 
     @property
     def exprs(self) -> list[Expr]:
@@ -62,7 +63,8 @@ def assign_roles(panel: Panel, gmm: Mapping[str, Any] | None, method: str) -> Ro
         if column not in dynamic
         and (method == "anderson-hsiao" or not any(_is_built_on(column.expr, lags.expr) for lags in lagged))
     ]
-    return Roles(outcome, (*coding.exogenous, *coding.endogenous), (*exogenous, *coding.instruments), tuple(lagged))
+    regressors, standard = (*coding.exogenous, *coding.endogenous), (*exogenous, *coding.instruments)
+    return Roles(outcome, regressors, standard, tuple(lagged), coding.base_terms)
 
 
 def _is_built_on(expr: Expr, base: Expr) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from polars_econ.algebra.expr import ONE, TRUE, Expr, where
+from polars_econ.algebra.expr import ONE, TRUE, Expr, all_of, dummy, where
 from polars_econ.covariance.kinds import Cluster
 from polars_econ.design.coding import INTERCEPT, Coding, Column, code
 from polars_econ.design.columns import Columns, Key
@@ -72,14 +72,18 @@ class Panel:
         else:
             coding = code(self.formula, Columns(self.source), self.source)
 
-        def guarded(columns: Sequence[Column]) -> tuple[Column, ...]:
-            return tuple(
-                Column(name, expr if expr.op != "dummy" else where(coding.seen, expr))
-                for name, expr in columns
-                if (name, expr) != (INTERCEPT, ONE)
-            )
+        def guarded(expr: Expr) -> Expr:
+            if expr.op != "dummy":
+                return expr
+            slope, *keys = expr.args
+            known = all_of([coding.seen, *map(Columns(self.source).present, keys)])
+            return where(known, dummy(keys, expr.value)) * slope
 
-        return Coding(guarded(coding.exogenous), guarded(coding.endogenous), guarded(coding.instruments), coding.seen)
+        exogenous, endogenous, instruments = (
+            tuple(Column(name, guarded(expr)) for name, expr in part if (name, expr) != (INTERCEPT, ONE))
+            for part in (coding.exogenous, coding.endogenous, coding.instruments)
+        )
+        return replace(coding, exogenous=exogenous, endogenous=endogenous, instruments=instruments)
 
 
 def entity_sample(rows: Sample, table: Table, entities: int, weight: Expr = ONE) -> Sample:
