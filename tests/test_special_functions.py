@@ -7,7 +7,7 @@ from support import close
 
 from polars_econ.algebra.expr import as_float, call, col, param, where
 from polars_econ.algebra.row_functions import Symbolic
-from polars_econ.algebra.special import careful_log, expit, norm_cdf
+from polars_econ.algebra.special import careful_log, expit, norm_cdf, norm_pdf
 from polars_econ.engines.session import collect
 from polars_econ.engines.sources import open_source
 
@@ -62,8 +62,13 @@ def test_the_probit_curvature_does_not_cancel(size):
 
 def test_logarithms_of_probabilities_stay_finite(econ):
     forms = [norm_cdf(X), 1.0 - norm_cdf(-X), expit(20.0 * X), 1.0 + call("exp", -20.0 * X)]
+    forms.append(0.3 * norm_pdf(X) / 2.0 + 0.7 * norm_pdf(2.0 * X))
     found = evaluate(econ, [careful_log(form) for form in forms], [-50.0])[:, 0]
-    close(found, [reference.log_ndtr(-50), reference.log_ndtr(-50), -1000, 1000], 1e-14)
+    close(
+        found,
+        [reference.log_ndtr(-50), reference.log_ndtr(-50), -1000, 1000, np.log(0.15 / np.sqrt(2 * np.pi)) - 1250],
+        1e-14,
+    )
 
 
 def random_expression(rng, leaves, depth):
@@ -75,7 +80,7 @@ def random_expression(rng, leaves, depth):
         *(a + b, a - b, a * b, b / positive, positive ** expit(b), -a, abs(positive), where(X < 0.0, a, b)),
         *(call(name, positive) for name in ("log", "log1p", "sqrt", "lgamma", "digamma")),
         *(call(name, a) for name in ("expit", "erfc", "norm_cdf", "norm_logcdf", "inverse_mills", "sin", "cos")),
-        call("exp", -positive),
+        *(call("exp", -positive), careful_log(positive * norm_pdf(a) + norm_cdf(b))),
     ]
     return forms[rng.integers(len(forms))]
 

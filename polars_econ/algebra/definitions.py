@@ -135,6 +135,8 @@ def _of_argument(function: Callable[[Expr], Expr]) -> Callable[[Expr], Expr]:
 
 #: Functions of one number.
 SPECIAL: dict[str, Callable[[Expr], Expr]] = {
+    "held": lambda x: x,
+    "non_negative": lambda x: where(x < 0.0, math.nan, x),
     "log1p": _log1p,
     "expit": _expit,
     "softplus": _softplus,

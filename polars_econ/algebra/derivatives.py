@@ -24,6 +24,8 @@ PARTIALS: dict[str, Callable[..., Sequence[Operand]]] = {
     "abs": lambda f, a: (call("sign", a),),
     "sign": lambda f, a: (0.0,),
     "floor": lambda f, a: (0.0,),
+    "held": lambda f, a: (0.0,),
+    "non_negative": lambda f, a: (1.0,),
     "sin": lambda f, a: (call("cos", a),),
     "cos": lambda f, a: (-call("sin", a),),
     "least": lambda f, a, b: (where(a <= b, 1.0, 0.0), where(a <= b, 0.0, 1.0)),

@@ -19,8 +19,9 @@ MAX_EVALUATIONS = 500
 _TOLERANCE = 1e-7  # the last step, in standard errors
 _STALLED = 1e-3  # the same, accepted once rounding stops all progress
 _ROUNDING = 1e-13
-_FLAT = 1e-14
+_FLAT, _INDEFINITE = 1e-14, 1e-10
 _FADING_STEPS = 8
+_MEMORY = 0.5  # the share of a parameter's spread that outlasts a step
 _NEAR = 0.01  # the share of a sum of squares that is left to gain
 
 
@@ -91,29 +92,41 @@ class _Quadratic:
         both = (spread > 0) & (own > 1e-290 * spread)
         squares = np.maximum(spread, own * (np.min(spread[both] / own[both]) if both.any() else 1.0))
         self.scale = np.sqrt(np.where(squares > 0, squares, 1.0))
-        self.values, self.vectors = np.linalg.eigh(curvature / self.scale / self.scale[:, None])
-        self.slopes = self.vectors.T @ (point.gradient[free] / self.scale)
-        floor = max(_FLAT * np.abs(self.values).max(initial=0), 1e-100 * np.abs(self.slopes).max(initial=0), 1e-300)
-        self.bends = np.maximum(np.abs(self.values), floor)
+        # Where the function is concave, the full step is found in the Hessian's own scale, which hides no direction.
+        values, vectors, scale = scaled_eigen(curvature) if (own > 0).all() else (-np.ones(1), curvature, own)
+        if not values.min(initial=0) > -_INDEFINITE:
+            scale = self.scale
+            values, vectors = np.linalg.eigh(curvature / scale / scale[:, None])
+        slopes = vectors.T @ (point.gradient[free] / scale)
+        floor = max(_FLAT * np.abs(values).max(initial=0), 1e-100 * np.abs(slopes).max(initial=0), 1e-300)
+        bends = np.maximum(np.abs(values), floor)
+        self._newton, self._root = vectors @ (slopes / bends) / scale, np.sqrt(bends)[:, None] * vectors.T * scale
         #: Twice the gain that a full step promises.
-        self.decrement = float(self.slopes @ (self.slopes / self.bends))
+        self.decrement = float(slopes @ (slopes / bends))
 
     def length(self, step: Array) -> float:
         return float(np.linalg.norm(step[self.free] * self.scale))
 
     def gain(self, step: Array) -> float:
-        along = self.vectors.T @ (step[self.free] * self.scale)
-        return float(along @ (self.slopes - 0.5 * self.bends * along))
+        return float(step @ self.point.gradient - 0.5 * np.square(self._root @ step[self.free]).sum())
+
+    def is_within_rounding(self, theta: Array, share: float) -> bool:
+        """Whether the full step does less than changing the parameters by this share of themselves could."""
+        return bool(self.decrement <= share**2 * (theta**2 @ np.abs(np.diag(self.point.hessian))))
 
     def step(self, radius: float = np.inf) -> Array:
         """The best step of at most about this length."""
-        damping, along = 0.0, self.slopes / self.bends
+        if np.linalg.norm(self._newton * self.scale) <= 1.05 * radius:
+            return self._spread_out(self._newton)
+        _, roots, axes = np.linalg.svd(self._root / self.scale)
+        slopes, bends = axes @ (self.point.gradient[self.free] / self.scale), roots**2
+        damping = max((np.abs(slopes) / radius - bends).max(), 1e-300)
         for _ in range(100):
+            along = slopes / (bends + damping)
             if (length := np.linalg.norm(along)) <= 1.05 * radius:
                 break
-            damping += (length / radius - 1) / np.sum((along / length) ** 2 / (self.bends + damping))
-            along = self.slopes / (self.bends + damping)
-        return self._spread_out(self.vectors @ along / self.scale)
+            damping += (length / radius - 1) / np.sum((along / length) ** 2 / (bends + damping))
+        return self._spread_out(along @ axes / self.scale)
 
     def way_up(self) -> Array | None:
         """At a saddle, a step in the direction that curves upwards most."""
@@ -174,8 +187,8 @@ class _Search:
         idle = 0
         while self.evaluations < most:
             model = _model_at(self.theta, self.point, self._bounds)
-            step, distance = model.step(), np.sqrt(model.decrement / max(self.point.unit, 1e-300))
-            is_exact = model.length(step) <= 1e-14 * model.length(self.theta)
+            step, distance = model.step(), np.sqrt(model.decrement / max(min(self.point.unit, self.point.size), 1e-300))
+            is_exact = not self._fading and model.is_within_rounding(self.theta, 1e-14)
             idle = idle + 1 if distance <= tolerance else 0
             if idle > _FADING_STEPS:
                 return self._unbounded(model)
@@ -183,7 +196,7 @@ class _Search:
                 continue
             if self.evaluations >= most:
                 break
-            if not (is_exact or distance <= _STALLED or model.length(step) <= 1e-11 * model.length(self.theta)):
+            if not (is_exact or distance <= _STALLED or model.is_within_rounding(self.theta, 1e-11)):
                 return self._ended(
                     model, f"no step in {self._mover(step)} improves the objective, though it has a slope"
                 )
@@ -198,7 +211,9 @@ class _Search:
     def _advance(self, model: _Quadratic, most: int) -> bool:
         """Take one step that raises the function, shrinking it as needed. False if there is none."""
         noise, full = _ROUNDING * self.point.size, model.length(model.step())
-        radius = self._growth * model.length(self._last) if model.length(self._last) else np.inf
+        radius = (
+            self._growth * model.length(self._last) if model.length(self._last) else model.length(self.theta) or np.inf
+        )
         radius, failures = np.inf if model.decrement <= 1e4 * noise else radius, 0
         while self.evaluations < most:
             local = _model_at(self.theta, self.point, self._bounds, radius)
@@ -216,12 +231,15 @@ class _Search:
                         return False
                 return self._move(trial, found, np.inf)
             ratio = -np.inf if found is None else (found.value - self.point.value + noise) / promised
-            if found is not None and ratio > 1e-4:
-                growth = 0.5 if ratio < 0.25 else 1.5 if ratio < 0.7 or failures else 4.0
+            if found is not None and ratio > 0.1:
+                growth = 0.5 if ratio < 0.25 else 1.5 if ratio < 0.7 or failures else 3.0
                 reach = min(radius, full) / max(model.length(step), 1e-300)  # past a bound that cut the step short
                 return self._move(trial, found, growth * max(reach, 1.0))
             # A step that promises more than the whole objective is far beyond where the model holds.
-            plausible = 10 * self.point.size / max(float(np.linalg.norm(local.slopes)), 1e-300) or np.inf
+            plausible = (
+                10 * self.point.size / max(float(np.linalg.norm(self.point.gradient[local.free] / local.scale)), 1e-300)
+                or np.inf
+            )
             failures += 1
             radius = min(local.length(step) / (3 if failures < 4 else 10), plausible)
         return False
@@ -230,6 +248,10 @@ class _Search:
         step = theta - self.theta
         is_flatter = abs(step @ point.hessian @ step) < 0.75 * abs(step @ self.point.hessian @ step)
         self._fading = self._fading + 1 if is_flatter else 0
+        # A parameter whose effect is dying away would otherwise be free to run off, so it keeps some of its scale.
+        known = self.point.spread > 0
+        common = min(np.max(point.spread[known] / self.point.spread[known], initial=0.0), 1.0)
+        point = point._replace(spread=np.maximum(point.spread, _MEMORY * common * self.point.spread))
         self.theta, self.point, self._last, self._growth = theta, point, step, growth
         return True
 

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
-from polars_econ.algebra.expr import ONE, Expr, Operand, call, exp, lit, log
+from polars_econ.algebra.expr import ONE, ZERO, Expr, Operand, call, exp, lit, log, where
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
@@ -67,13 +68,33 @@ def mills_gap(x: Operand) -> Expr:
 
 
 def careful_log(x: Expr) -> Expr:
-    """log(x), in a form that stays finite far out where x is a probability or 1 + exp(·)."""
+    """log(x), in a form that stays finite far out where x is a probability, a density or a mixture of them."""
+    power, rest = _factored(x)
+    return log(x) if power is ZERO else power + log(rest)
+
+
+def _factored(x: Expr) -> tuple[Expr, Expr]:
+    """(a, r) with x = exp(a)·r, where a takes what could overflow or underflow."""
     if x.op == "sub" and x.args[0] is ONE and x.args[1].op in ("expit", "norm_cdf"):
         x = call(x.args[1].op, -x.args[1].args[0])
-    if x.op == "add" and ONE in x.args and (power := x.args[x.args[0] is ONE]).op == "exp":
-        return softplus(*power.args)
-    if x.op == "expit":
-        return -softplus(-x.args[0])
-    if x.op == "norm_cdf":
-        return norm_logcdf(*x.args)
-    return x.args[0] if x.op == "exp" else log(x)
+    if x.op in _LOGARITHMS:
+        return _LOGARITHMS[x.op](*x.args), ONE
+    if x.op not in ("add", "mul", "div"):
+        return ZERO, x
+    (a, r), (b, s) = map(_factored, x.args)
+    if a is ZERO and b is ZERO:
+        return ZERO, x
+    if x.op != "add":
+        return (a + b, r * s) if x.op == "mul" else (a - b, r / s)
+    if ONE in x.args and r is ONE and s is ONE:
+        return softplus(a + b), ONE
+    # The sum is the same for any shift, so the shift needs no derivative.
+    shift = call("held", where(a < b, b, a))
+    return shift, r * exp(a - shift) + s * exp(b - shift)
+
+
+_LOGARITHMS: dict[str, Callable[[Expr], Expr]] = {
+    "exp": lambda x: x,
+    "expit": lambda x: -softplus(-x),
+    "norm_cdf": norm_logcdf,
+}

@@ -14,8 +14,8 @@ from polars_econ.design.columns import Columns, as_list
 from polars_econ.engines.plan import Native, Source
 from polars_econ.errors import EconError
 
-_CHANGE = 1e-4  # a step should change the rows' values by this share, which balances truncation against rounding
-_SLACK = 5.0
+_CHANGE = 1e-4  # of the rows' values, in a step; its square in the second difference balances truncation and rounding
+_SLACK = 3.0
 _LEAST_STEP = 1e-10  # of the parameter
 _CALIBRATIONS = 8
 
@@ -112,8 +112,9 @@ class Numeric:
 
         sides = list(zip(ups, downs, steps, strict=True))
         slopes = [[(up[i] - down[i]) / (2 * step) for up, down, step in sides] for i in range(len(centre))]
-        moved = [abs(a) + abs(b) for up, down, _ in sides for a, b in zip(up, down, strict=True)]
-        sizes = [sum_of(where(is_finite(value), abs(value), np.nan)) for value in (*centre, *moved)]
+        pairs = [pair for up, down, _ in sides for pair in zip(up, down, strict=True)]
+        differences = [*(0.5 * (a - b) for a, b in pairs), *(a + b for a, b in pairs)]
+        sizes = [sum_of(where(is_finite(value), abs(value), np.nan)) for value in (*centre, *differences)]
         return Expansion(centre, slopes, curvature), sizes
 
     def expand(self, theta: Array, directions: Array | None = None) -> Expansion:
@@ -126,11 +127,12 @@ class Numeric:
             directions, steps = self._frame(theta, directions)
             expansion, probes = self._expand(theta, directions, steps)
             sizes, found = np.split(scan([*probes, *aggregates(expansion)]), [len(probes)])
-            level, *moved = sizes.reshape(len(steps) + 1, -1)
+            level, *moved = sizes.reshape(2 * len(steps) + 1, -1)
             if not np.isfinite(level).all():
                 break
             with np.errstate(divide="ignore", invalid="ignore"):
-                shares = (np.array(moved) / np.where(level > 0, 2 * level, np.inf)).max(axis=1)
+                first, second = np.split((np.array(moved) / np.where(level > 0, level, np.inf)).max(axis=1), 2)
+                shares = np.maximum(first, np.sqrt(second))
                 factors = np.where(np.isfinite(shares), np.clip(_CHANGE / shares, 1e-4, 1e4), 1e-3)
             # A parameter with no effect here gets one longer try, in case its step was lost to rounding.
             factors[(shares == 0) & np.array([d.tobytes() in self._steps for d in directions.T])] = 1.0

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from polars_econ.algebra.expr import ZERO, Array, Expr, col, column_names, param, rewrite, total, walk, where
+from polars_econ.algebra.expr import ZERO, Array, Expr, call, col, column_names, param, rewrite, total, walk, where
 from polars_econ.algebra.optimise import Bounds
 from polars_econ.algebra.row_functions import RowFunction, Symbolic, dependants, replace_nodes
 from polars_econ.design.callables import Numeric
@@ -69,6 +69,7 @@ def read_parametric(columns: Columns, model: Any, start: Any, bounds: Any = None
         raise EconError(f"{listing(both)} is both a column and a parameter. Rename the parameter, or drop the column.")
     symbols = {name: param(name) for name in names}
     exprs = rewrite([read_number(text, columns, symbols) for text in texts], _lag_the_data)
+    exprs = rewrite(exprs, _fence_gamma)
     used = dependants(exprs)
     if unused := [name for name in names if symbols[name] not in used]:
         raise EconError(f"{listing(unused)} is in start= but not in the model, so it is not identified. Remove it.")
@@ -136,6 +137,12 @@ def _lag_the_data(expr: Expr) -> Expr:
         return expr
     parts = _outermost(expr.args, lambda e: e not in varying)
     return replace_nodes(expr.args, {part: lag(part, expr.value) for part in parts})[0]
+
+
+def _fence_gamma(expr: Expr) -> Expr:
+    """A shape must not step over the pole at zero, beyond which the function is no longer a density."""
+    is_open = expr.op == "lgamma" and dependants(expr.args)
+    return call("lgamma", call("non_negative", *expr.args)) if is_open else expr
 
 
 def _is_input(expr: Expr) -> bool:

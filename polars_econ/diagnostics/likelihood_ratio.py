@@ -30,9 +30,16 @@ def _require_comparable(full: Estimate, restricted: Estimate) -> None:
         raise EconError("The fits are weighted differently, so their likelihoods cannot be compared.")
 
 
+def _parameters(estimate: Estimate) -> int:
+    """As the AIC counts them, and the variance that least squares leaves out of it."""
+    stats = estimate.stats
+    counted = round(stats["aic"] / 2 + stats["loglik"]) if "aic" in stats else estimate.nobs - estimate.df_resid
+    return counted + ("ssr" in stats)
+
+
 def lr_test(full: Estimate, restricted: Estimate) -> Test:
     _require_comparable(full, restricted)
-    df, gain = restricted.df_resid - full.df_resid, full.stats["loglik"] - restricted.stats["loglik"]
+    df, gain = _parameters(full) - _parameters(restricted), full.stats["loglik"] - restricted.stats["loglik"]
     if df <= 0:
         raise EconError("The first fit must have more parameters than the second: lr_test(full, restricted).")
     if gain < -_ROUNDING * (abs(full.stats["loglik"]) + full.nobs):

@@ -83,7 +83,8 @@ def climb(objective: Objective, names: Sequence[str], start: Array, bounds: Boun
         directions = directions @ left_inverse(sensitivities(theta, free))
         again = _finish(objective, found, directions, names, bounds or Bounds.none(len(theta)))
         if again.failure:
-            require_converged(found)
+            stuck = "it ended short of an optimum, where the parameters are nearly collinear"
+            require_converged(found._replace(failure=found.failure or stuck))
         theta, point, found = theta + directions @ again.parameters, again.point, again
     require_converged(found)
     values, vectors, scale = scaled_eigen(-point.hessian)
