@@ -36,7 +36,7 @@ def test_levels_of_an_effect(econ, data):
 
 @pytest.mark.parametrize("family", ["logit", "probit"])
 def test_complete_separation_raises(data, family):
-    with pytest.raises(pe.EconError, match="completely separated.*'x'"):
+    with pytest.raises(pe.EconError, match=r"completely separated.*'x'"):
         getattr(data.econ, family)("I(x > 0.3) ~ z + x")
     with pytest.raises(pe.EconError, match="No rows are left"):
         getattr(data.econ, family)("I(state > 2) ~ x | id")

@@ -20,6 +20,7 @@ _TOLERANCE = 1e-7  # the last step, in standard errors
 _STALLED = 1e-3  # the same, accepted once rounding stops all progress
 _ROUNDING = 1e-13
 _FLAT, _INDEFINITE = 1e-14, 1e-10
+_NO_EFFECT = 1e-22
 _FADING_STEPS = 8
 _MEMORY = 0.5  # the share of a parameter's spread that outlasts a step
 _NEAR = 0.01  # the share of a sum of squares that is left to gain
@@ -173,6 +174,8 @@ class _Search:
         if point is None:
             raise NotFinite("The objective or its derivatives are not finite at the starting values. Choose others.")
         self.point = point
+        #: Parameters that have had no effect yet, such as the share of two components that start alike.
+        self._inert = (point.spread == 0) & (start != 0)
         #: The next step may be this many times as long as the last.
         self._growth = np.inf
         #: How many steps in a row have ended where the function is much flatter than where they began.
@@ -252,6 +255,13 @@ class _Search:
         known = self.point.spread > 0
         common = min(np.max(point.spread[known] / self.point.spread[known], initial=0.0), 1.0)
         point = point._replace(spread=np.maximum(point.spread, _MEMORY * common * self.point.spread))
+        # Rounding gives an inert parameter a slope, and following that would throw it anywhere.
+        effects = point.spread * theta**2
+        self._inert &= effects < _NO_EFFECT * effects.max()
+        live = ~self._inert
+        point = point._replace(
+            gradient=point.gradient * live, hessian=point.hessian * np.outer(live, live), spread=point.spread * live
+        )
         self.theta, self.point, self._last, self._growth = theta, point, step, growth
         return True
 

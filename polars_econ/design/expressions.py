@@ -202,6 +202,12 @@ class Reader:
     def _compare(self, compare: Callable[[Expr, Expr], Expr], left: ast.expr, right: ast.expr) -> Expr:
         sides = [self._text(left), self._text(right)]
         if sides[0] is not None and sides[1] is not None:
+            if compare not in (_COMPARISONS[ast.Eq], _COMPARISONS[ast.NotEq]):
+                name = self.syntax.show(right if sides[0].op == "lit" else left)
+                raise EconError(
+                    f"{name!r} is text, which would be ordered by the alphabet, so only == and != can compare it. "
+                    "Convert it to a number or a date, and compute the comparison as a column."
+                )
             known = all_of(~is_null(side) for side in sides if side is not None)
             return where(known, where(compare(sides[0], sides[1]), 1.0, 0.0))
         a, b = self.number(left), self.number(right)

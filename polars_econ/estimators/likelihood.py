@@ -25,6 +25,7 @@ from polars_econ.errors import EconError, listing, warn
 
 _ILL_CONDITIONED = 1e-6  # a smaller eigenvalue of the scaled Hessian costs the errors too many digits
 _NO_CURVATURE = 1e-9
+_ENORMOUS = 1e140
 
 #: The objective at some parameters, with derivatives along the columns of a matrix, or else in each parameter.
 Objective = Callable[[Array, Array | None], Point | None]
@@ -80,6 +81,8 @@ def climb(objective: Objective, names: Sequence[str], start: Array, bounds: Boun
     directions, hessian = np.eye(len(theta))[:, free], point.hessian[np.ix_(free, free)]
     point = point._replace(gradient=point.gradient[free], hessian=hessian, spread=point.spread[free])
     if scaled_eigen(-hessian)[0][0] < _ILL_CONDITIONED and not found.is_unbounded:
+        if not point.spread.max() < _ENORMOUS:
+            require_converged(found._replace(failure=found.failure or "its derivatives overflow"))
         directions = directions @ left_inverse(sensitivities(theta, free))
         again = _finish(objective, found, directions, names, bounds or Bounds.none(len(theta)))
         if again.failure:

@@ -22,6 +22,7 @@ from polars_econ.algebra.expr import (
     max_of,
     min_of,
     walk,
+    where,
 )
 from polars_econ.algebra.inference import Test
 from polars_econ.algebra.orthogonal import solve_upper
@@ -32,7 +33,7 @@ from polars_econ.design.coding import Column
 from polars_econ.design.design import Design, design_on, screen_for
 from polars_econ.design.formula import Formula
 from polars_econ.design.projection import project
-from polars_econ.design.sample import Options, Sample
+from polars_econ.design.sample import Options, Sample, Screen
 from polars_econ.engines.families import combination
 from polars_econ.engines.plan import Source
 from polars_econ.engines.totals import sums, totals
@@ -114,11 +115,12 @@ def _require_covariance(kind: Vcov, formula: Formula) -> None:
         raise EconError("vcov='opg' needs the scores of every absorbed level. Use 'iid', 'HC1' or cluster=.")
 
 
-def _check_outcome(sample: Sample, family: Family, outcome: Column) -> bool:
-    """Returns whether it has fractions."""
-    name, y = outcome
-    found = [count_if(~family.is_allowed(y)), min_of(y), max_of(y), count_if(~y.eq(call("floor", y)))]
-    outside, low, high, fractions = totals(sample.table, found)
+def _survey(screen: Screen, family: Family, outcome: Column) -> tuple[Sample, bool]:
+    """The sample, and whether its outcome has fractions. The scan that counts the rows checks the outcome too."""
+    name, y = outcome.name, where(screen.valid, outcome.expr)
+    checks = [count_if(~family.is_allowed(y)), min_of(y), max_of(y), count_if(~y.eq(call("floor", y)))]
+    found = totals(screen.rows, [*checks, *screen.tally()])
+    sample, (outside, low, high, fractions) = screen.survey(found[len(checks) :]), found[: len(checks)]
     if outside:
         remedy = f"Recode it, as in 'I({name} > 0) ~ ...'" if isinstance(family, Binary) else "Filter or correct them"
         raise EconError(
@@ -127,7 +129,7 @@ def _check_outcome(sample: Sample, family: Family, outcome: Column) -> bool:
         )
     if low == high:
         raise EconError(f"The outcome {name!r} is constant in the sample, so there is nothing to explain. Check it.")
-    return bool(fractions)
+    return sample, bool(fractions)
 
 
 def _completely_separated(outcome: str, leader: str) -> EconError:
@@ -205,8 +207,9 @@ def glm(source: Source, formula: Formula, options: Options, kind: Vcov, name: st
     _require_covariance(kind, formula)
     assert formula.outcome and formula.outcome.value is not None
     outcome = Column(formula.outcome.name, formula.outcome.value)
-    sieve = Sieve(screen_for(source, formula, options, {} if offset is None else {"offset": offset}), family, outcome)
-    has_fractions = _check_outcome(sieve.sample, family, outcome)
+    screen = screen_for(source, formula, options, {} if offset is None else {"offset": offset})
+    sample, has_fractions = _survey(screen, family, outcome)
+    sieve = Sieve(screen, sample, family, outcome)
     model, collinear = _fit(sieve, formula, family, ZERO if offset is None else offset, options)
     sample, left_out = model.sample, collinear_terms(model.design, model.fit.places)
     if collinear:
@@ -218,19 +221,23 @@ def glm(source: Source, formula: Formula, options: Options, kind: Vcov, name: st
     if has_fractions:
         notes.append("The outcome is not a count, so only robust or clustered errors are valid.")
     rank = len(model.fit.places) + model.fit.space.first.rank
+    scores = model.scores()
+    if kind == "iid":  # the scan that gave the Hessian verified the rows, so no other is needed
+        scores = replace(scores, sample=replace(sample, table=sample.rows.filter(sample.keep)))
     return Estimate(
         method=family.name,
         formula=formula.text,
         outcome=outcome.name,
         terms=tuple(column.name for column in model.columns),
         coef=model.fit.coef,
-        covariance=covariance(kind, model.scores()),
+        covariance=covariance(kind, scores),
         nobs=sample.nobs,
         df_resid=sample.nobs - rank,
         stats=_statistics(model, rank),
         dropped=sample.dropped,
         get_model=lambda: model,
         collinear=left_out,
+        base_terms=model.design.coding.base_terms,
         absorbed={effect.key.name: effect.count for effect in sample.effects.all} if sample.effects else {},
         notes=tuple(notes),
     )

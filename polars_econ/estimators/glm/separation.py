@@ -9,7 +9,7 @@ from dataclasses import replace
 from polars_econ.algebra.expr import TRUE, Expr, all_of, count, is_null, sum_of
 from polars_econ.design.coding import Column
 from polars_econ.design.effects import Effects, count_effects, without_singletons
-from polars_econ.design.sample import Screen, Tally
+from polars_econ.design.sample import Sample, Screen, Tally
 from polars_econ.design.space import build_space
 from polars_econ.engines.base import Request
 from polars_econ.engines.plan import Table
@@ -22,9 +22,9 @@ from polars_econ.estimators.glm.families import Family
 class Sieve:
     """Narrows a sample, and remembers why."""
 
-    def __init__(self, screen: Screen, family: Family, outcome: Column) -> None:
+    def __init__(self, screen: Screen, sample: Sample, family: Family, outcome: Column) -> None:
         self._screen, self._family, self._outcome = screen, family, outcome
-        self.sample = screen.survey()
+        self.sample = sample
         #: How many levels of each effect were dropped.
         self.levels: Counter[str] = Counter()
 
