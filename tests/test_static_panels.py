@@ -297,3 +297,13 @@ def test_one_period_is_a_cross_section_for_between_and_pooled():
         fit.test.mundlak()
     with pytest.raises(pe.EconError, match="three consecutive"):
         ROWS.filter(pl.col("t") < 2002).econ.panel("y ~ x", "id", "t").test.wooldridge()
+
+
+@pytest.mark.parametrize("model", ["within", "random", "between"])
+def test_a_wide_category_equals_its_dummies(model):
+    frame = make_panel(entities=50, periods=28)
+    made = frame.hstack(frame.select(d="t").to_dummies(drop_first=True))
+    names = " + ".join(name for name in made.columns if name.startswith("d_"))
+    fit, expected = (made.econ.panel(f"y ~ x + {terms}", "id", "t", model) for terms in ("C(t)", names))
+    close([fit.coef["x"], fit.se["x"]], [expected.coef["x"], expected.se["x"]])
+    close(values(fit.stats), values(expected.stats))
