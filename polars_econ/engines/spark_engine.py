@@ -63,6 +63,10 @@ def _log(x: Expr) -> Expr:
     return where(x <= 0.0, where(x < 0.0, math.nan, -math.inf), node("ln", x))
 
 
+def _log1p(x: Expr) -> Expr:
+    return where(x <= -1.0, where(x < -1.0, math.nan, -math.inf), node("ln1p", x))
+
+
 def _floor(x: Expr) -> Expr:
     nearest = node("rint", x)
     return where(nearest > x, nearest - 1.0, nearest)
@@ -70,7 +74,7 @@ def _floor(x: Expr) -> Expr:
 
 #: Spark raises on a zero divisor, or gives null, as its ANSI setting says. Its logarithm is null outside the domain,
 #: and its floor is a 64-bit integer. These give the IEEE result under any settings.
-_IEEE: dict[str, Callable[..., Expr]] = {"div": _divide, "log": _log, "floor": _floor}
+_IEEE: dict[str, Callable[..., Expr]] = {"div": _divide, "log": _log, "log1p": _log1p, "floor": _floor}
 
 
 class _TooManyScans(Exception):
@@ -82,6 +86,7 @@ class SparkEngine(SqlEngine):
     operators: Mapping[str, str] = STANDARD_OPERATORS | {
         "try_divide": "try_divide({0}, {1})",
         "ln": "ln({0})",
+        "ln1p": "log1p({0})",
         "rint": "rint({0})",
         "floordiv": "({0} div {1})",
         # NaN equals itself and is above infinity. isnan() would be false for null, where we need null.
@@ -232,7 +237,7 @@ class SparkEngine(SqlEngine):
         if self._scans_left < 0:
             raise _TooManyScans
         names = list(source.schema)
-        if len({name.lower() for name in names if re.fullmatch(r"(?!econ_)\w+", name, re.ASCII)}) < len(names):
+        if len({name.lower() for name in names if re.fullmatch(r"(?!econ_)\w+", name.lower(), re.ASCII)}) < len(names):
             names = [f"column{i}" for i in range(len(names))]
         stored, columns = dict(zip(source.schema, names, strict=True)), []
         for expr in needed:
@@ -241,8 +246,8 @@ class SparkEngine(SqlEngine):
                 column = f"CAST({column} AS BIGINT)"  # so that arithmetic on periods cannot overflow
             columns.append(f"{column} AS {self.name(expr)}")
         name = f"econ_source_{next(self._serial)}"
-        # Dropping a view drops the cache of its plan, so the view must not be the user's own DataFrame.
-        bound = {name: source.native.toDF(*names)}
+        # Dropping a view drops the cache of its plan, so one more column sets ours apart from the user's DataFrame.
+        bound = {name: source.native.toDF(*names).selectExpr("*", "1 AS econ_marker")}
         return self._step("source", f"SELECT {', '.join(columns) or '1 AS one'} FROM {name}", needed, **bound)
 
     def _values(self, table: Values, needed: list[Expr]) -> Query:
