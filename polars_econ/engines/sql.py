@@ -13,7 +13,7 @@ from weakref import WeakKeyDictionary
 import polars as pl
 
 from polars_econ.algebra.expr import Expr, as_float, count, node, substitute, total, where
-from polars_econ.engines.base import Engine, Match, Request, inputs, provided
+from polars_econ.engines.base import Engine, Match, Request, inputs, provided, still_useful
 from polars_econ.engines.plan import DISTANCE, RANK, ROW_ORDER, Group, History, Ranked, Source, Stage, Table
 from polars_econ.engines.polars_sizes import BYTES_PER_VALUE
 
@@ -217,7 +217,8 @@ class SqlEngine(Engine[Query]):
             return self.frame(table.child, needed)
         kept = self._kept.get(table)
         if kept is None or not kept.have.issuperset(needed):
-            columns = list(dict.fromkeys([*table.keys, *table.exprs, *needed, *(kept.have if kept else ())]))
+            earlier = still_useful(kept.have) if kept else []
+            columns = list(dict.fromkeys([*table.keys, *table.exprs, *needed, *earlier]))
             kept = self._kept[table] = self._keep(self.frame(table.child, columns), columns, table)
         return kept
 
