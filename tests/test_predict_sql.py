@@ -83,6 +83,18 @@ def test_polars_arithmetic_is_translated(panel, new):
     same_predictions(scored(fit, new), fit.predict(new).collect()["fitted"])
 
 
+@pytest.mark.parametrize("method", ["logit", "probit", "poisson"])
+def test_responses_of_likelihoods(panel, new, method):
+    fit = getattr(panel.with_columns(b=pl.col("y") > 1.5).econ, method)("b ~ x + g | state")
+    same_predictions(scored(fit, new), fit.predict(new).collect()["fitted"])
+
+
+def test_a_loaded_fit(panel, new, tmp_path):
+    fit = panel.econ.reg("y ~ log(z) + g | id + t")
+    fit.save(tmp_path / "fit.json")
+    same_predictions(scored(pe.load(tmp_path / "fit.json"), new), fit.predict(new).collect()["fitted"])
+
+
 def test_refusals(panel, monkeypatch):
     with pytest.raises(pe.EconError, match="lag, lead or difference of 'x'"):
         panel.econ.reg("y ~ diff(x)", entity="id", time="t").predict_sql()
