@@ -25,7 +25,9 @@ class SampleLags:
         self.values = [node("float", value) for value in values]
         self.carried = [node("float", value) for value in carried]
         keys = [key for effect in (sample.effects.all if sample.effects else ()) for key in effect.exprs]
-        staged = sample.table.stage(*self.values, *self.carried, *keys, *timeline.entity, timeline.period)
+        staged = sample.table.stage(
+            *self.values, *self.carried, *keys, *timeline.entity, timeline.period, when="costly"
+        )
         timeline.require_unique(sample.table)
         sample.verify()
         self.table = Lagged(staged, timeline.entity, timeline.period)
