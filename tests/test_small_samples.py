@@ -44,8 +44,8 @@ def test_rows_of_leverage_one_are_reported(panel):
 
 
 @pytest.mark.parametrize("vcov", ["HC3", pe.Cluster("state", kind="CR2"), pe.Cluster("firm", kind="CR3")], ids=str)
-def test_frequency_weights_equal_repeated_rows(econ, panel, vcov):
-    fit = econ(panel).reg("y ~ x + z | id + t", weights="f", weights_type="frequency", vcov=vcov)
+def test_frequency_weights_equal_repeated_rows(panel, vcov):
+    fit = panel.econ.reg("y ~ x + z | id + t", weights="f", weights_type="frequency", vcov=vcov)
     long = expanded(panel).econ.reg("y ~ x + z | id + t", vcov=vcov)
     same_fit(fit, long)
     close(values(fit.p), values(long.p), 1e-6)
@@ -192,7 +192,7 @@ def bootstrap_p(x, y, clusters, contrast, value, draws):
     residual = out @ y + a * (a @ y - value) / (a @ a)
     outcomes = np.vstack([y, y - residual + (draws @ clusters) * residual])
     t = np.abs(outcomes @ a - value) / np.linalg.norm((outcomes @ out * a) @ clusters.T, axis=1)
-    return np.mean(t[1:] > t[0] * (1 + 1e-9))
+    return np.mean(t[1:] >= t[0] * (1 - 1e-9))
 
 
 @pytest.mark.parametrize(
@@ -214,6 +214,11 @@ def test_wild_bootstrap_equals_refitting_every_draw(econ, panel, effects, cluste
     close(test.statistic**2, fit.wald("x + 2*z = 0.1").statistic)
     ((low, high),) = test.confidence_set
     assert max(p_at(low - 1e-6), p_at(high + 1e-6)) <= 0.1 < min(p_at(low + 1e-6), p_at(high - 1e-6))
+
+
+def test_three_clusters_cannot_reject(panel):
+    test = panel.econ.reg("y ~ x", cluster="g").test.wild_bootstrap("x")
+    assert (test.p_value, test.confidence_set) == (2 / 8, [(-np.inf, np.inf)])
 
 
 def test_random_draws_repeat_with_a_seed_in_any_row_order(econ, panel):

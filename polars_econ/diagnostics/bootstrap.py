@@ -28,7 +28,9 @@ _MAX_LEVELS = 500  # of effects that cross clusters
 _MAX_SUMS = 20_000_000
 _MAX_REPS = 10_000_000
 _VALUES_AT_ONCE = 1_000_000
-_TIE = 1 + 1e-9  # a draw of equal weights gives back the sample's own |t|, but for rounding
+# A draw of equal weights gives back the sample's own |t|, but for rounding. Were it not counted, three clusters
+# could give a p-value of zero.
+_TIE = 1 - 1e-9
 #: Distances from the estimate, in standard errors, at which a null is tried.
 _GRID = np.concatenate([np.arange(1, 81) / 10, np.geomspace(8.5, 1e5, 60)])
 
@@ -123,9 +125,9 @@ class _Draws:
         self._terms = terms
 
     def p_value(self, t: float) -> float:
-        """The share of draws with a larger |t|, under the null at which the sample's statistic is t."""
+        """The share of draws with at least as large a |t|, under the null at which the sample's statistic is t."""
         n0, n1, q0, q1, q2 = self._terms
-        return float(np.mean((n0 + t * n1) ** 2 > (_TIE * t) ** 2 * (q0 + t * (2 * q1 + t * q2))))
+        return float(np.mean((n0 + t * n1) ** 2 >= (_TIE * t) ** 2 * (q0 + t * (2 * q1 + t * q2))))
 
     def reach(self, sign: int, size: float) -> float:
         """The largest |t| on one side that is not rejected."""

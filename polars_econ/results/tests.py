@@ -97,8 +97,8 @@ class Tests(ModelTests):
                        level: float = 0.95) -> Test:  # fmt: skip
         """The wild cluster bootstrap of one linear restriction, with the null imposed, on this fit's clusters.
 
-        Each draw multiplies every cluster's restricted residuals by a weight. The p-value is the share of draws with a
-        larger |t|, and `confidence_set` is the interval of nulls that are not rejected at `level`.
+        Each draw multiplies every cluster's restricted residuals by a weight. The p-value is the share of draws whose
+        |t| is as large, and `confidence_set` is the interval of nulls that are not rejected at `level`.
 
         Parameters
         ----------
