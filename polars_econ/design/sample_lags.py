@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from polars_econ.algebra.expr import Expr, coalesce, is_null, node, where
+from polars_econ.algebra.expr import Expr, coalesce, is_constant, is_null, node, where
 from polars_econ.design.expressions import lag
 from polars_econ.design.sample import Sample
 from polars_econ.engines.plan import Lagged
@@ -23,7 +23,7 @@ class SampleLags:
         timeline = sample.timeline
         # The wrapper keeps a term that is itself a lag from being taken again among these rows.
         self.values = [node("float", value) for value in values]
-        self.carried = [node("float", value) for value in carried]
+        self.carried = [value if is_constant(value) else node("float", value) for value in carried]
         keys = [key for effect in (sample.effects.all if sample.effects else ()) for key in effect.exprs]
         staged = sample.table.stage(
             *self.values, *self.carried, *keys, *timeline.entity, timeline.period, when="costly"

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
+from polars_econ.algebra.expr import is_constant
 from polars_econ.design.coding import Column
 from polars_econ.design.columns import Columns
 from polars_econ.design.design import prepare
@@ -36,7 +37,8 @@ def acf(source: Source, x: str | pl.Expr, lags: int, options: Options) -> pl.Dat
 
     with session(source):
         series = _number(Columns(source), x)
-        assert series.value is not None
+        if series.value is None or is_constant(series.value):
+            raise EconError(f"{series.name!r} is constant, so it has no autocorrelations.")
         sample = Screen(Columns(source), options, {series.name: series.value}).survey()
         distances = read_lags(lags, sample.nobs)
         found = autocorrelations(SampleLags(sample, "acf()", [series.value]), distances, sample.nobs)
