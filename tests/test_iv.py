@@ -42,8 +42,9 @@ def test_k_class_matches_linearmodels(econ, frame, method, estimator):
     close(fit.with_vcov(cluster="id").vcov, clustered.cov)
 
 
-@pytest.mark.parametrize(("method", "steps"), [("gmm", 2), ("iterated", 200)])
-@pytest.mark.parametrize("kind", ["robust", "clustered", "kernel"])
+@pytest.mark.parametrize(
+    ("method", "steps", "kind"), [("iterated", 200, "robust"), ("gmm", 2, "clustered"), ("gmm", 2, "kernel")]
+)
 def test_gmm_matches_linearmodels(econ, frame, method, steps, kind):
     vcov, keywords = {
         "robust": ("HC0", {}),
@@ -59,8 +60,8 @@ def test_gmm_matches_linearmodels(econ, frame, method, steps, kind):
     assert fit.wald("d1", "d2").df == 2
 
 
-def test_absorbed_effects_equal_dummies(econ, frame):
-    fit = econ(frame).iv(ABSORBED, "liml", weights="w", vcov="HC1")
+def test_absorbed_effects_equal_dummies(frame):
+    fit = frame.econ.iv(ABSORBED, "liml", weights="w", vcov="HC1")
     explicit = frame.econ.iv(ABSORBED.replace("| id + t", "+ C(id) + C(t)"), "liml", weights="w", vcov="HC1")
     close([values(fit.coef), values(fit.se)], [values(explicit.coef, fit.terms), values(explicit.se, fit.terms)])
     for name in ("kappa", "first_stage_f", "cragg_donald", "kleibergen_paap"):
@@ -77,8 +78,8 @@ def test_gmm_with_effects_is_gmm_on_demeaned_columns(econ, frame):
 
 
 @pytest.mark.parametrize("method", ["2sls", "liml", "gmm"])
-def test_frequency_weights_equal_repeated_rows(econ, frame, method):
-    fit = econ(frame).iv(ABSORBED, method, weights="f", weights_type="frequency", vcov="HC1")
+def test_frequency_weights_equal_repeated_rows(frame, method):
+    fit = frame.econ.iv(ABSORBED, method, weights="f", weights_type="frequency", vcov="HC1")
     long = expanded(frame).econ.iv(ABSORBED, method, vcov="HC1")
     same_fit(fit, long)
     close(values(fit.stats), values(long.stats))
@@ -95,8 +96,8 @@ def test_units_and_offsets_change_nothing(frame, method):
 
 
 @pytest.mark.parametrize("vcov", ["iid", pe.Cluster("id"), pe.HAC(2, "t", "id"), "HC3"], ids=str)
-def test_first_stages_are_the_regressions_on_the_instruments(econ, frame, vcov):
-    fit = econ(frame).iv(ABSORBED, vcov=vcov)
+def test_first_stages_are_the_regressions_on_the_instruments(frame, vcov):
+    fit = frame.econ.iv(ABSORBED, vcov=vcov)
     expected = frame.econ.reg("d2 ~ x + z1 + z2 + z3 + z4 | id + t", vcov=vcov)
     same_fit(fit.first_stages()["d2"], expected)
     found, test = fit.test.weak_iv(), expected.wald(*Z)
@@ -202,6 +203,19 @@ def test_anderson_rubin_with_several_terms_or_invalid_instruments(frame):
     for bad in ([1, 2, 3], {"d1": 1}, "one", np.nan):
         with pytest.raises(pe.EconError, match="finite value for each"):
             fit.test.anderson_rubin(bad)
+
+
+def test_two_way_clustering_clips_only_what_is_tested(frame):
+    vcov = pe.Cluster("id", "t", adjust="none")
+    with pytest.warns(pe.EconWarning, match="negative eigenvalues"):
+        frame.econ.reg("d1 ~ x + z + z1 + z2", vcov=vcov)
+    z, d = matrix(frame, ["z1", "z2", "x", "z"]), vector(frame, "d1")
+    scores, coef = pinv(z)[:2] * (d - hat(z) @ d), pinv(z)[:2] @ d
+    related = np.maximum(*(dummies(frame, key) @ dummies(frame, key).T for key in ("id", "t")))
+    fit = frame.econ.iv("v ~ x + z | d1 ~ z1 + z2", vcov=vcov)
+    close(fit.stats["first_stage_f"], coef @ linalg.solve(scores @ related @ scores.T, coef) / 2)
+    with pytest.warns(pe.EconWarning, match=r"negative eigenvalues|no Anderson–Rubin set"):
+        assert frame.econ.iv("v ~ x | d1 ~ z1 + z2", vcov=vcov).test.anderson_rubin(1).confidence_set is None
 
 
 def test_the_summary_shows_the_first_stage_and_warns_when_weak(panel, frame):

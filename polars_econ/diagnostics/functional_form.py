@@ -34,5 +34,5 @@ def reset(estimate: Estimate) -> Test:
         raise EconError("Powers of the fitted values add nothing to these terms, as with dummies alone: no test.")
     regressors = space.coordinates[:, np.flatnonzero(space.independent[:-1])]
     auxiliary = regress(wider, space, space.coordinates[:, -1], regressors)
-    errors = covariance(estimate.errors.kind, auxiliary.scores())
+    errors = covariance(estimate.errors.kind, auxiliary.scores_of_last(added))
     return auxiliary.test_last(added, errors, "RESET", "powers of the fitted values explain nothing more")

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from polars_econ.algebra.expr import Array
 from polars_econ.algebra.inference import Test
 from polars_econ.algebra.matrices import left_inverse
-from polars_econ.covariance.scores import Covariance
+from polars_econ.covariance.scores import Covariance, Scores
 from polars_econ.covariance.wald import wald_test
 from polars_econ.design.design import Design
 from polars_econ.design.space import Space
@@ -38,6 +38,11 @@ class Auxiliary(LinearModel):
     def last(self, count: int) -> Array:
         """The contrasts that pick the last coefficients."""
         return np.eye(len(self.coef))[len(self.coef) - count :]
+
+    def scores_of_last(self, count: int) -> Scores:
+        """Scores that give the other coefficients no variance, so that they cannot make a covariance indefinite."""
+        tested = self.last(count).T @ self.last(count) @ self.influence
+        return replace(replace(self, influence=tested).scores(), regression=self.scores().regression)
 
     def test_last(self, count: int, errors: Covariance, name: str, null: str) -> Test:
         return wald_test(name, errors, self.last(count), self.last(count) @ self.coef, null)

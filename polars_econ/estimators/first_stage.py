@@ -12,11 +12,11 @@ import numpy as np
 
 from polars_econ.algebra.expr import Array
 from polars_econ.algebra.inference import Test, check_level, wald_statistic
-from polars_econ.algebra.matrices import independent_columns, residual_of
+from polars_econ.algebra.matrices import independent_columns, residual_of, whitener
 from polars_econ.algebra.quadratic_sets import accepted_set
 from polars_econ.covariance.compute import covariance, covariances
 from polars_econ.covariance.kinds import Vcov
-from polars_econ.covariance.scores import Covariance
+from polars_econ.covariance.scores import Covariance, Scores
 from polars_econ.design.design import Design, design_on
 from polars_econ.design.factors import Factor
 from polars_econ.design.space import Space
@@ -69,8 +69,8 @@ class ReducedForm:
         weakest = [self.canonical[2][:, -1]] * (len(self.endogenous) > 1)
         return [self.on_instruments(outcome) for outcome in (*self.treatments.T, *weakest)]
 
-    def stage_errors(self, kind: Vcov) -> list[Covariance]:
-        return covariances(kind, [stage.scores() for stage in self.stages])
+    def stage_scores(self) -> list[Scores]:
+        return [stage.scores_of_last(len(self.instruments)) for stage in self.stages]
 
     def _first_stage_test(self, i: int, errors: Covariance) -> Test:
         stage, count, name = self.stages[i], len(self.instruments), f"First stage of {self.names[i]}"
@@ -80,7 +80,7 @@ class ReducedForm:
         return stage.test_last(count, errors, name, null)
 
     def weak_iv(self, kind: Vcov) -> dict[str, Test]:
-        errors = self.stage_errors(kind)
+        errors = covariances(kind, self.stage_scores())
         return {name: self._first_stage_test(i, errors[i]) for i, name in enumerate(self.names)}
 
     def strength(self, errors: Sequence[Covariance]) -> tuple[dict[str, float], tuple[str, ...]]:
@@ -138,7 +138,8 @@ class ReducedForm:
         regressors = np.hstack([coordinates[:, [*self.exogenous, *self.endogenous]], controls])
         model = regress(self.design, self.space, coordinates[:, -1], regressors)
         null = f"{', '.join(self.names)} can be treated as exogenous"
-        return model.test_last(controls.shape[1], covariance(kind, model.scores()), "Wu–Hausman test", null)
+        errors = covariance(kind, model.scores_of_last(controls.shape[1]))
+        return model.test_last(controls.shape[1], errors, "Wu–Hausman test", null)
 
     def anderson_rubin(self, estimate: Estimate, value: Any, level: float) -> Test:
         check_level(level)
@@ -151,7 +152,7 @@ class ReducedForm:
             unit = float(np.linalg.norm(left[self.size :]) / np.linalg.norm(treatment[len(self.exogenous) :])) or 1.0
             outcomes += [left - step * unit * treatment for step in (-1, 0, 1)]
         models = [self.on_instruments(outcome) for outcome in outcomes]
-        errors = covariances(estimate.errors.kind, [model.scores() for model in models])
+        errors = covariances(estimate.errors.kind, [model.scores_of_last(count) for model in models])
         null = ", ".join(f"{name} = {value:g}" for name, value in zip(self.names, values, strict=True))
         test = models[0].test_last(count, errors[0], "Anderson–Rubin test", null)
         if len(values) > 1:
@@ -160,12 +161,13 @@ class ReducedForm:
 
         assert isinstance(test.df, tuple)
         tested, joint_test = models[0].last(count), errors[0].joint_test
+        spreads = np.array([tested @ found.matrix @ tested.T for found in errors[1:]])
+        if any(len(whitener(spread)) < count for spread in spreads):
+            warn("The covariance is singular, or was clipped, at some values, so there is no Anderson–Rubin set.")
+            return test
         f_per_wald = joint_test(tested, 1.0)[0] if joint_test else 1 / count
-        steps = accepted_set(
-            np.array([tested @ model.coef for model in models[1:]]),
-            np.array([tested @ found.matrix @ tested.T for found in errors[1:]]),
-            float(fdtri(*test.df, level)) / f_per_wald,
-        )
+        estimates = np.array([tested @ model.coef for model in models[1:]])
+        steps = accepted_set(estimates, spreads, float(fdtri(*test.df, level)) / f_per_wald)
         intervals = [(centre + unit * low, centre + unit * high) for low, high in steps]
         return replace(test, confidence_set=intervals, details={"level": level})
 

@@ -43,7 +43,7 @@ class TwoStageModel(LinearModel):
 
     def estimate(self, kind: Vcov, method: str) -> Estimate:
         """The fit's covariance and its first stages' come from the same scan."""
-        errors, *stages = covariances(kind, [self.scores(), *(stage.scores() for stage in self.form.stages)])
+        errors, *stages = covariances(kind, [self.scores(), *self.form.stage_scores()])
         found, (stats, notes) = summarise(self, kind, method, errors), self.form.strength(stages)
         return replace(found, stats={**found.stats, **self.own_stats, **stats}, notes=(*found.notes, *notes))
 
@@ -58,9 +58,11 @@ class TwoStageModel(LinearModel):
         notes = tuple(note for note in estimate.notes if not note.startswith(("First-stage F", "Warning: weak")))
         return super().restrict(replace(estimate, notes=notes), matrix, target, text)
 
-    def _unrestricted(self, test: str) -> ReducedForm:
+    def _testable(self, test: str) -> ReducedForm:
         if self.restrictions:
             raise EconError(f"{test}() does not take restrictions into account. Run it on the unrestricted fit.")
+        if not self.ssr:
+            raise EconError(f"The fit is exact, so {test}() has no residuals to work on.")
         return self.form
 
     def first_stages(self, estimate: Estimate) -> dict[str, Estimate]:
@@ -70,10 +72,10 @@ class TwoStageModel(LinearModel):
         return self.form.weak_iv(estimate.errors.kind)
 
     def wu_hausman(self, estimate: Estimate) -> Test:
-        return self._unrestricted("wu_hausman").wu_hausman(estimate.errors.kind)
+        return self._testable("wu_hausman").wu_hausman(estimate.errors.kind)
 
     def anderson_rubin(self, estimate: Estimate, value: Any, level: float) -> Test:
-        return self._unrestricted("anderson_rubin").anderson_rubin(estimate, value, level)
+        return self._testable("anderson_rubin").anderson_rubin(estimate, value, level)
 
     def sargan(self, estimate: Estimate) -> Test:
         df, moments = self._overidentified(), self.residual[: self.form.size]
@@ -82,7 +84,7 @@ class TwoStageModel(LinearModel):
     def hansen_j(self, estimate: Estimate) -> Test:
         """J is χ² only at an efficient estimate, so it is taken at the two-step one."""
         self._overidentified()
-        return _reweighted(two_stage_model(self._unrestricted("hansen_j")), estimate.errors.kind).hansen_j(estimate)
+        return _reweighted(two_stage_model(self._testable("hansen_j")), estimate.errors.kind).hansen_j(estimate)
 
     @property
     def _large_sample_variance(self) -> float:
