@@ -6,6 +6,8 @@ import statsmodels.formula.api as smf
 from support import Dense, close, dataset, same_fit, values
 
 import polars_econ as pe
+from polars_econ.design import projection
+from polars_econ.engines import strips
 
 
 @pytest.mark.parametrize("weights", [None, "w"])
@@ -89,18 +91,23 @@ def test_columns_selectors_and_expressions(econ, panel):
     close(fit.vcov, dense.iid())
 
 
-@pytest.mark.parametrize("effects", ["", "| id", "| id + t"])
-@pytest.mark.parametrize("vcov", ["HC1", pe.Cluster("id"), pe.Cluster("pair"), pe.Cluster("many")], ids=str)
-def test_a_wide_category_equals_its_dummies(econ, panel, effects, vcov):
+@pytest.mark.parametrize("effects", ["", "| id", "| id + t", "| id + t + firm"])
+@pytest.mark.parametrize("kind", ["analytic", "frequency"])
+def test_a_wide_category_equals_its_dummies(econ, panel, monkeypatch, effects, kind):
     rng = np.random.default_rng(2)
     frame = panel.with_columns(
         k=rng.integers(0, 28, panel.height), many=rng.integers(0, 90, panel.height), pair=pl.col("id") // 2
     )
-    fit = econ(frame).reg(f"y ~ x + i(k, ref=0) {effects}", weights="w", vcov=vcov)
     spelled = frame.with_columns((pl.col("k") == k).alias(f"d{k}") for k in range(1, 28))
-    same_fit(
-        fit, spelled.econ.reg(f"y ~ x + {' + '.join(f'd{k}' for k in range(1, 28))} {effects}", weights="w", vcov=vcov)
-    )
+    terms = " + ".join(f"d{k}" for k in range(1, 28))
+    expected = spelled.econ.reg(f"y ~ x + {terms} {effects}", weights="f", weights_type=kind)
+    # Ten levels are the most that are solved for directly, so `firm` is a large effect.
+    monkeypatch.setattr(projection, "DIRECT_LEVELS", 10)
+    monkeypatch.setattr(projection, "_DIRECT_BESIDE_SPARSE", 10)
+    monkeypatch.setattr(strips, "_SMALL_FILL", 0)
+    fit = econ(frame).reg(f"y ~ x + i(k, ref=0) {effects}", weights="f", weights_type=kind)
+    for vcov in ("HC1", pe.Cluster("id"), pe.Cluster("pair"), pe.Cluster("many"), pe.Cluster("id^h")):
+        same_fit(fit.with_vcov(vcov), expected.with_vcov(vcov), 1e-6 if "firm" in effects else 1e-8)
 
 
 def test_arrow_and_pandas_sources(panel):

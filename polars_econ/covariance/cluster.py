@@ -8,7 +8,6 @@ from itertools import combinations
 import numpy as np
 
 from polars_econ.algebra.expr import Array, Expr, count
-from polars_econ.algebra.matrices import transpose
 from polars_econ.covariance.kinds import Cluster
 from polars_econ.covariance.scores import Covariance, Scores, diagonal_blocks, ratio, sandwich, scaled, shown
 from polars_econ.design.columns import Key
@@ -24,11 +23,19 @@ def cluster_meat(scores: Scores, keys: tuple[Expr, ...]) -> Meat:
 
 
 def _cluster_meats(models: Sequence[Scores], keys: tuple[Expr, ...]) -> list[Meat]:
+    if sparse := sparse_meats(models, keys):
+        return [(meat, scores.bread, np.asarray(n)) for scores, (meat, n) in zip(models, sparse, strict=True)]
     summed, groups = [scores.summed(keys) for scores in models], models[0].groups
     clusters = models[0].sample.table.group(*groups.keys, *keys)
-    meat, counted = gram_with(clusters, [c for own in summed for c in own.columns], [count()], groups=groups)
-    blocks = diagonal_blocks(meat, [len(own.columns) for own in summed])
-    return [(block, own.bread, counted[..., 0]) for block, own in zip(blocks, summed, strict=True)]
+    meat, counted = gram_with(clusters, [column for own in summed for column in own], [count()], groups=groups)
+    blocks = diagonal_blocks(meat, list(map(len, summed)))
+    return [(block, scores.bread, counted[..., 0]) for block, scores in zip(blocks, models, strict=True)]
+
+
+def sparse_meats(models: Sequence[Scores], keys: tuple[Expr, ...] | None) -> list[tuple[Array, Array]]:
+    """Every model's meat and count by its own cheaper way, or nothing unless all have one."""
+    found = [scores.sparse_meat and scores.sparse_meat(keys) for scores in models]
+    return [meat for meat in found if meat] if all(found) else []
 
 
 def require_clusters(name: str, clusters: Array) -> None:
@@ -67,17 +74,10 @@ def _combine(
             rank = scores.cluster_rank([(way.exprs, n) for way, n in zip(ways, counts, strict=True)])
         sample_factor = ratio(scores.nobs - 1, scores.nobs - rank)
     factor = sample_factor * (ratio(fewest, fewest - 1) if kind.adjust in ("stata", "groups") else 1.0)
-    weighted = [
-        (meat * np.asarray(sign * (n / np.maximum(n - 1, 1) if kind.adjust == "each" else 1.0))[..., None, None], bread)
-        for sign, meat, bread, n in terms
-    ]
-    bread = terms[0][2]
-    if all(own is bread for _, own in weighted):
-        meat = np.sum([part for part, _ in weighted], axis=0)
-    else:
-        meat = np.sum([own @ part @ transpose(own) for part, own in weighted], axis=0)
-        bread = np.eye(len(meat))
-    root = scaled(sandwich(bread, meat, "multi-way clustering" if len(ways) > 1 else ""), factor)
+    meat = np.zeros(terms[0][1].shape)
+    for sign, part, _, n in terms:
+        meat += part * np.asarray(sign * (n / np.maximum(n - 1, 1) if kind.adjust == "each" else 1.0))[..., None, None]
+    root = scaled(sandwich(scores.bread, meat, "multi-way clustering" if len(ways) > 1 else ""), factor)
     names = " and ".join(f"{way.name} ({shown(n)})" for way, n in zip(ways, counts, strict=True))
     detail = {
         "stata": f"G/(G−1)·(N−1)/(N−K) = {shown(factor)} with K = {shown(rank)}",

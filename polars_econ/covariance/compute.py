@@ -8,7 +8,7 @@ import numpy as np
 
 from polars_econ.algebra.expr import Array
 from polars_econ.algebra.matrices import whitener
-from polars_econ.covariance.cluster import clustered
+from polars_econ.covariance.cluster import clustered, sparse_meats
 from polars_econ.covariance.hac import serial
 from polars_econ.covariance.kinds import HAC, Cluster, Vcov
 from polars_econ.covariance.scores import Covariance, Scores, diagonal_blocks, ratio, sandwich, scaled, shown
@@ -43,6 +43,8 @@ def covariances(kind: Vcov, models: Sequence[Scores]) -> list[Covariance]:
             found = [_classical(kind, scores) for scores in models]
             sample.verify()
             return found
+        if sparse := sparse_meats(models, None):
+            return [_robust(kind, scores, meat) for scores, (meat, _) in zip(models, sparse, strict=True)]
         meat = gram(sample.table, [c for scores in models for c in scores.columns], sample.repeats, models[0].groups)
         blocks = diagonal_blocks(meat, [len(scores.columns) for scores in models])
         return [_robust(kind, scores, block) for scores, block in zip(models, blocks, strict=True)]

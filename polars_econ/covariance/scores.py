@@ -18,13 +18,6 @@ from polars_econ.engines.totals import WHOLE, Groups
 from polars_econ.errors import warn
 
 
-class Summed(NamedTuple):
-    """Scores summed by some keys, as columns of the grouping on those keys, and the bread that goes with them."""
-
-    columns: Sequence[Expr]
-    bread: Array
-
-
 class Regression(NamedTuple):
     """What corrections for leverage need beyond scores. Vectors are coordinates in `space`."""
 
@@ -68,7 +61,9 @@ class Scores:
     #: K for clustered errors, given each cluster column's keys and count: nested effects count less.
     cluster_rank: Callable[[Sequence[tuple[tuple[Expr, ...], Array]]], Any] | None = None
     #: A cheaper way to the sums by some keys, or None where there is none.
-    shortcut: Callable[[tuple[Expr, ...]], Summed | None] | None = None
+    shortcut: Callable[[tuple[Expr, ...]], Sequence[Expr] | None] | None = None
+    #: A cheaper way to the meat and count of clusters on some keys, or of no clusters; None where there is none.
+    sparse_meat: Callable[[tuple[Expr, ...] | None], tuple[Array, Array] | None] | None = None
     regression: Regression | None = None
     groups: Groups = WHOLE
     group_sizes: Array | None = None
@@ -80,9 +75,10 @@ class Scores:
     def degrees(self, exact: Any) -> Array:
         return np.asarray(exact if self.is_least_squares else np.inf, dtype=float)
 
-    def summed(self, keys: tuple[Expr, ...]) -> Summed:
+    def summed(self, keys: tuple[Expr, ...]) -> Sequence[Expr]:
+        """The scores' sums, as columns of the grouping on these keys."""
         found = self.shortcut(keys) if self.shortcut else None
-        return found or Summed([sum_of(self.sample.repeats * column) for column in self.columns], self.bread)
+        return found or [sum_of(self.sample.repeats * column) for column in self.columns]
 
 
 @dataclass(frozen=True, eq=False)

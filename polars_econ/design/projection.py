@@ -69,6 +69,8 @@ class Projection:
     #: The smaller effects' dummies and the generalised inverse of their system, if it was solved directly.
     dummies: tuple[Expr, ...] = ()
     inverse: Array | None = None
+    #: The smaller effects that are too large for dummies.
+    tail: tuple[Family, ...] = ()
     #: The largest effect's levels. With `has_sums`, a sum for every column and dummy is kept there.
     levels: Table | None = None
     has_sums: bool = field(default=False)
@@ -134,7 +136,9 @@ def project(
             levels = table.group(*effects.major.exprs).stage()
         else:
             between = Products(gram(levels, sums, share), raw.side)
-        result = replace(result, effects=effects, levels=levels, has_sums=not (wide or tail), dummies=tuple(flags))
+        result = replace(
+            result, effects=effects, levels=levels, has_sums=not (wide or tail), dummies=tuple(flags), tail=tuple(tail)
+        )
         return _solve(
             result, raw, between, dict(zip((*direct, *sparse), spans, strict=True)), engine.workspace.working_bytes
         )

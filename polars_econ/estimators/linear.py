@@ -18,7 +18,8 @@ from polars_econ.algebra.matrices import independent_columns, left_inverse
 from polars_econ.algebra.orthogonal import solve_upper
 from polars_econ.covariance.compute import covariance
 from polars_econ.covariance.kinds import Vcov
-from polars_econ.covariance.scores import Covariance, Regression, Scores, Summed, ratio
+from polars_econ.covariance.scores import Covariance, Regression, Scores, ratio
+from polars_econ.covariance.sparse_meat import sparse_meat
 from polars_econ.design.coding import Column
 from polars_econ.design.design import Design, prepare_linear
 from polars_econ.design.effects import Effects
@@ -28,7 +29,6 @@ from polars_econ.design.sample import Options, Sample
 from polars_econ.design.space import Space
 from polars_econ.engines.families import combination
 from polars_econ.engines.plan import Source
-from polars_econ.engines.products import wide_sums
 from polars_econ.engines.totals import sums
 from polars_econ.errors import EconError, listing, warn
 from polars_econ.estimators.estimate import Estimate, FittedEffect, Model, Predictor
@@ -100,29 +100,20 @@ class LinearModel(Model):
             is_least_squares=True,
             to_terms=to_terms[:, used],
             cluster_rank=self._cluster_rank,
-            shortcut=lambda keys: self._nested_sums(keys, used, bread[:, used]),
+            shortcut=lambda keys: self._level_sums(keys, used),
+            sparse_meat=sparse_meat(sample, space.working, used, weighted),
             regression=Regression(space, self.residual, self.regressors, self.influence, self.is_instrumented),
         )
 
-    def _nested_sums(self, keys: tuple[Expr, ...], used: Array, bread: Array) -> Summed | None:
-        """Residuals sum to zero in each level of the largest effect, so its means drop out of clusters that nest it."""
+    def _level_sums(self, keys: tuple[Expr, ...], used: Array) -> list[Expr] | None:
+        """Scores summed in the levels of the largest effect, whose means then need no look-up."""
         working, weight, effects = self.space.working, self.sample.weight, self.sample.effects
-        if effects is None:
-            return None
-        columns = [working.columns[j] for j in used]
-        if wide_sums([sum_of(column) for column in columns])[1]:
-            if not effects.is_nested(effects.major, self.sample.table, keys):
-                return None
-            # Dummies stay sparse if the smaller effects come off in the bread, or else there is no shortcut.
-            if working.inverse is not None:
-                bread = np.hstack([bread, *(-bread @ minor.coefficients[:, used].T for minor in working.minors)])
-                return Summed([sum_of(weight * self.error * column) for column in (*columns, *working.dummies)], bread)
-        if set(keys) != set(effects.major.exprs):
+        if effects is None or set(keys) != set(effects.major.exprs):
             return None
         rough = weight * working.partial(self.space.to_working @ self.residual)
         mean = sum_of(rough) / sum_of(weight)
         partials = [working.partial(unit) for unit in np.eye(len(working.columns))[used]]
-        return Summed([sum_of(rough * column) - mean * sum_of(weight * column) for column in partials], bread)
+        return [sum_of(rough * column) - mean * sum_of(weight * column) for column in partials]
 
     def _cluster_rank(self, clusters: Sequence[tuple[tuple[Expr, ...], Array]]) -> int:
         effects, table = self.sample.effects, self.sample.table
