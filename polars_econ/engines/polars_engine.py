@@ -308,7 +308,7 @@ class PolarsEngine(Engine[Parts]):
 
     def _stage(self, table: Stage, needed: list[Expr], hint: Split | None) -> Parts:
         stored = self.sizes.stores.get(table)
-        if hint and table.is_source_rows and not self._is_plain(table, hint.key):
+        if hint and not self._is_plain(table, hint.key):
             hint = None
         if stored is None and not self.sizes.must_stage(table) and (hint is None or hint.scheme.bounds):
             return self.frame(table.child, needed, hint)
