@@ -7,6 +7,7 @@ import sys
 import time
 from pathlib import Path
 
+import duckdb
 import numpy as np
 import polars as pl
 import pytest
@@ -15,7 +16,7 @@ from support import close, collected, same_fit
 import polars_econ as pe
 from polars_econ import config
 from polars_econ.design import projection
-from polars_econ.engines import progress
+from polars_econ.engines import duckdb_engine, progress
 from polars_econ.engines.spill import Workspace
 
 
@@ -201,3 +202,14 @@ def test_polars_settings_are_left_as_they_were(workers, size):
         before = dict(os.environ)
         workers.lazy().filter(pl.col("z") > 0).econ.reg("y ~ x | worker")
         assert dict(os.environ) == before
+
+
+def test_duckdb_does_not_sort_rows_that_pass_the_limit(workers, monkeypatch):
+    fit = pe.on(duckdb.connect().from_arrow(workers.to_arrow())).reg("y ~ x | worker")
+    ordered = fit.augment()
+    monkeypatch.setattr(duckdb_engine, "_LEAST_LIMIT", 0)
+    with pe.Config(memory_limit="100KB"):
+        monkeypatch.setattr(duckdb_engine, "_LIMIT_SHARE", 5000)
+        unordered, predicted = fit.augment(), fit.predict()
+    assert ["ORDER BY" in rows.sql_query() for rows in (ordered, unordered, predicted)] == [True, False, True]
+    close(collected(unordered).sort("t")["resid"], collected(ordered)["resid"], atol=1e-12)

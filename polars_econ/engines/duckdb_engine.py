@@ -14,11 +14,11 @@ from uuid import uuid4
 import duckdb
 import polars as pl
 
-from polars_econ.algebra.expr import Expr
+from polars_econ.algebra.expr import Expr, count
 from polars_econ.config import settings
-from polars_econ.engines.plan import ROW_ORDER, Source, Values
+from polars_econ.engines.plan import ROW_ORDER, Source, Table, Values
 from polars_econ.engines.polars_exprs import HASH_RANGE, select_source
-from polars_econ.engines.polars_sizes import frame_traits
+from polars_econ.engines.polars_sizes import BYTES_PER_VALUE, frame_traits
 from polars_econ.engines.sql import STANDARD_OPERATORS, Query, SqlEngine
 from polars_econ.errors import EconError
 
@@ -146,6 +146,17 @@ class DuckDBEngine(SqlEngine):
 
     def describe_source(self) -> tuple[bool, bool]:
         return self._traits
+
+    def export(self, table: Table, columns: Mapping[str, Expr]) -> duckdb.DuckDBPyRelation:
+        # Restoring the order after a join sorts every row, under the connection's limit and not ours. Rows that
+        # carry their own columns can do without it.
+        exprs = list(columns.values())
+        if settings().memory_limit and any(expr.op == "raw" for expr in exprs):
+            rows = self.collect(table.source.group(), [count()]).item()
+            if BYTES_PER_VALUE * rows * len(exprs) > max(self.workspace.working_bytes, _LEAST_LIMIT):
+                query = self.frame(table, exprs)
+                return self._lazy(query, self._final(query, exprs), list(columns))
+        return super().export(table, columns)
 
     def _bind(self, query: Query, text: str) -> duckdb.DuckDBPyRelation:
         # DuckDB finds Python objects by name among its caller's globals. Unlike `register`, that adds nothing to
