@@ -116,7 +116,7 @@ def test_duckdb_runs_in_a_read_only_database_and_leaves_nothing(panel, tmp_path)
     connection = duckdb.connect(tmp_path / "data.db", read_only=True)
     connection.execute("SET memory_limit = '1234MB'; CREATE TEMP MACRO twice(x) AS 2 * x")
     state = """SELECT table_name FROM information_schema.tables UNION ALL SELECT value FROM duckdb_settings()
-               WHERE name IN ('memory_limit', 'temp_directory')"""
+               WHERE name IN ('memory_limit', 'temp_directory', 'disabled_optimizers')"""
     before = connection.sql(state).fetchall()
     relation = connection.sql("SELECT a.*, twice(b.x) AS v FROM panel a JOIN panel b USING (id, t)")
     with pe.Config(memory_limit="500MB", temp_dir=tmp_path / "spill"):

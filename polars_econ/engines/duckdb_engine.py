@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import weakref
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from types import FunctionType
@@ -105,27 +105,31 @@ class DuckDBEngine(SqlEngine):
             if zones:  # so that days and months begin where Polars has them
                 connection.execute(f"SET TimeZone = {self.literal(min(zones))}")
             relation = connection.sql("SELECT 1")
-            self._apply_limits(relation, own=True)
+            self._apply_settings(relation, own=True)
             return relation
         if not self.exporting:
-            self._apply_limits(self.source.native, own=False)
+            self._apply_settings(self.source.native, own=False)
             self.cleanup.callback(lambda: self._drop(list(self._tables)))
         return self.source.native
 
-    def _apply_limits(self, relation: duckdb.DuckDBPyRelation, *, own: bool) -> None:
-        """Apply `pe.Config`. A user's connection keeps its own limits unless one was set there."""
-        wanted = {}
-        if own or settings().memory_limit:
-            wanted["memory_limit"] = f"{max(int(_LIMIT_SHARE * self.workspace.limit), _LEAST_LIMIT)}B"
-        if own or settings().temp_dir:
-            wanted["temp_directory"] = str(self.workspace.folder / "duckdb")
-        for name, value in wanted.items():
+    def _apply_settings(self, relation: duckdb.DuckDBPyRelation, *, own: bool) -> None:
+        """Settings for this operation. A user's connection keeps its own limits unless `pe.Config` has set one."""
+
+        def change(name: str, value: Callable[[str], str]) -> None:
             before = _setting(relation, name)
+            relation.query(_SOURCE, f"SET {name} = {self.literal(value(before))}")
+            if not own:
+                self.cleanup.callback(self._restore, relation, name, before)
+
+        if own or settings().memory_limit:
+            change("memory_limit", lambda _: f"{max(int(_LIMIT_SHARE * self.workspace.limit), _LEAST_LIMIT)}B")
+        if own or settings().temp_dir:
             # DuckDB refuses to move a temporary folder that it has used, and then goes on using it.
             with suppress(duckdb.NotImplementedException):
-                relation.query(_SOURCE, f"SET {name} = {self.literal(value)}")
-                if not own:
-                    self.cleanup.callback(self._restore, relation, name, before)
+                change("temp_directory", lambda _: str(self.workspace.folder / "duckdb"))
+        # This rule inlines our shared columns above a join, which makes planning exponential in their depth.
+        with suppress(duckdb.Error):
+            change("disabled_optimizers", lambda before: f"{before},partial_aggregate_pushdown".strip(","))
 
     def _restore(self, relation: duckdb.DuckDBPyRelation, name: str, before: str) -> None:
         # Sizes are shown rounded down, so the text that was read may not set the same size again.
