@@ -53,6 +53,11 @@ if not _TYPE_CHECKING:
     def __dir__() -> list[str]:
         return __all__
 
-    _pl.api.register_dataframe_namespace("econ")(lambda frame: _load("namespace", "Econ")(frame))
-    _pl.api.register_lazyframe_namespace("econ")(lambda frame: _load("namespace", "Econ")(frame))
-    _pl.api.register_expr_namespace("econ")(lambda expr: _load("namespace.expressions", "ExprEcon")(expr))
+
+def _namespace(module: str, name: str) -> _Any:
+    return lambda owner: _load(module, name)(owner)
+
+
+_pl.api.register_dataframe_namespace("econ")(_namespace("namespace", "Econ"))
+_pl.api.register_lazyframe_namespace("econ")(_namespace("namespace", "Econ"))
+_pl.api.register_expr_namespace("econ")(_namespace("namespace.expressions", "ExprEcon"))

@@ -29,8 +29,8 @@ def bin_residuals(sample: Sample, fitted: Expr, residual: Expr) -> ResidualBins:
     with session(sample.source):
         extremes = [extreme(value) for value in (fitted, residual) for extreme in (min_of, max_of)]
         *bounds, first, second = totals(sample.table, [*extremes, *(sum_of(repeats * residual**p) for p in (1.0, 2.0))])
-        across, column = _grid(fitted, *bounds[:2], FITTED_BINS)
-        up, row = _grid(residual, *bounds[2:], RESIDUAL_BINS)
+        across, column = _grid(fitted, bounds[0], bounds[1], FITTED_BINS)
+        up, row = _grid(residual, bounds[2], bounds[3], RESIDUAL_BINS)
         cell = call("int", column * RESIDUAL_BINS + row)
         cells = collect(
             sample.table.filter(is_finite(residual)).group(cell), [cell, sum_of(repeats), sum_of(repeats * residual)]

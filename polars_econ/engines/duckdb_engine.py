@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 from functools import cached_property
 from types import FunctionType
@@ -181,6 +182,22 @@ class DuckDBEngine(SqlEngine):
         self.record(lambda: text)
         return self._bind(query, text)
 
+    def _interruptibly(self, work: Callable[..., Any], *args: Any) -> Any:
+        """Wait for DuckDB from outside it: a thread that is running a query does not hear Ctrl-C."""
+        connection = getattr(self._relation, "_con", None)  # a relation has no public way to its connection
+        if connection is None:
+            return work(*args)
+        with ThreadPoolExecutor(1) as pool:
+            running = pool.submit(work, *args)
+            try:
+                while not wait([running], timeout=0.1).done:
+                    pass
+            except KeyboardInterrupt:
+                while not wait([running], timeout=0.05).done:
+                    connection.interrupt()
+                raise
+            return running.result()
+
     def _drop(self, tables: list[str]) -> None:
         while tables:
             name = tables.pop()
@@ -190,17 +207,18 @@ class DuckDBEngine(SqlEngine):
                 self._relation.query(_SOURCE, f"DROP TABLE IF EXISTS temp.{name}")
 
     def _fetch(self, query: Query, final: str) -> pl.DataFrame:
-        return pl.DataFrame(self._run(query, query.text(final)))
+        return self._interruptibly(pl.DataFrame, self._run(query, query.text(final)))
 
     def _stream(self, query: Query, final: str, rows: int) -> Iterator[pl.DataFrame]:
-        for batch in self._run(query, query.text(final)).to_arrow_reader(rows):
+        reader = self._interruptibly(self._run(query, query.text(final)).to_arrow_reader, rows)
+        while (batch := self._interruptibly(next, reader, None)) is not None:
             yield pl.DataFrame(batch)
 
     def _keep(self, query: Query, exprs: Sequence[Expr], owner: object) -> Query:
         name = f"econ_{uuid4().hex[:12]}"
         self._tables.add(name)
         select = query.text(f"SELECT {self._columns(exprs, query.have)}\nFROM {query.name}")
-        self._run(query, f"CREATE TEMP TABLE {name} AS\n{select}")
+        self._interruptibly(self._run, query, f"CREATE TEMP TABLE {name} AS\n{select}")
         weakref.finalize(owner, self._unused.append, name)
         return self._step("staged", f"SELECT * FROM temp.{name}", exprs)
 
