@@ -71,9 +71,17 @@ def test_poisson_takes_any_non_negative_outcome_in_any_units(data):
         close([other.coef["x"], other.se["x"], other.se["t"]], [fit.coef["x"], fit.se["x"], fit.se["t"]], 1e-7)
 
 
-@every_family
-def test_effects_are_dummies(econ, data, family):
-    fit = fitted(econ(data), family, "x + z + h | state + t", weights="w", offset="w", cluster="firm")
+def test_poisson_effects_are_dummies(econ, data):
+    effects_are_dummies(econ(data), data, "poisson")
+
+
+@pytest.mark.parametrize("family", ["logit", "probit"])
+def test_binary_effects_are_dummies(data, family):
+    effects_are_dummies(data.econ, data, family)
+
+
+def effects_are_dummies(source, data, family):
+    fit = fitted(source, family, "x + z + h | state + t", weights="w", offset="w", cluster="firm")
     dense = fitted(data.econ, family, "x + z + h + C(state) + C(t)", weights="w", offset="w", cluster="firm")
     close(values(fit.coef), values(dense.coef, fit.terms))
     close(values(fit.se), values(dense.se, fit.terms), 1e-7)

@@ -224,6 +224,17 @@ def test_a_linear_nls_is_least_squares(data, vcov):
     close(fit.scores().collect(), linear.scores().collect(), atol=1e-9)
 
 
+@pytest.mark.parametrize("vcov", ["HC3", pe.Cluster("state", kind="CR2"), pe.Cluster("state", kind="CR3")], ids=str)
+def test_nls_leverage_with_collinear_or_bounded_parameters(data, vcov):
+    fit = data.econ.nls("y ~ a + b*t + c*t**2", dict.fromkeys("abc", 0), vcov=vcov)
+    linear = data.econ.reg("y ~ t + I(t**2)", vcov=vcov)
+    same_fit(fit, linear, 1e-6)
+    close(values(fit.p), values(linear.p), 1e-5)
+    with pytest.warns(pe.EconWarning, match="On a bound"):
+        held = data.econ.nls("y ~ a + b*x", {"a": 0, "b": 0}, bounds={"b": (0, 0.5)}, vcov=vcov)
+    close(held.tidy()[:1, 1:], data.econ.reg("I(y - 0.5*x) ~ 1", vcov=vcov).tidy()[:, 1:], 1e-6)
+
+
 def test_nls_fits_exact_data_and_takes_a_residual(data):
     exact = data.with_columns(y=2 * (0.3 * pl.col("x")).exp())
     close(values(exact.econ.nls("y ~ a * exp(b * x)", {"a": 1, "b": 0}).coef), [2, 0.3], 1e-13)

@@ -54,7 +54,10 @@ class NonlinearModel(Model):
             bread=directions @ along.bread,
             classical=directions @ along.classical,
             to_terms=self.optimum.to_terms @ along.to_terms,
-            regression=along.regression._replace(influence=directions @ along.regression.influence),
+            regression=along.regression._replace(
+                regressors=along.regression.regressors @ self.optimum.to_terms.T,
+                influence=directions @ along.regression.influence,
+            ),
         )
 
     def predictor(self) -> Predictor:

@@ -225,7 +225,7 @@ class Newton:
         raise EconError(
             f"{problem.family.name} did not converge after {steps} steps, with {self._leader(self._step.change)!r} or "
             "the effects still moving. Some rows are predicted almost perfectly. Drop or coarsen the terms and effects "
-            "that single them out, and check for extreme values."
+            "that single them out, and check the regressors and offset for extreme values."
         )
 
     def _converged(self, space: Space, loglik: float, steps: int) -> Converged:
