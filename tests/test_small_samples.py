@@ -197,7 +197,12 @@ def bootstrap_p(x, y, clusters, contrast, value, draws):
 
 @pytest.mark.parametrize(
     ("effects", "cluster", "weights"),
-    [((), "state", "rademacher"), (("id", "t"), "state", "rademacher"), (("id",), "g", "webb")],
+    [
+        ((), "state", "rademacher"),
+        (("id", "t"), "state", "rademacher"),
+        (("id",), "t", "rademacher"),
+        (("id",), "g", "webb"),
+    ],
     ids=str,
 )
 def test_wild_bootstrap_equals_refitting_every_draw(econ, panel, effects, cluster, weights):

@@ -108,7 +108,7 @@ def run(bench: Bench) -> Iterator[str]:
             lines.append([cluster, ours, peer, f"{ours.seconds / peer.seconds:.2f}", f"{gap:.0e}"])
         header = ["clustered by", "Polars", "fereg", "time ratio (target 1)", "differs by"]
         yield table(f"2SLS on {rows:,} rows: `{TWO_STAGE}`", header, lines)
-    if bench.wants("bootstrap"):
+    if bench.wants("draws"):
         lines = []
         for name, formula in [("OLS", SLOPES), *(model[:2] for model in regressions.MODELS[1:3])]:
             fit, draws = bench.measure(bootstrap, workers(bench.data, rows), formula, repeats=1).result

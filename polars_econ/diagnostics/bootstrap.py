@@ -7,12 +7,13 @@ numbers a draw give the p-value at every null, and with it the confidence interv
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from polars_econ.algebra.expr import Array, Expr, sum_of
 from polars_econ.algebra.inference import Test, check_level
+from polars_econ.algebra.matrices import square_root
 from polars_econ.covariance.cluster_sums import verify_checks
 from polars_econ.covariance.compute import covariance
 from polars_econ.covariance.kinds import Cluster
@@ -72,12 +73,11 @@ class _ClusterSums:
 
     def __init__(self, model: LinearModel, keys: tuple[Expr, ...], direction: Array) -> None:
         sample, space = model.sample, model.space
-        cause, remedy = "In wild_bootstrap(), effects not nested in the clusters", "Cluster on a coarser column."
-        crossing = effect_directions(sample, nested_effects(sample, keys), _MAX_LEVELS, cause, remedy)
+        flags, to_basis = _crossing_effects(model, keys)
         own = space.to_working @ regression(model).directions()
         used = np.flatnonzero(own.any(axis=1))
         demeaned = space.working.demeaned()
-        columns = [*(demeaned[j] for j in used), *crossing.dummies]
+        columns = [*(demeaned[j] for j in used), *flags]
         sides = (sample.weight * model.error, sample.weight * space.expr(direction))
         checks = sample.table.checks
         wanted = [*(sum_of(side * column) for side in sides for column in columns), *(c.aggregate for c in checks)]
@@ -92,7 +92,7 @@ class _ClusterSums:
         values = frame.sort(frame.columns[: len(keys)])[:, len(keys) :].to_numpy().astype(float)
         verify_checks(checks, values[:, 2 * len(columns) :].sum(axis=0))
         raw = values[:, : 2 * len(columns)].reshape(len(values), 2, len(columns))
-        both = np.concatenate([raw[..., : len(used)] @ own[used], raw[..., len(used) :] @ crossing.to_basis], axis=2)
+        both = np.concatenate([raw[..., : len(used)] @ own[used], raw[..., len(used) :] @ to_basis], axis=2)
         self._residual, self._tested = both[:, 0], both[:, 1]
         along = regression(model).directions().T @ direction
         self.score, self._share = self._residual[:, : len(along)] @ along, self._tested[:, : len(along)] @ along
@@ -108,6 +108,18 @@ class _ClusterSums:
         moving = weights * share - (weights @ self._tested) @ self._tested.T
         squares = [np.einsum("ij,ij->i", a, b) for a, b in ((fixed, fixed), (fixed, moving), (moving, moving))]
         return np.array([weights @ score, weights @ share, *squares])
+
+
+def _crossing_effects(model: LinearModel, keys: tuple[Expr, ...]) -> tuple[Sequence[Expr], Array]:
+    """Dummies for the effects that cross clusters, and what makes them orthonormal once the nested ones are removed."""
+    sample, fitted = model.sample, model.space.working
+    nested = nested_effects(sample, keys)
+    is_solved = sample.effects and nested == [sample.effects.major] and 0 < len(fitted.dummies) <= _MAX_LEVELS
+    if is_solved and fitted.inverse is not None:
+        return fitted.dummies, square_root(fitted.inverse)
+    cause, remedy = "In wild_bootstrap(), effects not nested in the clusters", "Cluster on a coarser column."
+    found = effect_directions(sample, nested, _MAX_LEVELS, cause, remedy)
+    return found.dummies, found.to_basis
 
 
 def _weights(support: Array, clusters: int, reps: int, is_complete: bool, rng: np.random.Generator) -> Iterator[Array]:
