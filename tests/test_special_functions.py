@@ -31,7 +31,7 @@ CASES = {
 
 
 def evaluate(econ, exprs, x):
-    source = open_source(econ(pl.DataFrame({"x": x}).with_row_index("row"))._data)
+    source = open_source(econ(pl.DataFrame({"x": x, "row": range(len(x))}))._data)
     return collect(source, [col("row"), *exprs]).sort("0").to_numpy()[:, 1:].T
 
 
