@@ -1,4 +1,4 @@
-"""One fit on 600M rows: 34 GB of Parquet, and 38 GB in the columns that the model reads."""
+"""One fit on 500M rows, whose eight columns in the model take 32 GB."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from benchmarks.harness import Bench, table
 
 
 def run(bench: Bench) -> Iterator[str]:
-    rows = bench.rows(6e8)
+    rows = bench.rows(5e8)
     files = workers(bench.data, rows)
     name, formula, cluster = regressions.MODELS[2]
     found = bench.measure(regressions.ours, files, formula, cluster, "polars", "2GB", repeats=1)

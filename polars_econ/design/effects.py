@@ -10,7 +10,7 @@ import polars as pl
 from polars_econ.algebra.expr import TRUE, Expr, all_of, any_of, col, count, count_if, is_null, max_of, min_of, sum_of
 from polars_econ.design.columns import Key
 from polars_econ.engines.base import Request
-from polars_econ.engines.plan import Table, Values
+from polars_econ.engines.plan import Table, Values, unchecked
 from polars_econ.engines.session import collect, session
 from polars_econ.engines.totals import totals
 
@@ -50,7 +50,7 @@ class Effects:
         others = frozenset(cluster) - set(effect.exprs)
         if others and (effect, others) not in self._nested:
             spans = any_of(~min_of(key).eq(max_of(key)) for key in others)
-            self._nested[effect, others] = not totals(table.group(*effect.exprs), [count_if(spans)])[0]
+            self._nested[effect, others] = not totals(unchecked(table).group(*effect.exprs), [count_if(spans)])[0]
         return not others or self._nested[effect, others]
 
 

@@ -154,6 +154,11 @@ class Checked(SameColumns):
         return (Check(count(), self.rows, 0.0), *self.checksums)
 
 
+def unchecked(table: Table) -> Table:
+    """The same rows, for a scan of keys alone: the checksums would make it read every column."""
+    return table.child if isinstance(table, Checked) else table
+
+
 @dataclass(eq=False)
 class Stage(SameColumns):
     """The child, with `exprs` and any other column asked of it computed once and kept for the session.
