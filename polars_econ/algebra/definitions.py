@@ -26,6 +26,13 @@ _REDUCED_LGAMMA = (
     2.119074620830883e-08, -8.98754269696636e-09, 2.400747299097949e-10, 1.24908065621649e-09,
     -3.962078553771321e-10, -6.18867966691191e-11, 4.777175327506179e-11, -3.2997438482019053e-12,
 )  # fmt: skip
+#: digamma's positive zero as the sum of two floats, and its Taylor coefficients there, ±ζ(k + 1, zero).
+_DIGAMMA_ZERO = (1.4616321449683622, 9.549995429965697e-17)
+_DIGAMMA_SERIES = (
+    0.9676722454476214, -0.44276316898359214, 0.2584997609556512, -0.16394270544240658,
+    0.10782405069126239, -0.07219956125645476, 0.048804288164143145, -0.033161126474847376,
+    0.022597648232218125, -0.015424765904948968, 0.010538791616612182,
+)  # fmt: skip
 _BERNOULLI = {2: 1 / 6, 4: -1 / 30, 6: 1 / 42, 8: -1 / 30, 10: 5 / 66, 12: -691 / 2730, 14: 7 / 6, 16: -3617 / 510}
 _STIRLING_FROM = 12
 _MILLS_TERMS, _MILLS_FROM = 16, 10.0
@@ -129,6 +136,12 @@ def _polygamma(order: int, x: Expr) -> Expr:
     return where(x < 0.0, pole - size, size) if order % 2 else -where(x < 0.0, size + pole, size)
 
 
+def _digamma(x: Expr) -> Expr:
+    """Beside the zero the recurrence cancels, and the series does not."""
+    gap = (x - _DIGAMMA_ZERO[0]) - _DIGAMMA_ZERO[1]
+    return where(abs(gap) < 0.05, gap * _polynomial(gap, _DIGAMMA_SERIES), _polygamma(0, x))
+
+
 def _of_argument(function: Callable[[Expr], Expr]) -> Callable[[Expr], Expr]:
     return lambda expr: function(*expr.args)
 
@@ -146,7 +159,7 @@ SPECIAL: dict[str, Callable[[Expr], Expr]] = {
     "inverse_mills": _inverse_mills,
     "mills_gap": _mills_gap,
     "lgamma": _lgamma,
-    "digamma": lambda x: _polygamma(0, x),
+    "digamma": _digamma,
     "trigamma": lambda x: _polygamma(1, x),
     "tetragamma": lambda x: _polygamma(2, x),
 }
