@@ -1,4 +1,4 @@
-"""One fit on 500M rows, whose eight columns in the model take 32 GB."""
+"""One fit on 550M rows, whose eight columns in the model take 35 GB."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from benchmarks.harness import Bench, table
 
 
 def run(bench: Bench) -> Iterator[str]:
-    rows = bench.rows(5e8)
+    rows = bench.rows(5.5e8)
     files = workers(bench.data, rows)
     name, formula, cluster = regressions.MODELS[2]
     found = bench.measure(regressions.ours, files, formula, cluster, "polars", "2GB", repeats=1)
