@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -21,8 +22,10 @@ MODELS = [
 
 def on_cluster(files: str, models: list[list[Any]]) -> regressions.Timed:
     """The models share one cluster, which is slow to start. Each is timed once, after a warm-up on a few rows."""
+    sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
+    from spark_session import executors, local_cluster
+
     import polars_econ as pe
-    from tests.spark_session import executors, local_cluster
 
     def shuffled(spark: Any) -> int:
         return sum(executor.totalShuffleWrite() for executor in executors(spark))
