@@ -300,3 +300,29 @@ def test_a_saved_fit_predicts_with_its_time_effects(tmp_path):
     predicted = pe.load(tmp_path / "fit.json").predict(frame).collect()["fitted"]
     assert predicted.count() == fit.nobs
     close(predicted, fit.predict().collect()["fitted"])
+
+
+THIN = {
+    "formula": "log(emp) ~ lag(log(emp), 1) + lag(log(wage), [0, 1])",
+    "entity": "firm",
+    "time": "year",
+    "time_effects": True,
+}
+
+
+def test_a_period_with_one_or_two_entities_matches_plm():
+    # The values are plm::pgmm's, with effect = "twoways".
+    rows, later = dataset("plm", "EmplUK"), pl.col("year") > 1976
+    with pytest.warns(pe.EconWarning):
+        one_step = rows.filter(later | (pl.col("firm") == 5)).econ.dynamic_panel(**THIN)
+        two_steps = rows.filter(later | pl.col("firm").is_in([5, 6])).econ.dynamic_panel(**THIN, steps=2)
+    close(values(one_step.coef)[0], 0.494016, 1e-5)
+    close(values(two_steps.coef)[:3], [0.4157, -0.3743, 0.1485], 0, atol=5e-5)
+
+
+@pytest.mark.filterwarnings("ignore::polars_econ.EconWarning")
+@pytest.mark.parametrize(("collapse", "count", "rank"), [(False, 37, 30), (True, 16, 14)])
+def test_instruments_are_counted_as_in_plm_and_tests_use_their_rank(collapse, count, rank):
+    fit = dataset("plm", "EmplUK").filter(pl.col("firm") <= 100).econ.dynamic_panel(**THIN, collapse=collapse)
+    assert (fit.stats["n_instruments"], fit.stats["instrument_rank"]) == (count, rank)
+    assert fit.test.hansen_j().df == rank - len(fit.terms)

@@ -16,7 +16,10 @@ CALLS = {
     **{method: ("iv", IV, {"method": method}) for method in ("2sls", "liml", "gmm", "iterated", "cue", "el", "et")},
     "fgls": ("fgls", "y ~ x", {"variance": "z", "link": "exp"}),
     "prais": ("prais", "y ~ x", PANEL),
-    **{model: ("panel", "y ~ x", {**PANEL, "model": model}) for model in ("within", "random", "between", "fd", "pooled")},
+    **{
+        model: ("panel", "y ~ x", {**PANEL, "model": model})
+        for model in ("within", "random", "between", "fd", "pooled")
+    },
     "dynamic": ("dynamic_panel", "y ~ lag(y) + x", {**PANEL, "gmm": {"y": (2, 3)}, "collapse": True}),
     "logit": ("logit", "d ~ x", {}),
     "probit": ("probit", "d ~ x", {}),

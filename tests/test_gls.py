@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 from dense_inference import earlier, expanded, hat, matrix, members, pinv, vector
 from scipy import sparse
-from support import close, collected, same_fit, values
+from support import close, collected, dataset, same_fit, values
 
 import polars_econ as pe
 
@@ -216,3 +216,17 @@ def test_hausman_takes_the_rank_in_any_units(panel):
 def test_refusals(panel, action, message):
     with pytest.raises(pe.EconError, match=message):
         action(panel.with_columns(first=pl.int_range(pl.len()) == 0).econ, panel.height)
+
+
+def test_cochrane_orcutt_warns_of_a_root_past_one():
+    rows = dataset("AER", "USMacroG").with_row_index("t")[1:]
+    with pytest.warns(pe.EconWarning, match="not stationary"):
+        fit = rows.econ.prais("gdp ~ government", time="t", method="cochrane-orcutt")
+    error = (rows["gdp"] - fit.coef["Intercept"] - fit.coef["government"] * rows["government"]).to_numpy()
+    rho, (y, x) = error[1:] @ error[:-1] / (error[:-1] @ error[:-1]), rows.select("gdp", "government").to_numpy().T
+    assert rho > 1
+    close(
+        [fit.stats["rho"], fit.coef["government"]],
+        [rho, np.polyfit(x[1:] - rho * x[:-1], y[1:] - rho * y[:-1], 1)[0]],
+        1e-6,
+    )

@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 import statsmodels.api as sm
 from scipy import optimize, stats
-from support import close, collected, make_panel, same_fit, values
+from support import close, collected, dataset, make_panel, same_fit, values
 
 import polars_econ as pe
 
@@ -249,3 +249,10 @@ def test_nls_on_a_hard_certified_problem():
     fit = data.econ.nls("y ~ a * exp(b / (x + c))", {"a": 0.02, "b": 4000, "c": 250})
     close(values(fit.coef), [5.6096364710e-03, 6.1813463463e03, 3.4522363462e02], 1e-8)
     close(values(fit.se), [1.5687892471e-04, 2.3309021107e01, 7.8486103508e-01], 1e-7)
+
+
+def test_nls_follows_a_curved_valley_when_x_is_far_from_zero():
+    rows = dataset("plm", "Grunfeld")
+    fit = rows.econ.nls("inv ~ a * exp(b * year)", start={"a": 1, "b": 0})
+    centred = rows.econ.nls("inv ~ a * exp(b * (year - 1945))", start={"a": 100, "b": 0})
+    close([fit.coef["b"], fit.se["b"]], [centred.coef["b"], centred.se["b"]], 1e-6)

@@ -10,6 +10,7 @@ import numpy as np
 
 from polars_econ.algebra.expr import TRUE, Array, Expr, sum_of
 from polars_econ.algebra.optimise import NotFinite, Point, squares_point
+from polars_econ.algebra.profiling import profiled_start
 from polars_econ.algebra.row_functions import Expansion, RowFunction
 from polars_econ.covariance.compute import covariance
 from polars_econ.covariance.kinds import Vcov
@@ -117,6 +118,14 @@ def nls(source: Source, model: Parametric, options: Options, kind: Vcov) -> Esti
         optimum = climb(objective, function.names, model.start, model.bounds, sensitivities)
     except NotFinite:
         raise bad_start(sample, function, model.start, "model") from None
+    except EconError as error:
+        is_bounded = model.bounds is not None and np.isfinite(model.bounds).any()
+        if error.__cause__ or is_bounded:
+            raise
+        start = profiled_start(lambda theta: objective(theta, None), model.start, function.names)
+        if start is None:
+            raise
+        optimum = climb(objective, function.names, start, model.bounds, sensitivities)
     linear = _linearised(sample, function, optimum)
     fitted, outcome = NonlinearModel(sample, model, optimum, linear), model.sides and model.sides[0]
     variation = math.nan if not outcome or outcome.value is None else _variation(sample, outcome.value)

@@ -22,7 +22,7 @@ from polars_econ.design.sample import Options
 from polars_econ.design.space import build_space
 from polars_econ.engines.plan import Checked, Source
 from polars_econ.engines.totals import totals
-from polars_econ.errors import EconError
+from polars_econ.errors import EconError, warn
 from polars_econ.estimators.estimate import Estimate, Predictor
 from polars_econ.estimators.gls import plain_predictor
 from polars_econ.estimators.linear import LinearModel, least_squares, outcome_variation, summarise
@@ -64,9 +64,11 @@ def prais(source: Source, formula: Formula, options: Options, kind: Vcov, method
     blocks = [where(has_previous, x, 0.0) for x in now] + before + [where(has_previous, 0.0, x) for x in now]
     named = [Column(column.name, expr) for column, expr in zip(columns * 3, blocks, strict=True)]
     current, previous, first = np.hsplit(build_space(table, named).coordinates, 3)
-    rho, iterations = _find_rho(start.coef, current, previous, first * keeps_first, iterate)
+    rho, iterations = _find_rho(start.coef, current, previous, first if keeps_first else None, iterate)
 
-    scale = math.sqrt(1 - rho**2)
+    if abs(rho) >= 1:
+        warn(f"ρ is estimated at {rho:.4g}, so the errors are not stationary. Consider 'diff(y) ~ diff(x)' instead.")
+    scale = math.sqrt(1 - rho**2) if keeps_first else 1.0
     *terms, outcome = (
         Column(column.name, where(has_previous, x - rho * earlier, scale * x))
         for column, x, earlier in zip(columns, now, before, strict=True)
@@ -93,21 +95,21 @@ def prais(source: Source, formula: Formula, options: Options, kind: Vcov, method
     )
 
 
-def _find_rho(coef: Array, current: Array, previous: Array, first: Array, iterate: bool) -> tuple[float, int]:
+def _find_rho(coef: Array, current: Array, previous: Array, first: Array | None, iterate: bool) -> tuple[float, int]:
     """The arrays are coordinates of the terms and outcome: on rows that follow another, their lags, and the rest."""
     rho = math.nan
     for iteration in range(1, _MAX_ITERATIONS + 1):
         to_error = np.append(-coef, 1.0)
         earlier, last = previous @ to_error, rho
         rho = float((current @ to_error) @ earlier / (earlier @ earlier))
-        if not abs(rho) < 1:
+        if not abs(rho) < (math.inf if first is None else 1):
             raise EconError(
                 f"The errors' autocorrelation is estimated at {rho:.4g}, so they are not stationary. "
                 "Fit the model in differences instead, as in 'diff(y) ~ diff(x)'."
             )
         if not iterate or abs(rho - last) < _SETTLED:
             return rho, iteration
-        columns = current - rho * previous + math.sqrt(1 - rho**2) * first
+        columns = current - rho * previous + (0.0 if first is None else math.sqrt(1 - rho**2) * first)
         kept, coef = independent_columns(columns[:, :-1], 1e-14), np.zeros(len(coef))
         coef[kept] = left_inverse(columns[:, kept]) @ columns[:, -1]
     raise EconError(

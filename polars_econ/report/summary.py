@@ -16,7 +16,8 @@ LABELS = {
     "r2": "R²", "adj_r2": "adj. R²", "r2_within": "within R²", "r2_between": "between R²", "r2_overall": "overall R²",
     "pseudo_r2": "pseudo R²", "loglik": "log-likelihood", "aic": "AIC", "bic": "BIC",
     "cragg_donald": "Cragg–Donald F", "kleibergen_paap": "Kleibergen–Paap F", "hansen_j": "Hansen J",
-    "n_moments": "moments", "n_entities": "entities", "n_instruments": "instruments",
+    "n_moments": "moments",
+    "instrument_rank": "of rank", "n_entities": "entities", "n_instruments": "instruments",
 }  # fmt: skip
 _HIDDEN = ("ssr", "first_stage_f")
 _NO_BREAK = "\u00a0"

@@ -208,6 +208,11 @@ def dynamic_panel(
     meat, influence = clusters.gram(equations.moments(first.coef)), first.influence
     if steps == 2:
         final = _second_step(first, meat, products, kept, equations)
+        if len(final.root) < len(first.root) <= clusters.count - 1:
+            warn(
+                f"The two-step weight has rank {len(final.root)} for {len(first.root)} instruments, because some period "
+                f"has very few entities. A generalised inverse is used. Drop that period, or use steps=1."
+            )
         influence = windmeijer(equations, clusters, first, final)
     timeline = sample.timeline
     sample = replace(sample, rows=Lagged(timeline.rows, timeline.entity, timeline.period))
@@ -243,9 +248,16 @@ def _second_step(first: Step, meat: Array, products: CrossProducts, kept: list[i
     values, vectors = np.linalg.eigh(first.root @ meat @ first.root.T)
     used = values > 1e-11 * values.max()
     root = (vectors[:, used] / np.sqrt(values[used])).T @ first.root
+    if not used.all():
+        # No inverse exists. Moore and Penrose's is what other packages use, though it depends on the units.
+        values, vectors = (found[..., len(meat) - used.sum() :] for found in np.linalg.eigh(meat))
+        root = (vectors[:, values > 0] / np.sqrt(values[values > 0])).T
     if len(root) < len(kept):
         raise Untestable(f"Too few entities or clusters to weigh the moments of {len(kept)} terms. Use steps=1.")
-    return minimise(products.zc, root, kept, equations.terms)
+    try:
+        return minimise(products.zc, root, kept, equations.terms)
+    except EconError as error:
+        raise Untestable(f"The two-step weight is too singular to use. {error}") from None
 
 
 def _check_sizes(equations: Equations, products: CrossProducts, roles: Roles) -> None:
@@ -317,7 +329,8 @@ def _summarise(model: DynamicModel, kind: Vcov, collapse: bool) -> Estimate:
         stats={
             **dict.fromkeys(["r2", "adj_r2", "r2_within", "sigma", "loglik", "aic", "bic"], math.nan),
             "n_entities": equations.entities,
-            "n_instruments": len(model.first.root),
+            "n_instruments": sum(key not in collinear for key in equations.slots),
+            "instrument_rank": len(model.first.root),
         },
         dropped={reason: count for reason, count in unused.items() if count},
         get_model=lambda: model,
