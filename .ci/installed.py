@@ -11,7 +11,8 @@ import polars_econ as pe
 connection = duckdb.connect()
 pe.install_macros(connection)
 rows = connection.sql(
-    "SELECT range // 5 AS id, range % 5 AS t, sin(range) AS x, 2 * x + id + t + cos(range * range) / 9 AS y FROM range(500)"
+    "SELECT range // 5 AS id, range % 5 AS t, sin(range) AS x, "
+    "2 * x + id + t + cos(range * range) / 9 AS y FROM range(500)"
 )
 fits = [pe.on(source).reg("y ~ x | id + t", cluster="id") for source in (rows, pl.DataFrame(rows))]
 assert abs(fits[0].coef["x"] - 2) < 0.05

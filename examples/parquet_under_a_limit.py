@@ -1,4 +1,4 @@
-"""Worker and firm effects on Parquet files under a memory limit, with residuals written back. The data are simulated."""
+"""Worker and firm effects on Parquet files under a memory limit, with residuals written back. Simulated data."""
 
 import tempfile
 from pathlib import Path

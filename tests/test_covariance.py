@@ -84,3 +84,20 @@ def test_with_vcov_cannot_change_the_sample(econ, panel):
 def test_more_restrictions_than_clusters_allow(econ, panel):
     with pytest.raises(pe.EconError, match="rank 2"):
         econ(panel).reg("y ~ x + z + w", cluster="g").wald()
+
+
+@pytest.mark.filterwarnings("ignore:.*negative eigenvalues")
+@pytest.mark.parametrize("scale", [1e8, 1e12])
+def test_clipping_keeps_the_error_of_a_term_in_large_units(panel, scale):
+    def error(scale, formula):
+        return panel.with_columns(pl.col("x") * scale).econ.reg(formula, cluster=["state", "t"]).se["x"] * scale
+
+    close(error(scale, "y ~ x + z + C(t)"), error(1e5, "y ~ z + C(t) + x"), 1e-6)
+
+
+def test_row_order_counts_within_hac_groups(panel):
+    frame = panel.sort("t", "id").with_columns(step=pl.int_range(pl.len()).over("id"))
+    expected = frame.econ.reg("y ~ x", vcov=pe.HAC(time="step", group="id"))
+    same_fit(frame.econ.reg("y ~ x", vcov=pe.HAC(group="id")), expected)
+    with pytest.raises(pe.EconError, match="Pass time="):
+        frame.econ.reg("y ~ x", vcov=pe.HAC(2), weights="f", weights_type="frequency")

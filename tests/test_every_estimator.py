@@ -43,8 +43,8 @@ def rows():
     x = frame["x"].to_numpy()
     a, b, noise = rng.normal(size=(3, len(x)))
     return frame.with_columns(
-        a=x + a, b=x + b, d=(x + 2 * noise > 0).astype(int), k=rng.poisson(np.exp(0.5 + 0.3 * x)), pair=pl.col("id") // 2,
-        w=1 + pl.col("id") % 3 / 2, f=1 + pl.col("id") % 2,
+        a=x + a, b=x + b, d=(x + 2 * noise > 0).astype(int), k=rng.poisson(np.exp(0.5 + 0.3 * x)),
+        pair=pl.col("id") // 2, w=1 + pl.col("id") % 3 / 2, f=1 + pl.col("id") % 2,
     )  # fmt: skip
 
 

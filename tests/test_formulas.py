@@ -132,3 +132,23 @@ def test_levels_with_quotes_stay_text(econ, panel):
 def test_bad_formulas_name_their_fault(panel, formula, message):
     with pytest.raises(pe.EconError, match=message):
         panel.econ.reg(formula)
+
+
+@pytest.mark.parametrize(
+    ("formula", "terms"),
+    [
+        ("y ~ 0 + (1 + z):x", ["x", "z:x"]),
+        ("y ~ 0 + x + [z ~ 1 + w]", ["x", "z"]),
+        ("y ~ x + z:(w - 1)", ["Intercept", "x", "z:w"]),
+        ("y ~ x + [z ~ 0 + w]", ["Intercept", "x", "z"]),
+        ("y ~ (x - 1)", ["x"]),
+    ],
+)
+def test_only_the_outer_sum_decides_the_intercept(panel, formula, terms):
+    assert panel.econ.reg(formula).terms == terms
+
+
+@pytest.mark.parametrize("operator", ["*", ":", "-"])
+def test_instruments_inline_can_only_be_added(panel, operator):
+    with pytest.raises(pe.EconError, match="not expected"):
+        panel.econ.reg(f"y ~ x {operator} [z ~ w]")

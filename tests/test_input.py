@@ -153,3 +153,30 @@ def test_a_file_rewritten_after_the_fit_is_detected(panel, tmp_path, opener):
     for use in (fit.fixef, fit.predict, lambda: fit.with_vcov("HC1")):
         with pytest.raises(pe.EconError, match="different rows"):
             use()
+
+
+def test_integer_polars_expressions_do_not_wrap(econ, panel):
+    frame = panel.with_columns(a=(pl.col("x") * 1e8).cast(pl.Int32), b=(pl.col("z") * 1e8).cast(pl.Int32))
+    same_fit(econ(frame).reg("y", x=[pl.col("a") * pl.col("b")]), frame.econ.reg("y ~ a:b"))
+
+
+def test_float32_is_compared_as_float32(econ, panel):
+    frame, expected = panel.with_columns(k=(pl.col("f") / 10).cast(pl.Float32)), panel.econ.reg("y ~ I(f > 2)")
+    same_fit(econ(frame).reg("y ~ I(k > 0.2)"), expected)
+    same_fit(econ(frame).reg("y", x=[pl.col("k") > 0.2]), expected)
+    same_fit(econ(frame).reg("y ~ C(k, ref=0.2)"), panel.econ.reg("y ~ C(f, ref=2)"))
+
+
+def test_float32_shares_that_sum_to_one_get_a_warning(panel):
+    share = pl.col("w") / 3
+    frame = panel.with_columns(a=share.cast(pl.Float32), b=(1 - share).cast(pl.Float32))
+    with pytest.warns(pe.EconWarning, match="'b' differs from earlier terms by no more than Float32"):
+        frame.econ.reg("y ~ a + b")
+
+
+def test_new_data_keep_the_fits_periods_and_warn_of_aggregates(panel):
+    frame = panel.with_columns(t=pl.date("t", 1, 1))
+    new = frame.filter(pl.col("t").dt.year().is_in([2000, 2005]))
+    assert collected(frame.econ.reg("y ~ lag(x)", entity="id", time="t").predict(new))["fitted"].is_null().all()
+    with pytest.warns(pe.EconWarning, match="computed afresh"):
+        frame.econ.reg("y", x=[pl.col("x") - pl.col("x").mean()]).predict(new)

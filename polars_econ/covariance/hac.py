@@ -12,6 +12,7 @@ from polars_econ.algebra.expr import Array, Expr, as_float, call, count, max_of,
 from polars_econ.algebra.matrices import transpose
 from polars_econ.covariance.kinds import HAC
 from polars_econ.covariance.scores import Covariance, Scores, ratio, sandwich, scaled, shown
+from polars_econ.design.periods import require_time_for_frequencies
 from polars_econ.engines.plan import DISTANCE, History, past
 from polars_econ.engines.totals import cross, totals
 from polars_econ.errors import EconError
@@ -45,7 +46,11 @@ class SerialMeat(NamedTuple):
 
 def serial_meat(kind: HAC, scores: Scores) -> SerialMeat:
     sample, groups = scores.sample, scores.groups
-    period = sample.timeline.with_time(kind.time).period
+    timeline = sample.timeline.with_time(kind.time)
+    if timeline.index.time is None:
+        require_time_for_frequencies(sample.is_frequency)
+        timeline = timeline.within(sample.columns.key(kind.group).columns if kind.group else ())
+    period = timeline.period
     within = tuple(dict.fromkeys([*groups.keys, *(sample.columns.key(kind.group).exprs if kind.group else ())]))
     spread = [count(), as_float(max_of(period) - min_of(period))]
     periods, span = totals(sample.table.group(*groups.keys, period), spread, groups).T

@@ -130,10 +130,20 @@ def sandwich(bread: Array, meat: Array, cause: str = "") -> Array:
             f"The covariance from {cause} is not positive semi-definite, so its negative eigenvalues were set to zero. "
             "Treat these errors with caution."
         )
-        values, vectors = np.linalg.eigh(matrix)
-        clipped = (vectors * np.maximum(values, 0)[..., None, :]) @ transpose(vectors)
-        matrix = np.where(negative[..., None, None], clipped, matrix)
+        for place in np.ndindex(negative.shape):
+            if negative[place]:
+                matrix[place] = _clipped(matrix[place])
     return square_root(np.where(doubtful[..., None, None], matrix, root @ transpose(root)))
+
+
+def _clipped(matrix: Array) -> Array:
+    """Terms in large units have tiny variances. Only QR iteration, from the largest down, keeps their digits."""
+    from scipy.linalg import eigh
+
+    order = np.argsort(-np.abs(np.diag(matrix)))
+    values, vectors = eigh(matrix[np.ix_(order, order)], driver="ev")
+    vectors = vectors[np.argsort(order)]
+    return (vectors * np.maximum(values, 0)) @ vectors.T
 
 
 def _is_indefinite(matrix: Array) -> Array:

@@ -167,6 +167,10 @@ def _merge_into(pieces: list[dict[Factor, bool]], new: dict[Factor, bool]) -> No
 
 def _find_reference(factor: Factor, levels: list[Any], reference: Any) -> int:
     for i, level in enumerate(levels):
-        if level == reference or str(level) == str(reference):
+        if (
+            level == reference
+            or str(level) == str(reference)
+            or (isinstance(level, float) and f"{level:.7g}" == str(reference))
+        ):
             return i
     raise EconError(f"In {factor.name}, the level {reference!r} is not in the sample. It has {listing(levels)}.")

@@ -10,7 +10,7 @@ from typing import Any
 
 import polars as pl
 
-from polars_econ.algebra.expr import TRUE, Expr, as_float, col, is_finite, is_null, node
+from polars_econ.algebra.expr import TRUE, Expr, as_float, col, column_names, is_finite, is_null, lit, node
 from polars_econ.design.text import describe_text
 from polars_econ.engines.plan import Native, Source
 from polars_econ.engines.session import collect
@@ -132,11 +132,29 @@ class Columns:
                 (name, node("native", value=Native(pl.struct(item).struct[i], name, dtype)))
                 for i, (name, dtype) in parts
             ]
-        portable = None
         if not any(is_text(self.schema[name]) for name in item.meta.root_names()):
+            # Plain arithmetic is done our way: integers then cannot wrap, and every engine agrees.
             with suppress(EconError):
-                portable = translate(item, self)
-        return [(name, node("native", value=Native(item, name, dtype, portable))) for name, dtype in outputs.items()]
+                return [(name, translate(item, self)) for name in outputs]
+        return [(name, node("native", value=Native(item, name, dtype))) for name, dtype in outputs.items()]
+
+    def reads_float32(self, expr: Expr) -> bool:
+        return any(self.schema.get(name) == pl.Float32 for name in column_names([expr]))
+
+    def as_compared(self, a: Expr, b: Expr) -> tuple[Expr, Expr]:
+        """Two sides of a comparison. Beside a Float32 column, 0.2 means the Float32 nearest to it."""
+
+        def rounded(value: Expr, other: Expr) -> Expr:
+            is_narrow = other.op in ("float", "lag") and self.dtype_of(_stored(other)) == pl.Float32
+            return lit(pl.Series([value.value]).cast(pl.Float32).item()) if value.op == "lit" and is_narrow else value
+
+        return rounded(a, b), rounded(b, a)
+
+
+def _stored(expr: Expr) -> Expr:
+    while expr.op in ("float", "lag"):
+        expr = expr.args[0]
+    return expr
 
 
 def label(expr: Expr) -> str:

@@ -211,6 +211,8 @@ class Reader:
             known = all_of(~is_null(side) for side in sides if side is not None)
             return where(known, where(compare(sides[0], sides[1]), 1.0, 0.0))
         a, b = self.number(left), self.number(right)
+        if self._columns:
+            a, b = self._columns.as_compared(a, b)
         return _indicator(compare(a, b), a, b)
 
     def _text(self, tree: ast.expr) -> Expr | None:

@@ -234,6 +234,7 @@ class _Parser:
     others: Sequence[str]
     intercept: bool = True
     blocks: list[tuple[tuple[Term, ...], ...]] = field(default_factory=list)
+    _last_operator: str = ""
 
     def parse(self) -> tuple[Term, ...]:
         self._rest = _tokens(self.text)[::-1]
@@ -243,7 +244,10 @@ class _Parser:
         return tuple(sorted(filter(None, terms), key=len))
 
     def _take(self, *tokens: str) -> str | None:
-        return self._rest.pop() if self._rest and self._rest[-1] in tokens else None
+        if not self._rest or self._rest[-1] not in tokens:
+            return None
+        self._last_operator = self._rest.pop()
+        return self._last_operator
 
     def _unexpected(self, token: str | None) -> EconError:
         found = f"{token!r} is not expected" if token else "something is missing at the end"
@@ -298,9 +302,17 @@ class _Parser:
     def _atom(self) -> tuple[Term, ...]:
         token = self._rest.pop() if self._rest else None
         if token == "(":
-            return self._closed_by(")")
+            before, is_factor, self._last_operator = self.intercept, self._last_operator in ("*", ":"), ""
+            terms = self._closed_by(")")
+            if is_factor or (self._rest and self._rest[-1] in ("*", ":", "**", "^")):
+                self.intercept = before  # in (1 + z):x, the 1 stands for x
+            return terms
         if token == "[":
+            if self._last_operator in ("*", ":", "-"):
+                raise self._unexpected(token)
+            before = self.intercept
             self.blocks.append(tuple(tuple(filter(None, self._closed_by(end))) for end in "~]"))
+            self.intercept = before
             if self._rest and self._rest[-1] in ("*", ":"):
                 raise self._unexpected(self._rest[-1])
             return ()

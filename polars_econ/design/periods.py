@@ -6,6 +6,7 @@ import math
 import re
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import polars as pl
@@ -48,6 +49,8 @@ class PanelIndex:
     entity: tuple[str, ...] = ()
     time: str | None = None
     every: float | str | None = None
+    #: The part of `entity` that comes from `by=`.
+    by: tuple[str, ...] = ()
 
 
 def read_duration(every: object) -> tuple[str, int]:
@@ -56,6 +59,11 @@ def read_duration(every: object) -> tuple[str, int]:
         raise EconError(f"every={every!r} does not suit dates. Give a duration such as '1d' or '1mo', or 'observed'.")
     unit, size = DURATIONS[match[2]]
     return unit, size * int(match[1])
+
+
+def require_time_for_frequencies(is_frequency: bool) -> None:
+    if is_frequency:
+        raise EconError("With frequency weights, row order does not say which rows share a period. Pass time=.")
 
 
 class Timeline:
@@ -75,6 +83,14 @@ class Timeline:
         if time is None or time == self.index.time:
             return self
         return Timeline(self.columns, self.rows, replace(self.index, time=time, every=None))
+
+    def within(self, names: tuple[str, ...]) -> Timeline:
+        """Row order counted within these columns, if there is no entity of the fit's own to count it in."""
+        if not names or not set(self.index.entity) <= {*names, *self.index.by}:
+            return self
+        return Timeline(
+            self.columns, self.rows, replace(self.index, entity=tuple(dict.fromkeys(self.index.entity + names)))
+        )
 
     @property
     def settled_index(self) -> PanelIndex:
@@ -101,7 +117,7 @@ class Timeline:
         if every == "observed" or (is_date and every is None):
             ranked = Ranked(times, time).stage(RANK)
             if every is None:
-                _warn_of_calendar_gaps(ranked, name)
+                self._step = _calendar_step(ranked, name)
             return ranked.lookup(RANK)
         if is_date:
             unit, size = read_duration(every)
@@ -118,7 +134,7 @@ class Timeline:
 
     def _numbered_period(self, times: Table, name: str, is_integer: bool) -> Expr:
         every, time = self.index.every, col(name)
-        if every is not None and (isinstance(every, str | bool) or not 0 < every < math.inf):
+        if every is not None and (isinstance(every, bool) or not isinstance(every, Real) or not 0 < every < math.inf):
             raise EconError(
                 f"every={every!r} does not suit the numbers in {name!r}. Give a positive number or 'observed'."
             )
@@ -200,13 +216,20 @@ def _floor_divide(number: Expr, size: int) -> Expr:
     return call("floordiv", number - call("mod", call("mod", number, size) + size, size), size)
 
 
-def _warn_of_calendar_gaps(ranked: Table, name: str) -> None:
+def _calendar_step(ranked: Table, name: str) -> str | None:
+    """The step of evenly spaced dates, so that a gap in new data is one too. Uneven ones get a warning."""
     moment = as_float(call("microseconds", col(name)))
     gap = (moment - ranked.lookup(moment, at=[RANK - 1], keys=[RANK])) / _DAY
     shortest, longest = _row(ranked, min_of(gap), max_of(gap))
+    if shortest is None:
+        return None
+    for step, (least, most) in {"1y": (365, 366), "1q": (89, 92), "1mo": (28, 31), "1w": (7, 7), "1d": (1, 1)}.items():
+        if least <= shortest and max(least, most - 1) <= longest <= most:
+            return step
     # Weekends and holidays are not gaps.
-    if shortest is not None and longest > max(1.6 * shortest, 7):
+    if longest > max(1.6 * shortest, 7 if shortest > 0.9 else 0):
         warn(
             f"The dates in {name!r} are between {shortest:.3g} and {longest:.4g} days apart, and each is taken as one "
             "period. If some periods are absent, pass their length, as in every='1mo'. Otherwise pass every='observed'."
         )
+    return None

@@ -34,7 +34,7 @@ from polars_econ.algebra.expr import (
 from polars_econ.design.columns import Columns, Key, label
 from polars_econ.design.effects import Effects, count_effects, without_singletons
 from polars_econ.design.expressions import read_option
-from polars_econ.design.periods import PanelIndex, Timeline
+from polars_econ.design.periods import PanelIndex, Timeline, require_time_for_frequencies
 from polars_econ.design.text import check_untidy_key, is_untidy
 from polars_econ.engines.plan import Check, Checked, Source, Table
 from polars_econ.engines.session import session
@@ -178,6 +178,8 @@ class Screen:
         self._text_keys = [key for key in checked if columns.dtype_of(key) == pl.String]
         nodes = list(walk([*self._values.values(), *keys]))
         has_lags = any(e.op == "lag" for e in nodes)
+        if has_lags and index.time is None:
+            require_time_for_frequencies(options.frequency)
         many_passes = options.many_passes or has_lags or bool(estimated)
         stored = [e for e in nodes if e.op in ("col", "native")]
         self._staged = columns.source.stage(*stored, when="costly" if many_passes else "split")

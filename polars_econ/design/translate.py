@@ -21,6 +21,7 @@ def _comparison(compare: Callable[[Expr, Expr], Expr]) -> Callable[[Expr, Expr],
     return lambda a, b: where(~is_null(a + b), where(compare(a, b), 1.0, 0.0))
 
 
+_COMPARISONS = ("Lt", "LtEq", "Gt", "GtEq", "Eq", "NotEq")
 _OPERATORS: dict[str, Callable[..., Expr]] = {
     "Plus": operator.add, "Minus": operator.sub, "Multiply": operator.mul, "TrueDivide": operator.truediv,
     "Lt": _comparison(operator.lt), "LtEq": _comparison(operator.le), "Gt": _comparison(operator.gt),
@@ -54,7 +55,8 @@ def _translate(tree: dict[str, Any], columns: Columns) -> Expr:
             raise KeyError(kind)
         return lit(float(body))
     if kind == "BinaryExpr":
-        return _OPERATORS[body["op"]](_translate(body["left"], columns), _translate(body["right"], columns))
+        sides = _translate(body["left"], columns), _translate(body["right"], columns)
+        return _OPERATORS[body["op"]](*(columns.as_compared(*sides) if body["op"] in _COMPARISONS else sides))
     if kind == "Cast" and body["dtype"] == {"Literal": "Float64"}:
         return _translate(body["expr"], columns)
     name = body["function"]

@@ -277,6 +277,5 @@ RANK, DISTANCE, ROW_ORDER = node("rank"), node("distance"), node("row_order")
 class Native:
     """A user's Polars expression, as the value of a `native` node."""
 
-    def __init__(self, expr: pl.Expr, name: str, dtype: pl.DataType, portable: Expr | None = None) -> None:
-        """`portable` is the same value in our own operators, if it is plain arithmetic."""
-        self.expr, self.name, self.dtype, self.portable = expr, name, dtype, portable
+    def __init__(self, expr: pl.Expr, name: str, dtype: pl.DataType) -> None:
+        self.expr, self.name, self.dtype = expr, name, dtype

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -46,7 +47,7 @@ class GroupEstimates:
 
 def fit_groups(source: Source, formula: Formula, options: Options, kind: Vcov, by: Key, fit: Fitter) -> GroupEstimates:
     """`fit` fits one group alone: for models that cannot share scans, and when a group's fit needs its rows."""
-    index = replace(options.index, entity=tuple(dict.fromkeys(by.columns + options.index.entity)))
+    index = replace(options.index, by=by.columns, entity=tuple(dict.fromkeys(by.columns + options.index.entity)))
     options = replace(options, keys=options.keys + by.columns, index=index, many_passes=True)
     nested = tuple(Key(e.name, tuple(dict.fromkeys(by.columns + e.columns))) for e in formula.effects)
     screen = screen_for(source, replace(formula, effects=nested), options)
@@ -221,6 +222,7 @@ class _Together:
         collinear = ~self._kept & ~(is_dummy & (self._squares[:, self._places] == 0))
         method = "2SLS" if design.coding.endogenous else "OLS" if self._sample.weight is ONE else "WLS"
         names, values = np.array([column.name for column in columns], dtype=object), np.array(list(stats.values())).T
+        description = re.sub(r" with K = by group| = by group| \(by group\)|, \w+: by group", "", errors.description)
         outcomes: list[Estimate | str | None] = []
         for i, tally in enumerate(self._tallies):
             kept = self._kept[i]
@@ -235,7 +237,7 @@ class _Together:
             elif not self._is_regular[i] or (collinear[i] & is_dummy).any() or not self._rank[i]:
                 outcomes.append(None)  # a category's base level may be absent
             else:
-                own = Covariance(kind, errors.root[i][kept], df[i], errors.description, max_rank[i])
+                own = Covariance(kind, errors.root[i][kept], df[i], description, max_rank[i])
                 estimate = Estimate(
                     method, design.formula.text, design.outcome.name, tuple(names[kept]), self._coef[i, kept], own,
                     tally.nobs, int(tally.nobs - self._rank[i]), dict(zip(stats, values[i].tolist(), strict=True)),

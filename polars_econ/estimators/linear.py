@@ -231,6 +231,16 @@ def warn_of_collinear(design: Design, space: Space, places: Sequence[int]) -> No
     if names := collinear_terms(design, places):
         others = "the absorbed effects and earlier terms" if design.sample.effects else "earlier terms"
         warn(f"Dropped as collinear with {others}: {listing(names)}.")
+    columns, schema = design.columns, design.sample.columns
+    left = dict(
+        zip(np.flatnonzero(space.independent), np.abs(np.diag(space.coordinates[:, space.independent])), strict=True)
+    )
+    tiny = [columns[j] for j in places if 0 < left.get(j, 0) < 2e-7 * space.first.raw_gram[j, j] ** 0.5]
+    if doubtful := [column.name for column in tiny if schema.reads_float32(column.expr)]:
+        warn(
+            f"{listing(doubtful)} differs from earlier terms by no more than Float32's rounding. If it is collinear "
+            "with them, as shares that sum to one are, its coefficient and theirs mean nothing: drop it."
+        )
 
 
 def outcome_variation(design: Design, space: Space) -> float:

@@ -6,13 +6,15 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from polars_econ.errors import EconError
+from polars_econ.errors import EconError, whole_number
 
 Column = str | pl.Expr
 
 
 def _exprs(items: Sequence[Column | Sequence[Column] | None]) -> list[pl.Expr]:
-    flat = [one for item in items if item is not None for one in ([item] if isinstance(item, Column) else item)]
+    flat = [one for item in items if item is not None for one in (item if isinstance(item, list | tuple) else [item])]
+    if not all(isinstance(item, Column) for item in flat):
+        raise EconError(f"Expected column names or expressions, and got {flat}.")
     return [pl.selectors.by_name(item).as_expr() if isinstance(item, str) else item for item in flat]
 
 
@@ -56,9 +58,7 @@ class ExprEcon:
         >>> grunfeld.select(pl.col("inv").econ.lag(time="year", entity="firm"))["inv"][:2].to_list()
         [None, 317.6]
         """
-        if type(k) is not int:
-            raise EconError(f"k must be a whole number of periods; got {k!r}.")
-        entities = _exprs([entity])
+        k, entities = whole_number("k", k, -(2**62)), _exprs([entity])
         if time is None:
             if every is not None:
                 raise EconError("every= is the length of a period, so it needs time= too.")
@@ -73,7 +73,7 @@ class ExprEcon:
         >>> grunfeld.select(pl.col("inv").econ.lead(time="year", entity="firm"))["inv"][0]
         391.8
         """
-        return self.lag(-k, time=time, entity=entity, every=every)
+        return self.lag(-whole_number("k", k, -(2**62)), time=time, entity=entity, every=every)
 
     def diff(self, k: int = 1, *, time: Column | None = None, entity: Column | Sequence[Column] | None = None,
              every: float | str | None = None) -> pl.Expr:  # fmt: skip

@@ -116,7 +116,7 @@ def _event_study(fit: Fit, level: float) -> Any:
 
 
 def curveplot(curve: pl.DataFrame) -> Any:
-    """An Altair chart of a frame from `kde`, `kernreg` or `Fit.curve`: its second column against its first, with the band.
+    """An Altair chart of a frame from `kde`, `kernreg` or `Fit.curve`: the curve, with its band.
 
     >>> pe.curveplot(grunfeld.econ.kernreg("inv ~ value", points=20)).data.height
     20

@@ -34,20 +34,14 @@ class _Writer:
             if expr in self._places:
                 continue
             if expr.op == "native":
-                self._places[expr] = self.place(_translated(expr))
-                continue
+                name = expr.value.name
+                raise EconError(
+                    f"It cannot predict: {name!r} is a Polars expression. Make that a column and fit again."
+                )
             value = _write_levels(*expr.value) if expr.op == "lookup" else expr.value
             self._places[expr] = len(self.nodes)
             self.nodes.append([expr.op, [self._places[arg] for arg in expr.args], value])
         return self._places[root]
-
-
-def _translated(expr: Expr) -> Expr:
-    if expr.value.portable is None:
-        raise EconError(
-            f"It cannot predict: {expr.value.name!r} is a Polars expression. Make that a column and fit again."
-        )
-    return expr.value.portable
 
 
 def _write_levels(table: Table, keys: tuple[Expr, ...], value: Expr) -> dict[str, Any]:
@@ -71,7 +65,7 @@ def write_predictor(predictor: Predictor) -> dict[str, Any]:
         "gradient": [writer.place(expr) for expr in predictor.gradient],
         "extras": {name: writer.place(expr) for name, expr in predictor.extras.items()},
         "effects": [asdict(e.key) | _write_levels(e.table, e.key.exprs, e.value) for e in predictor.effects],
-        "panel": asdict(predictor.panel),
+        "panel": {name: getattr(predictor.panel, name) for name in ("entity", "time", "every")},
         "nodes": writer.nodes,
     }
 

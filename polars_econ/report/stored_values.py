@@ -13,8 +13,8 @@ import polars as pl
 _TYPES = {
     dtype.__name__: dtype
     for dtype in (
-        pl.Boolean, pl.String, pl.Binary, pl.Float32, pl.Float64, pl.Decimal, pl.Date, pl.Time, pl.Datetime, pl.Duration,
-        pl.Int8, pl.Int16, pl.Int32, pl.Int64, pl.Int128, pl.UInt8, pl.UInt16, pl.UInt32, pl.UInt64,
+        pl.Boolean, pl.String, pl.Binary, pl.Float32, pl.Float64, pl.Decimal, pl.Date, pl.Time, pl.Datetime,
+        pl.Duration, pl.Int8, pl.Int16, pl.Int32, pl.Int64, pl.Int128, pl.UInt8, pl.UInt16, pl.UInt32, pl.UInt64,
     )
 }  # fmt: skip
 _PARAMETERS = ("time_unit", "time_zone", "precision", "scale")

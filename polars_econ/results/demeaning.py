@@ -20,8 +20,10 @@ def demean(source: Source, selection: Any, by: Any, options: Options) -> Any:
     columns = Columns(source)
     keys = list(dict.fromkeys(columns.key(name) for name in as_list(by)))
     grouping = {col(name) for key in keys for name in key.columns}
-    found = (pair for item in as_list(selection) for pair in columns.expand(item))
-    values = {name: columns.number(stored) for name, stored in found if stored not in grouping}
+    found = [pair for item in as_list(selection) for pair in columns.expand(item) if pair[1] not in grouping]
+    values = {name: columns.number(stored) for name, stored in found}
+    if len(values) < len(set(found)):
+        raise EconError("Two of the columns to demean have the same name. Give one another with .alias().")
     if not values or not keys:
         raise EconError("demean() needs at least one column, and at least one other in by=.")
     with session(source):

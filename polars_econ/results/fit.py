@@ -151,7 +151,7 @@ class Results:
         >>> round(fit.coef["value"], 4), round(fit.coef["capital"], 4)
         (0.1304, 0.1304)
         """
-        if not restrictions and R is None:
+        if not any(restrictions) and R is None:
             raise EconError("restrict() needs a restriction, such as 'x1 + x2 = 1'.")
         estimate = self._estimate
         found = read_restrictions(estimate, restrictions, R, q)

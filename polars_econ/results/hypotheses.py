@@ -57,7 +57,7 @@ def read_restrictions(estimate: Estimate, texts: Sequence[Any], matrix: Any = No
         values = matrix @ estimate.coef - target
     except (TypeError, ValueError):
         values = np.full(1, np.nan)
-    if values.ndim != 1 or not np.isfinite(values).all():
+    if values.ndim != 1 or not values.size or not np.isfinite(values).all():
         raise EconError(f"R needs finite numbers, one column for each of the {size} terms, and q one value a row of R.")
     return Hypothesis(values, matrix, True, text)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -15,8 +16,12 @@ from polars_econ.design.periods import Timeline
 from polars_econ.engines.plan import Table
 from polars_econ.engines.session import collect, export, session
 from polars_econ.engines.sources import open_source
-from polars_econ.errors import EconError, choice, listing
+from polars_econ.errors import EconError, choice, listing, warn
 from polars_econ.estimators.estimate import INDEX, Estimate, Predictor
+
+_USES_OTHER_ROWS = re.compile(
+    r"\.(mean|median|std|var|sum|min|max|quantile|count|first|last|rank|shift|over|cum_\w+)\("
+)
 
 
 def predictor_of(estimate: Estimate) -> Predictor:
@@ -114,6 +119,8 @@ def _rows_for(estimate: Estimate, predictor: Predictor, new: Any, exprs: Iterabl
             columns.number(expr.args[0])
         if expr.op == "native" and source.kind != "polars":
             raise EconError(f"{expr.value.name!r} is a Polars expression, so new data must be a Polars frame.")
+        if expr.op == "native" and _USES_OTHER_ROWS.search(str(expr.value.expr)):
+            warn(f"{expr.value.name!r} depends on other rows, and is computed afresh from the new data, not the fit's.")
         if expr.op == "dummy":
             _check_levels(expr, columns)
     with session(source):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import reduce
 from typing import Any
 
@@ -13,9 +12,8 @@ from sqlglot.dialects import DIALECT_MODULE_NAMES
 from sqlglot.errors import SqlglotError
 
 from polars_econ.algebra.definitions import DEFINITIONS
-from polars_econ.algebra.expr import Expr, finite_or_null, is_null, rewrite, substitute, total, walk, where
+from polars_econ.algebra.expr import Expr, finite_or_null, is_null, substitute, total, walk, where
 from polars_econ.design.columns import label
-from polars_econ.design.translate import translate
 from polars_econ.engines.session import collect
 from polars_econ.errors import EconError, suggestion
 from polars_econ.estimators.estimate import INDEX, Estimate
@@ -36,7 +34,7 @@ def predict_sql(estimate: Estimate, dialect: str) -> str:
     (fitted,) = substitute([predictor.response], {INDEX: index})
     if any(e.op in ("exp", "pow") for e in walk([fitted])):
         fitted = finite_or_null(fitted)
-    (fitted,) = rewrite([where(predictor.known, fitted)], lambda expr: _without_polars(expr, estimate))
+    fitted = where(predictor.known, fitted)
     try:
         return writer.generate(_tree(fitted), unsupported_level=ErrorLevel.RAISE)
     except RecursionError:
@@ -49,13 +47,6 @@ def _dialect(name: str) -> Dialect:
     if not isinstance(name, str) or name.lower() not in DIALECT_MODULE_NAMES:
         raise EconError(f"dialect={name!r} is not known. {suggestion(str(name), sorted(DIALECT_MODULE_NAMES))}")
     return Dialect.get_or_raise(name.lower())
-
-
-def _without_polars(expr: Expr, estimate: Estimate) -> Expr:
-    if expr.op == "float" and expr.args[0].op == "native":
-        with suppress(EconError):  # what is left is refused by name when it is written
-            return translate(expr.args[0].value.expr, estimate.model.sample.columns)
-    return expr
 
 
 def _too_long() -> EconError:

@@ -210,7 +210,7 @@ def dynamic_panel(
         final = _second_step(first, meat, products, kept, equations)
         if len(final.root) < len(first.root) <= clusters.count - 1:
             warn(
-                f"The two-step weight has rank {len(final.root)} for {len(first.root)} instruments, because some period "
+                f"The two-step weight has rank {len(final.root)} for {len(first.root)} instruments, as some period "
                 f"has very few entities. A generalised inverse is used. Drop that period, or use steps=1."
             )
         influence = windmeijer(equations, clusters, first, final)
