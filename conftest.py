@@ -1,11 +1,14 @@
 """Names that the docstrings' examples use."""
 
+from importlib.util import find_spec
 from pathlib import Path
 
 import polars as pl
 import pytest
 
 import polars_econ as pe
+
+collect_ignore = [] if find_spec("pyspark") else ["polars_econ/engines/spark_engine.py"]
 
 
 @pytest.fixture(autouse=True)

@@ -79,15 +79,20 @@ class SparseMeat:
         return self._reduced(group_products(self._table.group(*keys).stage(), sums, weight, tail))
 
     def _mean_terms(self, cluster_sum: Expr) -> Array:
-        """Σ_g q·m m′ − a m′ − m a′ for clusters within levels, as a difference of two squares.
+        """−Σ_g (b m′ + m b′) for clusters within levels, as ((cm − b)(cm − b)′ − (cm + b)(cm + b)′)/2c.
 
-        With v each row's multiplier times its cluster's sum of them, q = Σ v and a = Σ v·z.
+        With v each row's multiplier times its cluster's sum of them, b = Σ v·z − m·Σ v/2. Any c > 0 would do; this
+        one is of the size of b/m, and is a sum of squares, so that it never cancels to rounding error.
         """
         keys, value = self._effects.major.exprs, cluster_sum * self._repeated
-        levels, size = self._table.group(*keys).stage(), sum_of(value)
-        inverse = where(size > 0.0, 1.0 / size, 0.0)
-        gap = self._weight * levels.lookup(size / sum_of(self._weight)) - value
-        return self._of_sums(keys, gap, inverse) - self._of_sums(keys, value, inverse)
+        levels, scale = self._table.group(*keys).stage(), sum_of(self._one * self._repeated)
+        weight = where(scale > 0.0, 0.5 / scale, 0.0)
+
+        def square(sign: float) -> Array:
+            share = levels.lookup((scale - sign * 0.5 * sum_of(value)) / sum_of(self._weight))
+            return self._of_sums(keys, self._weight * share + sign * value, weight)
+
+        return square(-1.0) - square(1.0)
 
     def _crossing_sums(self, keys: tuple[Expr, ...]) -> Array:
         """Each cluster's sum of scores, for clusters that cut across the levels."""
