@@ -119,3 +119,14 @@ def test_demean_is_exact_for_several_effects(econ, panel):
     close(result[:-1].select("y", "x"), np.column_stack([dense.y, dense.x]), atol=1e-10)
     assert result.columns == frame.columns
     assert result["y"][-1] is None
+
+
+def test_a_chain_of_thousands_of_firms_equals_its_exact_solution():
+    # Each pair of neighbouring firms is linked by one mover, so the firms explain nothing but those moves.
+    rng = np.random.default_rng(4)
+    worker, late = np.repeat(np.arange(24_000), 10), np.tile(np.arange(10) >= 5, 24_000)
+    moved = (worker % 4 == 0) & late
+    x = rng.normal(size=len(worker))
+    y = x + np.tile(np.arange(10.0), 24_000) + rng.normal(size=len(worker))
+    frame = pl.DataFrame({"worker": worker, "firm": worker // 4 + moved, "moved": moved, "x": x, "y": y})
+    same_fit(frame.econ.reg("y ~ x | worker + firm", vcov="HC1"), frame.econ.reg("y ~ x | worker^moved", vcov="HC1"))

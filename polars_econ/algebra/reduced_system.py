@@ -64,8 +64,13 @@ class SparseSystem:
             lower -= part
         return np.vstack([self._head @ top + self._side.T @ bottom, lower])
 
-    def solve(self, right: Array, within: Array, squares: Array, threads: int) -> tuple[Array, Array]:
-        """The solution and its residual. `within` and `squares` are each column's size after and before demeaning."""
+    def solve(self, right: Array, within: Array, squares: Array, labels: Array, threads: int) -> tuple[Array, Array]:
+        """The solution and its residual. `within` and `squares` are each column's size after and before demeaning.
+
+        `labels` number the connected sets of the tail's levels. In each, the residual sums to zero but for rounding,
+        which no solution can explain and which is therefore removed.
+        """
+        shares = self._weights / np.bincount(labels, self._weights)[labels]
         tolerance = _TOLERANCE_IMPLICIT if self._strips else _TOLERANCE_FORMED
         target = tolerance**2 * np.maximum(within, 0)
         solution, residual = np.zeros(right.shape), right.copy()
@@ -74,8 +79,11 @@ class SparseSystem:
         smallest = 1.0  # of the scaled eigenvalues seen: the error is about the residual divided by it
         with ThreadPoolExecutor(threads) as pool:
             for iteration in range(_MAX_ITERATIONS):
+                for column in residual[len(self._head) :].T:
+                    column -= shares * np.bincount(labels, column)[labels]
                 step = self._diagonal_step(residual)
-                active = _dots(residual, step) > np.maximum(target * smallest, _ROUNDING * squares)
+                error = _dots(residual, step)
+                active = error > np.maximum(target * smallest, _ROUNDING * squares)
                 if not active.any():
                     return solution, residual
                 if iteration == _FACTORISE_AFTER and (better := self._factorised_step()):
@@ -87,6 +95,9 @@ class SparseSystem:
                 image = self.multiply(direction, pool)
                 curvature = _dots(direction, image)
                 if not (curvature[active] > 0).all():
+                    # Rounding has the last word. That is no failure if the looser tolerance is met.
+                    if (error <= _TOLERANCE_IMPLICIT**2 * smallest * np.maximum(within, 0))[active].all():
+                        return solution, residual
                     break
                 length = np.divide(size, curvature, out=np.zeros_like(size), where=active)
                 solution += direction * length

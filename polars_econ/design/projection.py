@@ -183,8 +183,9 @@ def _solve(
             memory,
         )
         right = np.vstack([right, side[:, :size]])
+        sets = np.concatenate([span.start + labels[effect] for effect, span in spans.items() if span.start >= dense])
         solution, residual = system.solve(
-            right, np.diag(within)[:size], np.diag(raw.head)[:size], pl.thread_pool_size()
+            right, np.diag(within)[:size], np.diag(raw.head)[:size], sets, pl.thread_pool_size()
         )
         rank += sum(
             _sparse_rank(effect, labels[effect], raw, size, spans) for effect in spans if spans[effect].start >= dense
