@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import polars as pl
 
@@ -11,7 +12,7 @@ from polars_econ.errors import EconError, whole_number
 Column = str | pl.Expr
 
 
-def _exprs(items: Sequence[Column | Sequence[Column] | None]) -> list[pl.Expr]:
+def _exprs(items: Sequence[Any]) -> list[pl.Expr]:
     flat = [one for item in items if item is not None for one in (item if isinstance(item, list | tuple) else [item])]
     if not all(isinstance(item, Column) for item in flat):
         raise EconError(f"Expected column names or expressions, and got {flat}.")
