@@ -60,7 +60,7 @@ def test_a_tiny_limit_gives_the_same_numbers(workers, tmp_path, monkeypatch, fil
     source = source.filter(pl.col("z") > -9) if layout == "filtered" else source
     expected = frame.econ.reg(formula, **keywords)
     assert not files_written
-    with pe.Config(memory_limit="400KB", temp_dir=tmp_path / "spill"):
+    with pe.Config(memory_limit="300KB", temp_dir=tmp_path / "spill"):
         fit = source.econ.reg(formula, **keywords)
         residuals = fit.augment()
     same_fit(fit, expected, 1e-7)

@@ -7,6 +7,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -18,6 +21,7 @@ _NULL_EIGENVALUE = 1e-9  # against a unit diagonal of A; long sums leave errors 
 _ROUNDING = 1e-28  # of a column's raw sum of squares: the right-hand side is no more exact than this
 _TOLERANCE_FORMED, _TOLERANCE_IMPLICIT = 1e-11, 1e-8  # the second costs a sweep over every cell for each digit
 _FACTORISE_AFTER = 60
+_SHARED_FROM = 100_000  # entries, for a product to be worth dividing among threads
 _MAX_ITERATIONS = 20_000
 
 
@@ -37,6 +41,29 @@ def pseudo_inverse(matrix: Array, weights: Array, pinned: Array, full_rank: bool
     root = vectors[:, kept] / np.sqrt(values[kept]) * scale[:, None]
     inverse[free] = root @ root.T
     return inverse, int(kept.sum())
+
+
+def serial_blas() -> AbstractContextManager[Any]:
+    """After a thin product BLAS's idle threads spin for a while, which takes cores from our own."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def row_blocks(matrix: Any, count: int) -> list[Any]:
+    """A CSR matrix as at most `count` blocks of consecutive rows, which share its arrays where SciPy allows."""
+    height, width = matrix.shape
+    blocks = []
+    for top, bottom in pairwise(np.unique(np.linspace(0, height, count + 1).astype(int))):
+        starts = matrix.indptr[top : bottom + 1]
+        own = slice(starts[0], starts[-1])
+        blocks.append(type(matrix)((matrix.data[own], matrix.indices[own], starts - starts[0]), (bottom - top, width)))
+    return blocks
 
 
 class SparseSystem:
@@ -59,7 +86,7 @@ class SparseSystem:
             block = strip.load()
             return block.T @ (block @ bottom)
 
-        lower = self._side @ top + self._tail @ bottom
+        lower = np.vstack(list(pool.map(lambda rows: rows @ bottom, self._tail_rows))) + self._side @ top
         for part in pool.map(sweep, self._strips):
             lower -= part
         return np.vstack([self._head @ top + self._side.T @ bottom, lower])
@@ -70,6 +97,7 @@ class SparseSystem:
         `labels` number the connected sets of the tail's levels. In each, the residual sums to zero but for rounding,
         which no solution can explain and which is therefore removed.
         """
+        self._tail_rows = row_blocks(self._tail, threads if self._tail.nnz > _SHARED_FROM else 1)
         shares = self._weights / np.bincount(labels, self._weights)[labels]
         tolerance = _TOLERANCE_IMPLICIT if self._strips else _TOLERANCE_FORMED
         target = tolerance**2 * np.maximum(within, 0)
@@ -77,7 +105,7 @@ class SparseSystem:
         precondition: Callable[[Array], Array] = self._diagonal_step
         direction, previous = np.zeros(right.shape), np.full(right.shape[1], np.inf)
         smallest = 1.0  # of the scaled eigenvalues seen: the error is about the residual divided by it
-        with ThreadPoolExecutor(threads) as pool:
+        with ThreadPoolExecutor(threads) as pool, serial_blas():
             for iteration in range(_MAX_ITERATIONS):
                 for column in residual[len(self._head) :].T:
                     column -= shares * np.bincount(labels, column)[labels]
@@ -92,7 +120,8 @@ class SparseSystem:
                     step = precondition(residual)
                 size = _dots(residual, step)
                 direction = (step + direction * (size / previous)) * active
-                image = self.multiply(direction, pool)
+                image = np.zeros(direction.shape)
+                image[:, active] = self.multiply(np.ascontiguousarray(direction[:, active]), pool)
                 curvature = _dots(direction, image)
                 if not (curvature[active] > 0).all():
                     # Rounding has the last word. That is no failure if the looser tolerance is met.

@@ -7,11 +7,10 @@ from itertools import combinations
 
 import numpy as np
 
-from polars_econ.algebra.expr import Array, Expr, count
+from polars_econ.algebra.expr import Array, Expr
 from polars_econ.covariance.kinds import Cluster
-from polars_econ.covariance.scores import Covariance, Scores, diagonal_blocks, ratio, sandwich, scaled, shown
+from polars_econ.covariance.scores import Covariance, Scores, meats, ratio, sandwich, scaled, shown
 from polars_econ.design.columns import Key
-from polars_econ.engines.products import gram_with
 from polars_econ.errors import EconError
 
 Meat = tuple[Array, Array, Array]
@@ -25,11 +24,8 @@ def cluster_meat(scores: Scores, keys: tuple[Expr, ...]) -> Meat:
 def _cluster_meats(models: Sequence[Scores], keys: tuple[Expr, ...]) -> list[Meat]:
     if sparse := sparse_meats(models, keys):
         return [(meat, scores.bread, np.asarray(n)) for scores, (meat, n) in zip(models, sparse, strict=True)]
-    summed, groups = [scores.summed(keys) for scores in models], models[0].groups
-    clusters = models[0].sample.table.group(*groups.keys, *keys)
-    meat, counted = gram_with(clusters, [column for own in summed for column in own], [count()], groups=groups)
-    blocks = diagonal_blocks(meat, list(map(len, summed)))
-    return [(block, scores.bread, counted[..., 0]) for block, scores in zip(blocks, models, strict=True)]
+    blocks, counted = meats(models, keys)
+    return [(block, scores.bread, counted) for block, scores in zip(blocks, models, strict=True)]
 
 
 def sparse_meats(models: Sequence[Scores], keys: tuple[Expr, ...] | None) -> list[tuple[Array, Array]]:
@@ -59,7 +55,7 @@ def clustered(kind: Cluster, models: Sequence[Scores]) -> list[Covariance]:
             signed.append((1 if size % 2 else -1, found[frozenset(keys)]))
             require_clusters(subset[0].name, found[frozenset(keys)][0][2])
     return [
-        _combine(kind, scores, ways, [(sign, *meats[i]) for sign, meats in signed]) for i, scores in enumerate(models)
+        _combine(kind, scores, ways, [(sign, *parts[i]) for sign, parts in signed]) for i, scores in enumerate(models)
     ]
 
 

@@ -11,7 +11,7 @@ from polars_econ.algebra.matrices import whitener
 from polars_econ.covariance.cluster import clustered, sparse_meats
 from polars_econ.covariance.hac import serial
 from polars_econ.covariance.kinds import HAC, Cluster, Vcov
-from polars_econ.covariance.scores import Covariance, Scores, diagonal_blocks, ratio, sandwich, scaled, shown
+from polars_econ.covariance.scores import Covariance, Scores, meats, ratio, sandwich, scaled, shown
 from polars_econ.engines.products import gram
 from polars_econ.engines.session import session
 from polars_econ.errors import EconError
@@ -45,8 +45,7 @@ def covariances(kind: Vcov, models: Sequence[Scores]) -> list[Covariance]:
             return found
         if sparse := sparse_meats(models, None):
             return [_robust(kind, scores, meat) for scores, (meat, _) in zip(models, sparse, strict=True)]
-        meat = gram(sample.table, [c for scores in models for c in scores.columns], sample.repeats, models[0].groups)
-        blocks = diagonal_blocks(meat, [len(scores.columns) for scores in models])
+        blocks, _ = meats(models, None)
         return [_robust(kind, scores, block) for scores, block in zip(models, blocks, strict=True)]
 
 

@@ -9,13 +9,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from polars_econ.algebra.expr import Array, Expr, sum_of
+from polars_econ.algebra.expr import ONE, Array, Expr, count, sum_of
 from polars_econ.algebra.matrices import diagonal, scaled_eigen, square_root, transpose
 from polars_econ.covariance.kinds import Vcov
 from polars_econ.design.sample import Sample
 from polars_econ.design.space import Space
+from polars_econ.engines.plan import counted_only
+from polars_econ.engines.products import gram_with
 from polars_econ.engines.totals import WHOLE, Groups
 from polars_econ.errors import warn
+
+_IMBALANCE = 1e-10
 
 
 class Regression(NamedTuple):
@@ -37,6 +41,16 @@ class Regression(NamedTuple):
         # Unless restrictions have made the rows dependent, they stay however ill-conditioned the terms are.
         rank = round(float(np.trace(self.influence @ self.regressors)))
         return np.linalg.qr(spanning)[0] if rank >= spanning.shape[1] else np.linalg.svd(spanning)[0][:, :rank]
+
+
+class Balance(NamedTuple):
+    """What the scores sum to by the normal equations, and the most that each sum could be."""
+
+    sums: Array
+    bounds: Array
+
+    def holds(self, found: Array) -> bool:
+        return found.shape == self.sums.shape and bool((abs(found - self.sums) < _IMBALANCE * self.bounds).all())
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +79,7 @@ class Scores:
     #: A cheaper way to the meat and count of clusters on some keys, or of no clusters; None where there is none.
     sparse_meat: Callable[[tuple[Expr, ...] | None], tuple[Array, Array] | None] | None = None
     regression: Regression | None = None
+    balance: Balance | None = None
     groups: Groups = WHOLE
     group_sizes: Array | None = None
 
@@ -105,6 +120,25 @@ class Covariance:
     @property
     def errors(self) -> Array:
         return np.sqrt(np.square(self.root).sum(axis=-1))
+
+
+def meats(models: Sequence[Scores], keys: tuple[Expr, ...] | None) -> tuple[list[Array], Array]:
+    """Each model's Σ s s′ and the number of terms in it, for s the scores of one observation or of one cluster.
+
+    Scores that balance show that the source has not changed, at less cost than its checksum.
+    """
+    sample, groups, balance = models[0].sample, models[0].groups, models[0].balance if len(models) == 1 else None
+    table = counted_only(sample.table) if balance else sample.table
+    if keys is None:
+        own, weight = [scores.columns for scores in models], sample.repeats
+    else:
+        table, own, weight = table.group(*groups.keys, *keys), [scores.summed(keys) for scores in models], ONE
+    columns = [column for summed in own for column in summed]
+    sums = [sum_of(weight * column) for column in columns] if balance else []
+    meat, found = gram_with(table, columns, [count(), *sums], weight, groups)
+    if balance and not balance.holds(found[1:]):
+        sample.verify()
+    return diagonal_blocks(meat, list(map(len, own))), found[..., 0]
 
 
 def diagonal_blocks(matrix: Array, sizes: Sequence[int]) -> list[Array]:

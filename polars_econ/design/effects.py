@@ -22,6 +22,7 @@ class Effect:
     key: Key
     count: int
     levels: pl.DataFrame | None = None
+    most_rows: int | None = None
 
     @property
     def exprs(self) -> tuple[Expr, ...]:
@@ -65,13 +66,18 @@ def count_effects(table: Table, keys: Sequence[Key], repeats: Expr) -> Effects:
     groups = [table.group(*key.exprs).stage() for key in keys]
     with session(table.source) as engine:
         engine.together([Request(group, [size]) for group in groups])
-        counts = [totals(group, level_counts(repeats)) for group in groups]
+        counts = [totals(group, [*level_counts(repeats), max_of(size)]) for group in groups]
         major = max(range(len(keys)), key=lambda i: counts[i][0])
         effects = [
-            Effect(key, int(counts[i][0]), None if i == major else _sorted(collect(groups[i], key.exprs)))
-            for i, key in enumerate(keys)
+            Effect(key, int(levels), None if i == major else _sorted(collect(groups[i], key.exprs)), _rows(most))
+            for i, (key, (levels, _, most)) in enumerate(zip(keys, counts, strict=True))
         ]
-    return Effects(tuple(effects), any(singles for _, singles in counts))
+    return Effects(tuple(effects), any(singles for _, singles, _ in counts))
+
+
+def _rows(observations: float) -> int | None:
+    """Frequencies have not been checked yet, and there may be no rows at all."""
+    return int(observations) if 1 <= observations < 2**53 else None
 
 
 def _sorted(levels: pl.DataFrame) -> pl.DataFrame:

@@ -7,8 +7,8 @@ which is solved directly while it is small and by conjugate gradients after that
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from itertools import pairwise
+from dataclasses import dataclass, replace
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,7 @@ from polars_econ.algebra.expr import ONE, ZERO, Array, Expr, col, dot, sum_of, t
 from polars_econ.algebra.reduced_system import SparseSystem, pseudo_inverse
 from polars_econ.design.effects import Effect, Effects
 from polars_econ.engines.base import Request
-from polars_econ.engines.families import Family, combination, dummies
+from polars_econ.engines.families import WIDE, Family, combination, dummies, dummy_sums
 from polars_econ.engines.plan import Table, Values
 from polars_econ.engines.products import Products, RowProducts, gram, group_products, wide_sums
 from polars_econ.engines.session import session
@@ -71,9 +71,9 @@ class Projection:
     inverse: Array | None = None
     #: The smaller effects that are too large for dummies.
     tail: tuple[Family, ...] = ()
-    #: The largest effect's levels. With `has_sums`, a sum for every column and dummy is kept there.
+    #: The largest effect's levels, and the sum of every column and dummy if they are kept there.
     levels: Table | None = None
-    has_sums: bool = field(default=False)
+    sums: tuple[Expr, ...] = ()
 
     def partial(self, vector: Array) -> Expr:
         """columns · vector, less the smaller effects."""
@@ -82,10 +82,10 @@ class Projection:
 
     def major_effect(self, vector: Array) -> Expr:
         """The largest effect's coefficient for columns · vector, as a column of `levels`."""
-        if not self.has_sums:
+        if not self.sums:
             return sum_of(self.weight * self.partial(vector)) / sum_of(self.weight)
         loadings = np.concatenate([vector, *(-minor.coefficients @ vector for minor in self.minors)])
-        return dot([sum_of(self.weight * c) for c in (*self.columns, *self.dummies)], loadings) / sum_of(self.weight)
+        return dot(self.sums, loadings) / sum_of(self.weight)
 
     def combine(self, vector: Array) -> Expr:
         """columns · vector, demeaned."""
@@ -106,18 +106,27 @@ def project(
 ) -> Projection:
     """Demean columns by the effects. The result is as accurate as subtracting sums allows; see `build_space`."""
     direct, sparse = _divide(effects.minors if effects else [])
-    flags = [flag for effect in direct for flag in dummies(effect.exprs, _levels(effect))]
+    by_effect = [dummies(effect.exprs, _levels(effect)) for effect in direct]
+    flags = [flag for own in by_effect for flag in own]
     head, size = [*columns, *flags], len(columns)
     starts = np.cumsum([0, *(_levels(effect).height for effect in (*direct, *sparse))])
     spans = [slice(start, end) for start, end in pairwise(starts)]
     tail = [
-        Family(effect.exprs, _levels(effect), ONE, size + np.arange(span.start, span.stop, dtype=np.int32))
+        Family(
+            effect.exprs,
+            _levels(effect),
+            ONE,
+            size + np.arange(span.start, span.stop, dtype=np.int32),
+            effect.most_rows,
+        )
         for effect, span in zip(sparse, spans[len(direct) :], strict=True)
     ]
     with session(table.source) as engine:
         rows = RowProducts(table, head, weight, tail)
         levels = table.group(*effects.major.exprs).stage() if effects else None
-        sums, share = [sum_of(weight * column) for column in head], 1.0 / sum_of(weight)
+        sums, share = [sum_of(weight * column) for column in columns], 1.0 / sum_of(weight)
+        for own in by_effect:
+            sums += dummy_sums(own, weight, effects.major.most_rows if effects and len(own) <= WIDE else None)
         plain, wide = wide_sums(sums)
         shared = (
             []
@@ -136,9 +145,8 @@ def project(
             levels = table.group(*effects.major.exprs).stage()
         else:
             between = Products(gram(levels, sums, share), raw.side)
-        result = replace(
-            result, effects=effects, levels=levels, has_sums=not (wide or tail), dummies=tuple(flags), tail=tuple(tail)
-        )
+        kept = () if wide or tail else tuple(sums)
+        result = replace(result, effects=effects, levels=levels, sums=kept, dummies=tuple(flags), tail=tuple(tail))
         return _solve(
             result, raw, between, dict(zip((*direct, *sparse), spans, strict=True)), engine.workspace.working_bytes
         )
@@ -208,7 +216,8 @@ def _linked_levels(between: Products, size: int, span: slice) -> Array:
     own = slice(span.start - dense, span.stop - dense)
     whole = own == slice(0, between.tail.shape[0])
     blocks = (strip.load() if whole else strip.load()[:, own] for strip in between.strips)
-    return components.merge_rows(components.labels_of(between.tail[own, own]), blocks)
+    formed = between.tail if whole else between.tail[own, own]
+    return components.merge_rows(np.arange(own.stop - own.start, dtype=np.int32), chain([formed], blocks))
 
 
 def _sparse_rank(effect: Effect, labels: Array, raw: Products, size: int, spans: dict[Effect, slice]) -> int:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
@@ -24,6 +23,7 @@ from polars_econ.algebra.expr import (
     count,
     count_if,
     is_finite,
+    is_null,
     lit,
     log,
     sum_of,
@@ -31,17 +31,16 @@ from polars_econ.algebra.expr import (
     walk,
     where,
 )
+from polars_econ.design.checksum import Checksum
 from polars_econ.design.columns import Columns, Key, label
 from polars_econ.design.effects import Effects, count_effects, without_singletons
 from polars_econ.design.expressions import read_option
 from polars_econ.design.periods import PanelIndex, Timeline, require_time_for_frequencies
 from polars_econ.design.text import check_untidy_key, is_untidy
-from polars_econ.engines.plan import Check, Checked, Source, Table
+from polars_econ.engines.plan import Checked, Source, Table
 from polars_econ.engines.session import session
-from polars_econ.engines.totals import source_changed, totals
+from polars_econ.engines.totals import totals
 from polars_econ.errors import EconError, listing
-
-_CHECKSUM_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -79,7 +78,7 @@ class Tally(NamedTuple):
     weight_sum: float
     outcome_sum: float
     log_precision: float
-    probes: Array
+    checksum: Array
 
     @staticmethod
     def of(values: Array) -> Tally:
@@ -91,6 +90,11 @@ class Tally(NamedTuple):
         stages = [self.rows, self.complete, self.finite, self.valid, self.kept]
         reasons = zip(["missing", "infinite", "zero_weight", "singleton"], pairwise(stages), strict=True)
         return {reason: before - after for reason, (before, after) in reasons if before > after}
+
+    @property
+    def keeps_every_row(self) -> bool:
+        """A NaN or an infinity shows in the checksum, even where nothing counted it."""
+        return 0 < self.kept == self.rows and bool(np.isfinite(self.checksum).all())
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,8 +185,8 @@ class Screen:
         if has_lags and index.time is None:
             require_time_for_frequencies(options.frequency)
         many_passes = options.many_passes or has_lags or bool(estimated)
-        stored = [e for e in nodes if e.op in ("col", "native")]
-        self._staged = columns.source.stage(*stored, when="costly" if many_passes else "split")
+        self.stored = [e for e in nodes if e.op in ("col", "native")]
+        self._staged = columns.source.stage(*self.stored, when="costly" if many_passes else "split")
         self.timeline = Timeline(columns, self._staged, index)
         rows = self.timeline.lagged.stage(*self._values.values(), *keys) if has_lags else self._staged
         self.rows = rows.filter(options.subset)
@@ -190,13 +194,14 @@ class Screen:
 
         sizes = [abs(value) for value in dict.fromkeys(self._values.values()) if value.op != "lit"]
         size = total([*sizes, *(value for value in self._values.values() if value.op == "lit")])
-        has_keys = all_of(columns.present(key) for key in keys)
+        self._has_keys = has_keys = all_of(columns.present(key) for key in keys)
         self._complete = has_keys & ~coalesce(call("is_nan", size), TRUE)
         self._finite = has_keys & is_finite(size)
-        self.valid = self._finite if self.weight is ONE else self._finite & coalesce(self.weight > 0.0, lit(False))
-        # Each probe ties a column to the outcome, so that shuffling it is noticed as well as changing it.
-        self._anchor = 1.0 + sizes[0] if sizes else ONE
-        self._probes = [*sizes, *(call("hash", key) for key in estimated if key.op == "col")]
+        self._has_weight = TRUE if self.weight is ONE else coalesce(self.weight > 0.0, lit(False))
+        self.valid = self._finite & self._has_weight
+        hashed = [key for key in estimated if key.op == "col"]
+        hashes = [call("hash", *hashed)] if hashed else []
+        self._checksum = Checksum([*self._values.values(), *hashes], self.weight)
 
     @property
     def _weight_name(self) -> str:
@@ -205,21 +210,26 @@ class Screen:
 
     def tally(self, keep: Expr | None = None) -> list[Expr]:
         """Aggregates over `rows` for `sample`. They can share a scan with an estimator's first sums."""
-        keep, weight = self.valid if keep is None else keep, self.weight
+        keep = self.valid if keep is None else keep
+        return self._tally([self._complete, self._finite, self.valid, keep], keep)
+
+    def hopeful_tally(self) -> list[Expr]:
+        """Cheaper aggregates that equal `tally` if they show that it `keeps_every_row`, and mean nothing otherwise."""
+        values = (is_finite(value) if value.op == "lit" else ~is_null(value) for value in self._values.values())
+        return self._tally([self._has_keys & all_of(values) & self._has_weight] * 4, TRUE)
+
+    def _tally(self, stages: list[Expr], summed: Expr) -> list[Expr]:
+        weight, valid = self.weight, stages[2]
         fractional = ~weight.eq(call("floor", weight)) & lit(self.options.frequency)
-        counts = [
-            self._complete,
-            self._finite,
-            self.valid,
-            keep,
+        faults = [
             is_finite(weight) & (weight < 0.0),
-            self.valid & fractional,
-            self.valid & any_of(map(is_untidy, self._text_keys)),
+            valid & fractional,
+            valid & any_of(map(is_untidy, self._text_keys)),
         ]
         repeats, precision = (weight, ONE) if self.options.frequency else (ONE, weight)
-        sums = [sum_of(where(keep, value, 0.0)) for value in (repeats, weight, self._weighted_outcome, log(precision))]
-        anchor = where(keep, self._anchor)
-        return [count(), *map(count_if, counts), *sums, *(sum_of(anchor * probe) for probe in self._probes)]
+        sums = [where(summed, value, 0.0) for value in (repeats, weight, self._weighted_outcome)]
+        sums.append(where(stages[3], log(precision), 0.0))
+        return [count(), *map(count_if, stages + faults), *map(sum_of, sums), *self._checksum.aggregates(summed)]
 
     def sample(self, values: Array, effects: Effects | None = None, keep: Expr | None = None) -> Sample:
         tally, name = Tally.of(values), self._weight_name
@@ -238,11 +248,7 @@ class Screen:
             check_untidy_key(self.rows.filter(self.valid), self._text_keys[0])
             self._text_keys.pop(0)
         keep = TRUE if tally.kept == tally.rows else self.valid if keep is None else keep
-        scales = {
-            probe: size for probe, size in zip(self._probes, tally.probes, strict=True) if 1e-290 < size < math.inf
-        }
-        checksum = sum_of(self._anchor * total(probe * (1 / size) for probe, size in scales.items()))
-        checks = (Check(checksum, len(scales), _CHECKSUM_TOLERANCE * len(scales)),) if scales else ()
+        checks = self._checksum.checks(tally.checksum, tally.weight_sum)
         table: Table = Checked(self.rows.filter(keep), tally.kept, checks)
         self._check_repeatable()
         known = {(table, self.weight): tally.weight_sum, (table, self._weighted_outcome): tally.outcome_sum}
@@ -271,17 +277,11 @@ class Screen:
         with session(source) as engine:
             if self._staged.when != "costly" or not engine.describe_source()[1]:
                 return
-            sums = [count(), *(sum_of(where(is_finite(p), p, 0.0)) for p in self._stored_probes(source))]
-            staged, again = totals(self._staged, sums), totals(source, sums)
-        if not all(math.isclose(a, b, rel_tol=_CHECKSUM_TOLERANCE) for a, b in zip(staged, again, strict=True)):
-            raise source_changed()
-
-    def _stored_probes(self, source: Source) -> list[Expr]:
-        columns = Columns(source)
-        sizes = [
-            abs(call("float", e)) if columns.dtype_of(e).is_numeric() else call("hash", e) for e in self._staged.exprs
-        ]
-        return [(1.0 + sizes[0]) * size for size in sizes]
+            dtype_of = Columns(source).dtype_of
+            numbers = [call("float" if dtype_of(e).is_numeric() else "hash", e) for e in self._staged.exprs]
+            checksum = Checksum([where(is_finite(number), number, 0.0) for number in numbers])
+            found = totals(self._staged, [count(), *checksum.aggregates()])
+            totals(Checked(source, round(found[0]), checksum.checks(found[1:], found[0])), [])
 
     def _no_rows(self, rows: int, dropped: Mapping[str, int]) -> EconError:
         if not rows:

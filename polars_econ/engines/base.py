@@ -31,6 +31,7 @@ from polars_econ.engines.plan import (
 )
 from polars_econ.engines.spill import Workspace
 
+GLIMPSED_ROWS = 5000
 _LOGGED_QUERIES = 40
 _MAX_INLINE_DEPTH = 40  # deeper expressions are cut into steps, within Python's and the engines' recursion limits
 
@@ -100,6 +101,13 @@ class Engine(ABC, Generic[F]):
     @abstractmethod
     def describe_source(self) -> tuple[bool, bool]:
         """Whether the source is slow to scan again, and whether its plan draws random numbers."""
+
+    def glimpses(self, table: Table, condition: Expr) -> bool:
+        """Whether the condition is seen to hold on one of the first rows. A hint: False promises nothing."""
+        return False
+
+    def will_rescan(self, columns: Sequence[Expr]) -> None:
+        """A hint that these columns of the source will be scanned more than once in this session."""
 
     def together(self, requests: Sequence[Request]) -> None:
         """A hint that these groupings of one table will be asked for, so that they may share a scan."""

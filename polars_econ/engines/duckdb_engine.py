@@ -18,7 +18,7 @@ import polars as pl
 from polars_econ.algebra.expr import Expr, count
 from polars_econ.config import settings
 from polars_econ.engines.plan import ROW_ORDER, Source, Table, Values
-from polars_econ.engines.polars_exprs import HASH_RANGE, select_source
+from polars_econ.engines.polars_exprs import select_source
 from polars_econ.engines.polars_sizes import BYTES_PER_VALUE, frame_traits
 from polars_econ.engines.sql import STANDARD_OPERATORS, Query, SqlEngine
 from polars_econ.errors import EconError
@@ -85,7 +85,7 @@ class DuckDBEngine(SqlEngine):
     operators: Mapping[str, str] = STANDARD_OPERATORS | {
         "floordiv": "({0} // {1})",
         "is_finite": "isfinite({0})",
-        "hash": f"CAST(hash({{0}}) % {HASH_RANGE} AS DOUBLE)",
+        "hash": "CAST(hash({0}) AS DOUBLE)",
         "partition": "(hash({0}) % {1})",
         "days": "date_diff('day', DATE '1970-01-01', CAST({0} AS DATE))",
         "microseconds": "epoch_us({0})",

@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_econ.algebra.expr import Array, Expr, coalesce, col, dot, dummy, total
+from polars_econ.algebra.expr import ONE, Array, Expr, call, coalesce, col, dot, dummy, sum_of, total
 from polars_econ.engines.plan import Values
 from polars_econ.engines.polars_exprs import positions
 
 #: A category with more dummies than this is too wide to give each one a sum in a table of groups.
 WIDE = 24
+_EXACT_BITS = 53
+_PACKED_FROM = 4  # fewer counts cost less than the look-up that packs them
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +28,8 @@ class Family:
     levels: pl.DataFrame
     value: Expr
     slots: Array
+    #: No level has more rows than this, if that is known.
+    most_rows: int | None = None
 
     def locate(self, keys: pl.DataFrame) -> Array:
         """The slot for each row of keys, or −1 for a level without a column."""
@@ -41,6 +45,27 @@ def dummies(keys: Sequence[Expr], levels: pl.DataFrame) -> list[Expr]:
     numbered = levels.with_columns(code=pl.int_range(pl.len()))
     code = Values(numbered, (*keys, col("level code")), tuple(keys)).lookup(col("level code"))
     return [dummy([code], [i]) for i in range(levels.height)]
+
+
+def dummy_sums(flags: Sequence[Expr], weight: Expr, most_rows: int | None) -> list[Expr]:
+    """Σ weight · flag for each dummy of one category, as columns of a grouping whose groups have at most `most_rows`.
+
+    Counts that small are packed: they are the digits of one sum, in a base that none can reach.
+    """
+    digits = _EXACT_BITS // most_rows.bit_length() if most_rows and weight is ONE else 0
+    if not most_rows or min(digits, len(flags)) < _PACKED_FROM or any(flag.args[0] is not ONE for flag in flags):
+        return [sum_of(weight * flag) for flag in flags]
+    base, keys = 2.0 ** most_rows.bit_length(), flags[0].args[1:]
+    word, digit = np.divmod(np.arange(len(flags)), digits)
+    words = {f"word {i}": np.where(word == i, base**digit, 0.0) for i in range(word[-1] + 1)}
+    frame = _frame([flag.value for flag in flags]).hstack(pl.DataFrame(words))
+    table = Values(frame, (*keys, *map(col, words)), keys)
+    sums = [sum_of(table.lookup(col(name))) for name in words]
+
+    def shifted(i: int, places: int) -> Expr:
+        return call("floor", sums[i] * base**-places)
+
+    return [shifted(i, j) - base * shifted(i, j + 1) for i, j in zip(word.tolist(), digit.tolist(), strict=True)]
 
 
 def find_families(columns: Sequence[Expr | None], least: int) -> tuple[list[int], list[Family]]:

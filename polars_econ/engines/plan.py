@@ -159,6 +159,11 @@ def unchecked(table: Table) -> Table:
     return table.child if isinstance(table, Checked) else table
 
 
+def counted_only(table: Table) -> Table:
+    """The same rows, for a scan that has another way to tell whether their values have changed."""
+    return Checked(table.child, table.rows, ()) if isinstance(table, Checked) else table
+
+
 @dataclass(eq=False)
 class Stage(SameColumns):
     """The child, with `exprs` and any other column asked of it computed once and kept for the session.

@@ -13,10 +13,12 @@ from weakref import WeakKeyDictionary
 
 import polars as pl
 
-from polars_econ.algebra.expr import ONE, ZERO, Expr, max_of, min_of
+from polars_econ.algebra.expr import ONE, ZERO, Expr, count, max_of, min_of
 from polars_econ.engines import polars_exprs
-from polars_econ.engines.base import Engine, Match, Request, inputs, provided, still_useful
+from polars_econ.engines.base import GLIMPSED_ROWS, Engine, Match, Request, inputs, provided, still_useful
 from polars_econ.engines.plan import DISTANCE, RANK, Group, History, Ranked, Source, Stage, Table, Values, grouping_of
+from polars_econ.engines.polars_cells import count_cells
+from polars_econ.engines.polars_held import HeldRows, rows_to_hold
 from polars_econ.engines.polars_history import with_history
 from polars_econ.engines.polars_joins import join_frames
 from polars_econ.engines.polars_run import run_frames
@@ -37,6 +39,8 @@ class PolarsEngine(Engine[Parts]):
         super().__init__(source, exporting=exporting)
         self.sizes = Sizes(source, self.workspace, self.collect)
         self._copies: WeakKeyDictionary[Table, Store] = WeakKeyDictionary()
+        self._held: HeldRows | None = None
+        self.cleanup.callback(setattr, self, "_held", None)
         self.cleanup.callback(self.sizes.stores.clear)
         self.cleanup.callback(self._copies.clear)
 
@@ -58,9 +62,16 @@ class PolarsEngine(Engine[Parts]):
         ordered = self.sizes.ordered_split(grouping_of(requests[-1].table).child, keys)
         too_large = [r for r in requests if not self.sizes.fits(self.sizes.rows(r.table), len(r.exprs) * len(requests))]
         split = ordered or (self.sizes.split(too_large[0].table, keys, len(too_large[0].exprs)) if too_large else None)
-        tables = [self._numbered(self._split_frame(table, exprs, split), exprs) for table, exprs in requests]
+        tables = [self._numbered(self._cells(table, exprs, split), exprs) for table, exprs in requests]
         for i in range(tables[0].count if split else 1):
             yield [self._run([parts.part(i) if split else parts.whole()])[0] for parts in tables]
+
+    def _cells(self, table: Table, exprs: Sequence[Expr], split: Split | None) -> Parts:
+        is_count = isinstance(table, Group) and len(table.keys) > 1 and set(exprs) == {*table.keys, count()}
+        if not is_count or self.sizes.is_small or not (split or self._holds_rows(grouping_of(table), 2 * len(exprs))):
+            return self._split_frame(table, exprs, split)
+        rows = self._only(self._split_frame(grouping_of(table).child, table.keys, split), table.keys)
+        return rows.map(lambda keys: count_cells(self._run([keys])[0], self.name(count())), exprs)
 
     def export(self, table: Table, columns: Mapping[str, Expr]) -> pl.LazyFrame:
         exprs = list(columns.values())
@@ -68,6 +79,21 @@ class PolarsEngine(Engine[Parts]):
 
     def describe_source(self) -> tuple[bool, bool]:
         return self.sizes.source_traits
+
+    def glimpses(self, table: Table, condition: Expr) -> bool:
+        if self.sizes.is_small:
+            return False
+        rows = self._numbered(self.frame(table, [condition]), [condition]).part(0)
+        return self._run([rows.head(GLIMPSED_ROWS).select(pl.first().any())])[0].item()
+
+    def will_rescan(self, columns: Sequence[Expr]) -> None:
+        if self._held or self.sizes.is_small or self.sizes.source_traits[0]:
+            return
+        height = int(self.sizes.rows(self.source))
+        if wanted := rows_to_hold(self.source, columns, height, self.workspace.limit):
+            (frame,) = self._run([self._read(self.source, list(columns), None).whole().head(wanted)])
+            held = HeldRows(frame, wanted == height)
+            self._held = held if self.workspace.reserve(frame, frame.estimated_size()) else None
 
     def together(self, requests: Sequence[Request]) -> None:
         if len(requests) < 2:
@@ -169,20 +195,22 @@ class PolarsEngine(Engine[Parts]):
         return self._store(self._only(parts, [*(e for e in exprs if e.op != "lit"), split.key]), split).parts()
 
     def _read(self, source: Source, needed: list[Expr], hint: Split | None) -> Parts:
-        if hint is None or hint.scheme.bounds is None or hint.key.op != "col":
-            frame = polars_exprs.select_source(source, needed, [self.name(expr) for expr in needed])
-            return Parts(lambda _: frame, frozenset(needed))
-        whole = self._read(source, list(dict.fromkeys([*needed, hint.key])), None)
-        key, scheme = pl.col(self.name(hint.key)), hint.scheme
-        rows = whole.part(0)
+        ranges = hint if hint and hint.scheme.bounds and hint.key.op == "col" else None
+        needed = list(dict.fromkeys([*needed, ranges.key])) if ranges else needed
+        names, is_own = [self.name(expr) for expr in needed], source.native is self.source.native
+        rows = polars_exprs.select_source(source, needed, names)
+        held = self._held if is_own and self._held and names and set(names) <= set(self._held.frame.columns) else None
+        if ranges is None:
+            whole = held.stand_in(rows, 0, None) if held else rows
+            return Parts(lambda _: whole, frozenset(needed))
+        key, scheme = pl.col(self.name(ranges.key)), ranges.scheme
 
         def part(i: int) -> pl.LazyFrame:
-            sliced = scheme.stretches and source.native is self.source.native
-            return (rows.slice(*scheme.stretches[i]) if sliced and scheme.stretches else rows).filter(
-                scheme.in_range(key, i)
-            )
+            stretch = scheme.stretches[i] if scheme.stretches and is_own else (0, None)
+            nearby = held.stand_in(rows, *stretch) if held else rows.slice(*stretch) if stretch[1] else rows
+            return nearby.filter(scheme.in_range(key, i))
 
-        return Parts(part, whole.have, scheme.count, hint)
+        return Parts(part, frozenset(needed), scheme.count, ranges)
 
     def _values(self, table: Values, needed: list[Expr]) -> Parts:
         frame = table.select(needed, self.name).lazy()

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -13,7 +15,6 @@ from polars_econ.algebra.expr import Expr
 from polars_econ.engines.plan import Source
 from polars_econ.errors import EconError
 
-HASH_RANGE = 1021
 _MAX_SPARSITY = 8  # whole-number keys index an array while it is at most this many times longer than the table
 
 OPERATORS: dict[str, Callable[..., pl.Expr]] = {
@@ -51,7 +52,7 @@ OPERATORS: dict[str, Callable[..., pl.Expr]] = {
     "float": lambda x: x.cast(pl.Float64),
     "int": lambda x: x.cast(pl.Int64, strict=False),
     "trim": lambda x: x.str.strip_chars(" "),
-    "hash": lambda x: (x.hash() % HASH_RANGE).cast(pl.Float64),
+    "hash": lambda *keys: reduce(operator.xor, (key.hash(seed) for seed, key in enumerate(keys))).cast(pl.Float64),
     "months": lambda x: x.dt.year().cast(pl.Int64) * 12 + x.dt.month(),
     "days": lambda x: x.dt.date().cast(pl.Int64),
     "microseconds": lambda x: x.dt.epoch("us"),
@@ -97,29 +98,50 @@ def comparable(key: pl.Expr, dtype: pl.DataType, target: pl.DataType) -> pl.Expr
     return pl.when(cast.cast(dtype, strict=False) == key).then(cast)
 
 
+class Packing(NamedTuple):
+    """Several whole-number keys as one number from 0, in their order. `ranges` are their extremes."""
+
+    ranges: list[tuple[Any, Any]]
+
+    @staticmethod
+    def of(keys: pl.DataFrame) -> Packing | None:
+        if keys.is_empty() or not all(key.dtype.is_integer() and not key.null_count() for key in keys):
+            return None
+        packing = Packing([(key.min(), key.max()) for key in keys])
+        return packing if max(packing.size, *(max(-low, high) for low, high in packing.ranges)) < 2**62 else None
+
+    @property
+    def size(self) -> int:
+        return math.prod(high - low + 1 for low, high in self.ranges)
+
+    def pack(self, keys: Sequence[Any]) -> Any:
+        """For expressions or series."""
+        code = None
+        for key, (low, high) in zip(keys, self.ranges, strict=True):
+            offset = key.cast(pl.Int64, strict=False)
+            offset = offset - low if low else offset
+            code = offset if code is None else code * (high - low + 1) + offset
+        return code
+
+    def unpack(self, code: pl.Expr) -> list[pl.Expr]:
+        keys = []
+        for low, high in reversed(self.ranges[1:]):
+            keys.append(code % (high - low + 1) + low)
+            code = code // (high - low + 1)
+        return [code + self.ranges[0][0], *reversed(keys)]
+
+
 def dense_position(keys: pl.DataFrame, at: Sequence[pl.Expr]) -> pl.Expr | None:
     """The row of `keys` that equals `at`, by array indexing; None unless the keys are compact whole numbers."""
-    if keys.is_empty() or not all(key.dtype.is_integer() and not key.null_count() for key in keys):
+    packing = Packing.of(keys)
+    if packing is None or packing.size > _MAX_SPARSITY * keys.height + 2**16:
         return None
-    ranges: list[tuple[Any, Any]] = [(key.min(), key.max()) for key in keys]
-    size = 1
-    for low, high in ranges:
-        size *= high - low + 1
-    if size > _MAX_SPARSITY * keys.height + 2**16 or any(max(-low, high) >= 2**62 for low, high in ranges):
-        return None
-
-    def code(columns: Sequence[Any]) -> Any:
-        packed = None
-        for column, (low, high) in zip(columns, ranges, strict=True):
-            offset = column.cast(pl.Int64, strict=False) - low
-            packed = offset if packed is None else packed * (high - low + 1) + offset
-        return packed
-
-    codes = code(keys.get_columns())
+    inside = pl.all_horizontal(key.is_between(low, high) for key, (low, high) in zip(at, packing.ranges, strict=True))
+    codes, code = packing.pack(keys.get_columns()), pl.when(inside).then(packing.pack(at))
+    if packing.size == keys.height and codes.is_sorted():
+        return code.cast(pl.UInt32, wrap_numerical=True)
     rows = pl.Series(np.arange(keys.height, dtype=np.uint32))
-    index = pl.Series(dtype=pl.UInt32).clear(size).scatter(codes, rows)
-    inside = pl.all_horizontal(key.is_between(low, high) for key, (low, high) in zip(at, ranges, strict=True))
-    return pl.lit(index).gather(pl.when(inside).then(code(at)))
+    return pl.lit(pl.Series(dtype=pl.UInt32).clear(packing.size).scatter(codes, rows)).gather(code)
 
 
 def positions(keys: pl.DataFrame, probe: pl.DataFrame) -> pl.Series:

@@ -24,11 +24,12 @@ def join_frames(
             return left.join(right.lazy(), how="cross", maintain_order="left" if ordered else None)
         dtypes = left.select(key.alias(name) for key, name in zip(at, keys, strict=True)).collect_schema()
         probes = [comparable(key, dtypes[name], schema[name]) for key, name in zip(at, keys, strict=True)]
-        if is_lookup and isinstance(right, pl.DataFrame):
+        if is_lookup and values and isinstance(right, pl.DataFrame):
             position = dense_position(right[:, : len(keys)], probes)
             if position is not None:
-                found = (pl.lit(right[name].rechunk()).gather(pl.col("_position")).alias(name) for name in values)
-                return left.with_columns(_position=position).with_columns(found).drop("_position")
+                # As one struct, so that the positions are checked once and not for each column.
+                found = pl.lit(right.select(values).rechunk().to_struct()).gather(position)
+                return left.with_columns(_found=found).unnest("_found")
         keyed = left.with_columns(probe.alias(name) for probe, name in zip(probes, keys, strict=True))
         joined = keyed.join(
             right.lazy(),

@@ -6,7 +6,7 @@ import os
 
 import polars as pl
 
-_CHUNK_ROWS = 50_000  # half of Polars' own: a chunk's many products then stay in cache
+_CHUNK_ROWS = 32_000  # a third of Polars' own: a chunk's many products then stay in cache
 
 
 def run_frames(frames: list[pl.LazyFrame], *, is_small: bool) -> list[pl.DataFrame]:

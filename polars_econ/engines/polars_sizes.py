@@ -145,19 +145,23 @@ class Sizes:
                          for start in (0, self._source_rows // 2))  # fmt: skip
         if None in (*first, *middle) or (first[1] > middle[0] and middle[1] > first[0]):
             return None
-        block = (pl.col("index") // size).alias("block")
-        extremes = {"low": column.min(), "high": column.max(), "nulls": column.null_count()}
-        blocks = keys.with_row_index().group_by(block).agg(**extremes).collect()
+        batches = (batch.to_series() for batch in keys.collect_batches(chunk_size=size))
+        extremes = [(len(batch), batch.min(), batch.max(), batch.null_count()) for batch in batches]
+        dtype = source.schema[key.value]
+        blocks = pl.DataFrame(
+            extremes, {"rows": pl.Int64, "low": dtype, "high": dtype, "nulls": pl.Int64}, orient="row"
+        )
+        blocks = blocks.with_columns(end=pl.col("rows").cum_sum()).with_columns(start=pl.col("end") - pl.col("rows"))
         lows = blocks["low"].drop_nulls().sort()
         bounds = tuple(sorted({lows[len(lows) * i // count] for i in range(1, count)}))
         scheme = Scheme(len(bounds) + 1, bounds)
         low = pl.when(pl.col("nulls") == 0).then(scheme.partition(pl.col("low"))).otherwise(0)
-        reach = blocks.select("block", part=pl.int_ranges(low, scheme.partition(pl.col("high")) + 1)).explode("part")
+        reach = blocks.with_columns(part=pl.int_ranges(low, scheme.partition(pl.col("high")) + 1)).explode("part")
         if reach.height > 1.3 * blocks.height + count or scheme.count * 4 < count * 3:
             return None
         plan = "" if isinstance(source.native, pl.DataFrame) else source.native.explain(optimized=False)
         if "FILTER" in plan:  # a slice cannot be pushed past it, and the range itself can
             return scheme
-        spans = reach.group_by("part").agg(pl.col("block").min(), last=pl.col("block").max()).sort("part")
-        stretches = tuple((first * size, (last + 1 - first) * size) for _, first, last in spans.iter_rows())
+        spans = reach.group_by("part").agg(pl.col("start").min(), pl.col("end").max()).sort("part")
+        stretches = tuple((start, end - start) for _, start, end in spans.iter_rows())
         return replace(scheme, stretches=stretches) if len(stretches) == scheme.count else scheme

@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 
 from polars_econ.algebra.expr import ONE, Array, Expr, sum_of
 from polars_econ.engines.base import Request
-from polars_econ.engines.families import WIDE, Family, find_families
+from polars_econ.engines.families import WIDE, Family, dummy_sums, find_families
 from polars_econ.engines.plan import Group, Table
 from polars_econ.engines.session import collect, session
 from polars_econ.engines.totals import WHOLE, Groups, pair_sums, symmetric, totals
@@ -89,8 +90,9 @@ class RowProducts:
                 if (
                     len(earlier.slots) <= WIDE < len(family.slots) and earlier not in tail
                 ):  # a few more sums cost less than a finer grouping
-                    flags = [(sum_of(weighted * columns[slot]), family, slot) for slot in earlier.slots.tolist()]
-                    self._wanted[frozenset(family.keys)] += flags
+                    slots = earlier.slots.tolist()
+                    counts = dummy_sums([columns[slot] for slot in slots], weighted, family.most_rows)
+                    self._wanted[frozenset(family.keys)] += zip(counts, repeat(family), slots, strict=False)
                     continue
                 keys = frozenset(family.keys + earlier.keys)
                 self._wanted[keys].append((sum_of(weighted * earlier.value), family, earlier))

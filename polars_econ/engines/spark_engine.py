@@ -18,7 +18,6 @@ from pyspark.sql.pandas.types import from_arrow_schema
 from polars_econ.algebra.expr import Expr, col, node, where
 from polars_econ.engines.base import Match
 from polars_econ.engines.plan import ROW_ORDER, History, Source, Values
-from polars_econ.engines.polars_exprs import HASH_RANGE
 from polars_econ.engines.session import session
 from polars_econ.engines.sql import STANDARD_OPERATORS, Query, SqlEngine
 from polars_econ.errors import EconError
@@ -92,7 +91,7 @@ class SparkEngine(SqlEngine):
         # NaN equals itself and is above infinity. isnan() would be false for null, where we need null.
         "is_nan": "({0} = CAST('NaN' AS DOUBLE))",
         "is_finite": "(abs({0}) < CAST('Infinity' AS DOUBLE))",
-        "hash": f"CAST(pmod(xxhash64({{0}}), {HASH_RANGE}) AS DOUBLE)",
+        "hash": "CAST(xxhash64({0}) AS DOUBLE)",
         "partition": "pmod(xxhash64({0}), {1})",
         "days": "CAST(unix_date(CAST({0} AS DATE)) AS BIGINT)",
         # A date or a time without a zone must not pass through the session's zone, which may skip an hour.

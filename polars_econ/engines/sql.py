@@ -13,7 +13,7 @@ from weakref import WeakKeyDictionary
 import polars as pl
 
 from polars_econ.algebra.expr import Expr, as_float, count, node, substitute, total, where
-from polars_econ.engines.base import Engine, Match, Request, inputs, provided, still_useful
+from polars_econ.engines.base import GLIMPSED_ROWS, Engine, Match, Request, inputs, provided, still_useful
 from polars_econ.engines.plan import DISTANCE, RANK, ROW_ORDER, Group, History, Ranked, Source, Stage, Table
 from polars_econ.engines.polars_sizes import BYTES_PER_VALUE
 
@@ -120,6 +120,11 @@ class SqlEngine(Engine[Query]):
             chosen = [self._filter(query, piece) if pieces > 1 else query for query in queries]
             yield [_numbered(self._fetch(q, self._final(q, r.exprs))) for q, r in zip(chosen, kept, strict=True)]
 
+    def glimpses(self, table: Table, condition: Expr) -> bool:
+        query = self.frame(table, [condition])
+        first = f"{self._final(query, [condition])} LIMIT {GLIMPSED_ROWS}"
+        return self._fetch(query, f"SELECT count(*) AS found FROM ({first}) AS first_rows WHERE out0").item() > 0
+
     def export(self, table: Table, columns: Mapping[str, Expr]) -> Any:
         exprs = list(columns.values())
         if table.is_source_rows:
@@ -150,8 +155,8 @@ class SqlEngine(Engine[Query]):
     def _apply(self, expr: Expr, args: list[str]) -> str:
         if expr.op == "lit":
             return self.literal(expr.value)
-        if expr.op == "partition":
-            return self.operators["partition"].format(", ".join(args), expr.value)
+        if expr.op in ("hash", "partition"):
+            return self.operators[expr.op].format(", ".join(args), expr.value)
         if expr.op == "shift":
             return f"lag({args[0]}, {expr.value}) OVER earlier"
         return self.operators[expr.op].format(*args)

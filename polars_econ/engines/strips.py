@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ import polars as pl
 from scipy import sparse
 
 from polars_econ.algebra.expr import Array, Expr, sum_of
+from polars_econ.algebra.reduced_system import row_blocks, serial_blas
 from polars_econ.engines.base import Request
 from polars_econ.engines.families import Family
 from polars_econ.engines.plan import Table, grouping_of
@@ -33,7 +35,8 @@ class Strip:
 
     def __init__(self, matrix: sparse.csr_array, workspace: Workspace) -> None:
         self._shape, self._matrix, self._paths = matrix.shape, None, []
-        self.squares = np.bincount(matrix.indices, np.square(matrix.data), matrix.shape[1])
+        squared = sparse.csr_array((np.square(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
+        self.squares = squared.T @ np.ones(matrix.shape[0])
         arrays = (matrix.data, matrix.indices, matrix.indptr)
         if workspace.reserve(self, sum(array.nbytes for array in arrays)):
             self._matrix = matrix
@@ -57,7 +60,7 @@ def strip_products(groups: Table, columns: Sequence[Expr], weight: Expr, tail: S
     for family in [*families, *tail]:
         cells = group.child.group(*group.keys, *family.keys)
         requests.append(Request(cells, [*group.keys, *family.keys, sum_of(family.value)]))
-    with session(groups.source) as engine, ThreadPoolExecutor(1) as pool:
+    with session(groups.source) as engine, ThreadPoolExecutor(1) as pool, serial_blas() if tail else nullcontext():
         total = _Total(len(group.keys), len(columns), plain, families, tail, engine.workspace)
         # One strip is multiplied while the engine sums the next.
         adding = pool.submit(lambda: None)
@@ -109,12 +112,9 @@ class _Total:
         fill = min(np.square(np.diff(block.indptr), dtype=float).sum(), len(result.side) ** 2)
         is_small = fill <= max(_FILL_ALLOWED * block.nnz, _SMALL_FILL)
         if is_small and 24 * (fill + result.tail.nnz) <= self._workspace.working_bytes:
-            result.tail += (block.T @ block).tocsr()
+            result.tail += (block.T @ block).T  # symmetric, so this is the way to rows without a copy
         else:
-            # Halves, so that two threads share even a single strip.
-            middle = len(scale) // 2
-            halves = [block] if self._strips or not middle else [block[:middle], block[middle:]]
-            self._strips += [Strip(half, self._workspace) for half in halves]
+            self._strips += [Strip(half, self._workspace) for half in row_blocks(block, 2)]  # for threads to share
 
     def _block(
         self,
@@ -133,9 +133,10 @@ class _Total:
             if slots.min(initial=0) < 0:
                 found = slots >= 0
                 rows, slots, values = rows[found], slots[found], values[found]
-            entries = sparse.coo_array((values * scale[rows], (rows, slots)), (len(scale), width))
+            entries = sparse.coo_array((values, (rows, slots)), (len(scale), width))
             entries.has_canonical_format = True  # the engine has summed the duplicates
             own = entries.tocsr()
+            own.data *= np.repeat(scale, np.diff(own.indptr))
             block = own if block is None else block + own
         return block
 
