@@ -144,8 +144,8 @@ def _equals(expr: Expr, number: float) -> bool:
 
 def call(op: str, *operands: Any) -> Expr:
     """Apply an operator, folding constants and dropping neutral operands."""
-    args = tuple(map(lit, operands))
-    if all(arg.op == "lit" and isinstance(arg.value, int | float) for arg in args):
+    args = [operand if type(operand) is Expr else lit(operand) for operand in operands]
+    if args[0].op == "lit" and all(arg.op == "lit" and isinstance(arg.value, int | float) for arg in args):
         if op in _FOLD:
             with np.errstate(all="ignore"):
                 return lit(_FOLD[op](*(arg.value for arg in args)))
@@ -188,6 +188,8 @@ def _simplify(op: str, a: Expr, b: Expr = NULL, c: Expr = NULL, *more: Expr) -> 
 
 
 def _simplify_product(a: Expr, b: Expr) -> Expr | None:
+    if a.op not in ("lit", "dummy") and b.op not in ("lit", "dummy"):
+        return None
     if _equals(a, 0) or _equals(b, 0):
         return ZERO
     if _equals(a, 1) or _equals(b, 1):
@@ -292,21 +294,30 @@ def any_of(conditions: Iterable[Expr]) -> Expr:
 
 
 def dot(columns: Iterable[Expr], coefficients: Iterable[Operand]) -> Expr:
-    return total(column * coefficient for column, coefficient in zip(columns, coefficients, strict=True))
+    pairs = zip(columns, coefficients, strict=True)
+    return total([column * factor for column, factor in pairs if isinstance(factor, Expr) or factor != 0])
 
 
 def walk(roots: Iterable[Expr], children: Callable[[Expr], Sequence[Expr]] = lambda e: e.args) -> Iterator[Expr]:
     """Every node once, arguments before their users."""
-    seen: set[Expr] = set()
-    stack = [(root, False) for root in reversed(list(roots))]
+    return iter(expand(roots, children))
+
+
+def expand(roots: Iterable[Expr], children: Callable[[Expr], Sequence[Expr]]) -> dict[Expr, Sequence[Expr]]:
+    """Each node's children, in the order of `walk`."""
+    found: dict[Expr, Sequence[Expr]] = {}
+    stack: list[Any] = list(roots)[::-1]
     while stack:
-        expr, expanded = stack.pop()
-        if expanded:
-            yield expr
-        elif expr not in seen:
-            seen.add(expr)
-            stack.append((expr, True))
-            stack.extend((arg, False) for arg in reversed(children(expr)) if arg not in seen)
+        item = stack.pop()
+        if type(item) is tuple:
+            found[item[0]] = item[1]
+        elif item not in found:
+            if args := children(item):
+                stack.append((item, args))
+                stack += args[::-1]
+            else:
+                found[item] = args
+    return found
 
 
 def rewrite(roots: Sequence[Expr], rule: Callable[[Expr], Expr]) -> list[Expr]:

@@ -22,12 +22,13 @@ from polars_econ.engines.base import Request
 from polars_econ.engines.families import WIDE, Family, combination, dummies, dummy_sums
 from polars_econ.engines.plan import Table, Values
 from polars_econ.engines.products import Products, RowProducts, gram, group_products, wide_sums
-from polars_econ.engines.session import session
+from polars_econ.engines.session import collect, session
 from polars_econ.errors import EconError
 
 #: The smaller effects are solved for directly, with their exact rank, up to this many levels in all.
 DIRECT_LEVELS = 1500
 _DIRECT_BESIDE_SPARSE = 64
+_FETCHED_BYTES = 1_000_000  # a block of two effects this small is fetched sooner than its products can be planned
 
 
 class Rider(NamedTuple):
@@ -125,8 +126,11 @@ def project(
         rows = RowProducts(table, head, weight, tail)
         levels = table.group(*effects.major.exprs).stage() if effects else None
         sums, share = [sum_of(weight * column) for column in columns], 1.0 / sum_of(weight)
+        room = min(_FETCHED_BYTES, engine.workspace.working_bytes / 20) if effects and flags else 0
+        is_small = effects and 8 * effects.major.count * len(head) < room
         for own in by_effect:
-            sums += dummy_sums(own, weight, effects.major.most_rows if effects and len(own) <= WIDE else None)
+            packs = not is_small and len(own) <= WIDE
+            sums += dummy_sums(own, weight, effects.major.most_rows if effects and packs else None)
         plain, wide = wide_sums(sums)
         shared = (
             []
@@ -143,6 +147,9 @@ def project(
         if wide or tail:
             between = group_products(levels, sums, share, [replace(family, value=weight) for family in tail])
             levels = table.group(*effects.major.exprs).stage()
+        elif is_small:
+            block = collect(levels, [share, *sums]).to_numpy()
+            between = Products(block[:, 1:].T @ (block[:, :1] * block[:, 1:]), raw.side)
         else:
             between = Products(gram(levels, sums, share), raw.side)
         kept = () if wide or tail else tuple(sums)

@@ -15,7 +15,7 @@ from weakref import WeakKeyDictionary
 import polars as pl
 
 from polars_econ.algebra.definitions import DEFINITIONS
-from polars_econ.algebra.expr import Expr, walk
+from polars_econ.algebra.expr import Expr, expand, walk
 from polars_econ.engines.plan import (
     Checked,
     Filter,
@@ -85,6 +85,7 @@ class Engine(ABC, Generic[F]):
         self._names: WeakKeyDictionary[Expr, str] = WeakKeyDictionary()
         self._taken: Counter[str] = Counter()
         self._serial = count(1)
+        self._defined = DEFINITIONS.keys() - self.operators
 
     @abstractmethod
     def collect(self, table: Table, exprs: Sequence[Expr], limit: int | None = None) -> pl.DataFrame:
@@ -140,10 +141,11 @@ class Engine(ABC, Generic[F]):
 
         Look-ups are joined and shared subexpressions become columns. `hint` is the engine's own.
         """
-        nodes = list(walk(exprs, lambda e: () if table.provides(e) else self.children(e)))
+        nodes = expand(exprs, lambda e: () if table.provides(e) else self.children(e))
+        own = [e for e, args in nodes.items() if not args and table.provides(e)]
         matches = _matches(e for e in nodes if e.op == "lookup" and not table.provides(e))
         hint = hint or self._hint_for(table, matches)
-        frame = self._rows(table, [e for e in nodes if table.provides(e)], hint)
+        frame = self._rows(table, own, hint)
         for step in self._steps(exprs, frame.have):
             for match in _matches(e for e in step if e.op == "lookup"):
                 frame = self._join(frame, self._pinned(match))
@@ -152,33 +154,30 @@ class Engine(ABC, Generic[F]):
         return frame
 
     def children(self, expr: Expr) -> Sequence[Expr]:
-        return (DEFINITIONS[expr.op](expr),) if self._is_defined(expr) else expr.args
+        return (DEFINITIONS[expr.op](expr),) if expr.op in self._defined else expr.args
 
     def render(self, exprs: Sequence[Expr], have: Collection[Expr], apply: Callable[[Expr, list[T]], T],
                column: Callable[[str], T]) -> list[T]:  # fmt: skip
         """Translate expressions with `apply`, reading those in `have` from their columns."""
         done: dict[Expr, T] = {}
-        for expr in walk(exprs, lambda e: () if e in have else self.children(e)):
+        for expr, children in expand(exprs, self._children_outside(have)).items():
             if expr in have:
                 done[expr] = column(self.name(expr))
             else:
-                args = [done[arg] for arg in self.children(expr)]
-                done[expr] = args[0] if self._is_defined(expr) else apply(expr, args)
+                args = [done[arg] for arg in children]
+                done[expr] = args[0] if expr.op in self._defined else apply(expr, args)
         return [done[expr] for expr in exprs]
-
-    def _is_defined(self, expr: Expr) -> bool:
-        return expr.op in DEFINITIONS and expr.op not in self.operators
 
     def _steps(self, exprs: Sequence[Expr], have: Collection[Expr]) -> list[list[Expr]]:
         """The nodes that must become columns, in rounds that each depend on earlier rounds only."""
-        children = {e: () if e in have else self.children(e) for e in walk(exprs, self._children_outside(have))}
+        children = expand(exprs, self._children_outside(have))
         uses = Counter([*exprs, *(arg for args in children.values() for arg in args)])
         ready: dict[Expr, int] = {}
         depth: dict[Expr, int] = {}
         steps: defaultdict[int, list[Expr]] = defaultdict(list)
         for expr, args in children.items():
-            ready[expr] = max((ready[arg] for arg in args), default=0)
-            depth[expr] = 1 + max((depth[arg] for arg in args), default=0)
+            ready[expr] = max(map(ready.__getitem__, args)) if args else 0
+            depth[expr] = 1 + max(map(depth.__getitem__, args)) if args else 1
             shared = args and (uses[expr] > 1 or depth[expr] > _MAX_INLINE_DEPTH)
             if expr not in have and (shared or expr.op == "lookup"):
                 steps[ready[expr]].append(expr)

@@ -45,13 +45,18 @@ class PolarsEngine(Engine[Parts]):
         self.cleanup.callback(self._copies.clear)
 
     def collect(self, table: Table, exprs: Sequence[Expr], limit: int | None = None) -> pl.DataFrame:
-        parts = self._numbered(self.frame(table, exprs), exprs)
+        parts = self.frame(table, exprs)
+        is_computed = bool(exprs) and parts.have == set(exprs)  # as aggregates are, which then need only new names
+        parts = parts if is_computed else self._numbered(parts, exprs)
         frames: list[pl.DataFrame] = []
         for i in range(parts.count):
             frames += self._run([parts.part(i) if limit is None else parts.part(i).head(limit)])
             if limit is not None and sum(map(len, frames)) >= limit:
                 break
-        return pl.concat(frames)[:limit]
+        found = frames[0] if len(frames) == 1 else pl.concat(frames)
+        if is_computed:
+            found = pl.DataFrame([found.get_column(self.name(e)).alias(str(i)) for i, e in enumerate(exprs)])
+        return found if limit is None else found.head(limit)
 
     def batches(self, requests: Sequence[Request], keys: Sequence[Expr] = ()) -> Iterator[list[pl.DataFrame]]:
         if not keys:

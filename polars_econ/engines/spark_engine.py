@@ -107,13 +107,11 @@ class SparkEngine(SqlEngine):
         self._stored: set[int] = set()
         self._unused: list[int] = []
         self._scans_left = math.inf
+        self._defined |= _IEEE.keys()
         self.cleanup.callback(lambda: self._release(list(self._stored)))
 
     def children(self, expr: Expr) -> Sequence[Expr]:
         return (_IEEE[expr.op](*expr.args),) if expr.op in _IEEE else super().children(expr)
-
-    def _is_defined(self, expr: Expr) -> bool:
-        return expr.op in _IEEE or super()._is_defined(expr)
 
     def _quote_text(self, text: str) -> str:
         # Settings decide what a backslash, a doubled quote and ${name} mean in a string. Bytes mean one thing.
