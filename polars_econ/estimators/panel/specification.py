@@ -59,9 +59,9 @@ class Panel:
     def within(self) -> Formula:
         return replace(self.formula, effects=(self.entity, *self.pooled.effects))
 
-    def differenced(self) -> Formula:
+    def differenced(self, coding: Coding) -> Formula:
         """Each column less its value a period earlier. The intercept and the effects stay as they are."""
-        outcome, *columns = (Column(c.name, c.expr - lag(c.expr, 1)) for c in (self.outcome, *self.coding().exogenous))
+        outcome, *columns = (Column(c.name, c.expr - lag(c.expr, 1)) for c in (self.outcome, *coding.exogenous))
         terms = tuple((Factor(*column),) for column in columns)
         return replace(self.pooled, outcome=Factor(f"diff({outcome.name})", outcome.expr), terms=terms)
 

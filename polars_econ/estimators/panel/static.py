@@ -203,8 +203,14 @@ def static_panel(
         raise EconError(
             "With frequency weights a period is repeated, so a difference is not defined. Use analytic weights."
         )
-    transformed = panel.differenced() if name == "fd" else panel.within if name == "within" else panel.pooled
-    fitted = least_squares(*prepare_linear(source, transformed, options))
+    if name == "fd":
+        coding = panel.coding()
+        design, space = prepare_linear(source, panel.differenced(coding), options)
+        # Differenced dummies are plain numbers, which know of no base level.
+        design = replace(design, coding=replace(design.coding, base_terms=coding.base_terms))
+    else:
+        design, space = prepare_linear(source, panel.within if name == "within" else panel.pooled, options)
+    fitted = least_squares(design, space)
     model = RowModel(**{field.name: getattr(fitted, field.name) for field in fields(fitted)}, panel=panel, name=name)
     estimate = summarise(model, kind, _TITLES[name])
     absorbed = model.absorbed_terms() if model.sample.effects else []

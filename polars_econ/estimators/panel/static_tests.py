@@ -93,7 +93,7 @@ def wooldridge_test(panel: Panel) -> Test:
     """Regress first-difference residuals on their lag, and test the slope against −0.5, clustering by entity."""
     if panel.options.frequency:
         raise EconError("With frequency weights a period is repeated, so serial correlation is not defined.")
-    design, space = _prepare(panel, replace(panel.differenced(), intercept=False))
+    design, space = _prepare(panel, replace(panel.differenced(panel.coding()), intercept=False))
     sample, entity = design.sample, panel.entity.exprs
     error = _auxiliary(design, space).error if space.independent[:-1].any() or sample.effects else design.outcome.expr
     period, weight, now = sample.timeline.period, sum_of(sample.weight), sum_of(error)
