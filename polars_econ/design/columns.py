@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import polars as pl
 
-from polars_econ.algebra.expr import TRUE, Expr, as_float, col, column_names, is_finite, is_null, lit, node
+from polars_econ.algebra.expr import TRUE, Expr, as_float, col, column_names, is_finite, is_null, lit, node, walk
 from polars_econ.design.text import describe_text
 from polars_econ.engines.plan import Native, Source
 from polars_econ.engines.session import collect
@@ -155,6 +155,13 @@ def _stored(expr: Expr) -> Expr:
     while expr.op in ("float", "lag"):
         expr = expr.args[0]
     return expr
+
+
+def columns_read(exprs: Iterable[Expr]) -> list[str]:
+    """The source's columns that these need, including those inside a user's Polars expression."""
+    nodes = list(walk(exprs))
+    natives = (name for e in nodes if e.op == "native" for name in e.value.expr.meta.root_names())
+    return [*(e.value for e in nodes if e.op == "col"), *natives]
 
 
 def label(expr: Expr) -> str:

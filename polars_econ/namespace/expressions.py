@@ -24,12 +24,22 @@ def _finite(values: pl.Expr) -> pl.Expr:
     return pl.when(values.is_finite()).then(values)
 
 
+def _has_value(key: pl.Series) -> pl.Series:
+    return key.is_finite().fill_null(False) if key.dtype.is_float() else key.is_not_null()
+
+
+def _where_known(keys: Sequence[pl.Expr], values: pl.Expr) -> pl.Expr:
+    """Null where a key is null, NaN or infinite, as estimators read keys. Only the data can tell a key's type."""
+    known = (key.map_batches(_has_value, pl.Boolean, is_elementwise=True) for key in keys)
+    return pl.when(pl.all_horizontal(known)).then(values)
+
+
 class ExprEcon:
     def __init__(self, expr: pl.Expr) -> None:
         self._expr = expr
 
     def between(self, *by: Column | Sequence[Column], weights: Column | None = None) -> pl.Expr:
-        """The group's mean, Σwx/Σw, on each row. Values that are not finite are skipped; a null key gives null.
+        """The group's mean, Σwx/Σw, on each row. Values that are not finite are skipped; a missing key gives null.
 
         >>> grunfeld.select(pl.col("inv").econ.between("firm").round(2))["inv"][0]
         608.02
@@ -42,7 +52,7 @@ class ExprEcon:
             mean = ((values * weight).sum() / (values.is_not_null() * weight).sum()).fill_nan(None)
         if not keys:
             return mean
-        return pl.when(pl.all_horizontal(key.is_not_null() for key in keys)).then(mean.over(keys))
+        return _where_known(keys, mean.over(keys))
 
     def within(self, *by: Column | Sequence[Column], weights: Column | None = None) -> pl.Expr:
         """x less its group's mean. Several keys name one grouping; for several effects use `lf.econ.demean`.
@@ -63,9 +73,10 @@ class ExprEcon:
         if time is None:
             if every is not None:
                 raise EconError("every= is the length of a period, so it needs time= too.")
-            return self._expr.shift(k).over(entities) if entities else self._expr.shift(k)
+            return _where_known(entities, self._expr.shift(k).over(entities)) if entities else self._expr.shift(k)
         keys = [*entities, *_exprs([time])]
-        return self._expr.gather(pl.map_batches(keys, lambda columns: _earlier_rows(columns, k, every), pl.Int64))
+        rows = pl.map_batches(keys, lambda columns: _earlier_rows(columns, k, every), pl.Int64)
+        return self._expr.gather(_where_known(keys, rows))
 
     def lead(self, k: int = 1, *, time: Column | None = None, entity: Column | Sequence[Column] | None = None,
              every: float | str | None = None) -> pl.Expr:  # fmt: skip

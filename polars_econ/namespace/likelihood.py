@@ -8,8 +8,8 @@ from typing import Any, Unpack
 
 import polars as pl
 
-from polars_econ.algebra.expr import column_names
 from polars_econ.covariance.kinds import Vcov
+from polars_econ.design.columns import columns_read
 from polars_econ.design.expressions import read_option
 from polars_econ.design.formula import read_terms
 from polars_econ.errors import EconError, choice
@@ -139,7 +139,7 @@ class LikelihoodMethods(Methods):
 
         call = self._call(family, options)
         shift = None if offset is None else read_option("offset", offset, call.columns)
-        reserved = column_names([] if shift is None else [shift])
+        reserved = columns_read([] if shift is None else [shift])
         return call.fit(glm, call.formula(formula, x, absorb, reserved), family, shift)
 
     def logit(self, formula: str | pl.Expr, x: Selection | None = None, absorb: Selection | None = None, *,

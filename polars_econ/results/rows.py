@@ -11,7 +11,7 @@ import polars as pl
 
 from polars_econ.algebra.expr import Expr, call, dot, finite_or_null, node, sqrt, substitute, total, walk, where
 from polars_econ.algebra.inference import critical_value
-from polars_econ.design.columns import Columns, is_text, label
+from polars_econ.design.columns import Columns, columns_read, is_text, label
 from polars_econ.design.periods import Timeline
 from polars_econ.engines.plan import Table
 from polars_econ.engines.session import collect, export, session
@@ -86,7 +86,7 @@ def augment(estimate: Estimate, new: Any) -> Any:
     optional = {} if predictor.outcome is None else {"resid": predictor.outcome - predictor.response}
     for name, expr in (optional | dict(predictor.extras)).items():
         # New data need not have the outcome.
-        if all(needed in schema for needed in _columns_read([expr])):
+        if all(needed in schema for needed in columns_read([expr])):
             added[name] = expr
     if taken := [name for name in added if name in schema]:
         raise EconError(
@@ -101,18 +101,12 @@ def with_input(schema: Iterable[str], columns: Mapping[str, Expr]) -> dict[str, 
     return {**{name: node("raw", value=name) for name in schema}, **columns}
 
 
-def _columns_read(exprs: Iterable[Expr]) -> list[str]:
-    nodes = list(walk(exprs))
-    natives = (name for e in nodes if e.op == "native" for name in e.value.expr.meta.root_names())
-    return [*(e.value for e in nodes if e.op == "col"), *natives]
-
-
 def _rows_for(estimate: Estimate, predictor: Predictor, new: Any, exprs: Iterable[Expr]) -> Table:
     if new is None:
         return estimate.model.sample.rows
     exprs, source = list(exprs), open_source(new)
     columns, nodes = Columns(source), list(walk(exprs))
-    for name in _columns_read(exprs):
+    for name in columns_read(exprs):
         columns.dtype(name)
     for expr in nodes:
         if expr.op == "float" and expr.args[0].op == "col":
