@@ -152,3 +152,13 @@ def test_only_the_outer_sum_decides_the_intercept(panel, formula, terms):
 def test_instruments_inline_can_only_be_added(panel, operator):
     with pytest.raises(pe.EconError, match="not expected"):
         panel.econ.reg(f"y ~ x {operator} [z ~ w]")
+
+
+@pytest.mark.parametrize("weights", ["1 / w", "log(1 + w)", 1 / pl.col("w"), pl.selectors.starts_with("w")], ids=str)
+def test_the_dot_leaves_out_columns_inside_weights(econ, panel, weights):
+    assert econ(panel.select("y", "x", "w")).reg("y ~ .", weights=weights).terms == ["Intercept", "x"]
+
+
+def test_the_dot_leaves_out_columns_inside_an_offset(panel):
+    fit = panel.select("f", "x", "w").econ.poisson("f ~ .", offset=pl.col("w").rank().log())
+    assert fit.terms == ["Intercept", "x"]

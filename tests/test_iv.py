@@ -228,6 +228,26 @@ def test_the_summary_shows_the_first_stage_and_warns_when_weak(panel, frame):
     assert "cannot test 4 instruments" in str(few)
 
 
+@pytest.mark.parametrize(
+    ("formula", "vcov"),
+    [
+        ("v ~ x | d1 ~ z1", "HC1"),
+        ("v ~ x | d1 ~ w", "iid"),
+        ("v ~ 0 | d1 ~ z1 + z2", pe.HAC(1, time="t")),
+        (TWO, pe.Cluster("g")),
+        (ABSORBED, pe.Cluster("id")),
+    ],
+    ids=str,
+)
+def test_groups_report_their_first_stages(econ, frame, formula, vcov):
+    for level, fit in econ(frame).reg(formula, by="h", vcov=vcov).items():
+        alone = frame.filter(h=level).econ.reg(formula, vcov=vcov)
+        assert list(fit.stats) == list(alone.stats)
+        close(values(fit.stats), values(alone.stats))
+        assert str(fit) == str(alone)
+        assert ("weak instruments" in str(fit)) or not formula.endswith("~ w")
+
+
 @pytest.mark.parametrize("vcov", ["iid", pe.Cluster("id"), "HC2"], ids=str)
 def test_by_equals_fitting_each_group(econ, frame, vcov):
     formula = "v ~ x | t | d1 + d2 ~ z1 + z2 + z3"
@@ -235,6 +255,7 @@ def test_by_equals_fitting_each_group(econ, frame, vcov):
     for level in "uv":
         alone = frame.filter(h=level).econ.reg(formula, weights="w", vcov=vcov)
         same_fit(fits[level], alone)
+        close(values(fits[level].stats), values(alone.stats))
     close(fits["v"].test.weak_iv()["d1"].statistic, alone.test.weak_iv()["d1"].statistic)
 
 

@@ -108,3 +108,59 @@ def test_within_and_between_expressions():
     frame = pl.DataFrame({"g": [1, 1, 1, 2, None], "x": [1.0, 4.0, float("nan"), 5.0, 6.0], "w": [2, 1, 9, 1, 1]})
     result = frame.select(a=pl.col("x").econ.within("g"), b=pl.col("x").econ.between("g", weights="w"))
     assert result.to_dict(as_series=False) == {"a": [-1.5, 1.5, None, 0.0, None], "b": [2.0, 2.0, 2.0, 5.0, None]}
+
+
+def test_expressions_take_missing_keys_as_the_estimators_do():
+    keys = [1.0, 1.0, *[float("nan"), float("inf"), None] * 3]
+    frame, x = pl.DataFrame({"g": keys, "t": [1, 2, *[1] * 3, *[2] * 6], "x": range(11)}), pl.col("x").econ
+    for expr, known in [
+        (x.between("g"), [0.5, 0.5]),
+        (x.within("g", weights="t"), [-2 / 3, 1 / 3]),
+        (x.lag(entity="g"), [None, 0]),
+        (x.lead(entity="g"), [1, None]),
+        (x.diff(entity="g"), [None, 1]),
+        (x.lag(entity="g", time="t"), [None, 0]),
+    ]:
+        assert frame.lazy().select(expr).collect()["x"].to_list() == pytest.approx([*known, *[None] * 9])
+    assert frame.select(x.between(pl.col("g").cast(pl.String)))["x"][2] == 5  # the text "NaN" is a value
+
+
+@pytest.fixture(params=[31, 2], ids=["every day", "two cohorts"])
+def staggered(request, panel):
+    """Monthly, but each entity on its own day of the month, so that the distinct dates are evenly spaced."""
+    entity, cohorts = pl.col("id"), request.param
+    return panel.with_columns(
+        day=pl.date(2020, 1, 1) + pl.duration(days=(pl.col("t") - 2000) * cohorts + entity % cohorts)
+    )
+
+
+def test_staggered_dates_warn(econ, staggered):
+    on, message = econ(staggered), r"rows of the same 'id' are then [\d.]+ periods apart.*every='1mo'"
+    with pytest.warns(pe.EconWarning, match=message):
+        on.reg("y ~ x", vcov=pe.HAC(3, time="day", group="id"))
+    with pytest.warns(pe.EconWarning, match=message), pytest.raises(pe.EconError, match="No rows"):
+        on.reg("y ~ lag(x)", entity="id", time="day")
+    with pytest.warns(pe.EconWarning, match=message):
+        assert staggered.select(pl.col("x").econ.lag(entity="id", time="day"))["x"].is_null().all()
+
+
+def test_every_mends_staggered_dates(econ, panel):
+    frame = panel.with_columns(day=MONTH + pl.duration(days=pl.col("id") % 28))
+    keywords = {"formula": "y ~ lag(x)", "entity": "id", "vcov": pe.HAC(2, group="id")}
+    same_fit(econ(frame).reg(time="day", every="1mo", **keywords), panel.econ.reg(time="t", **keywords))
+
+
+def test_a_long_absence_is_not_staggering(econ, panel):
+    frame = panel.with_columns(t=pl.col("t") + pl.when(pl.col("t") > 2003).then(pl.col("id")).otherwise(0))
+    keywords = {"formula": "y ~ lag(x)", "entity": "id", "time": "t", "vcov": pe.HAC(2, group="id")}
+    same_fit(econ(frame.cast({"t": pl.Date})).reg(**keywords), frame.econ.reg(**keywords))
+
+
+def test_hac_warns_when_no_rows_are_within_its_lags(econ, panel):
+    on = econ(panel.with_columns(t=pl.col("t") * 5 + pl.col("id") % 5))
+    with pytest.warns(pe.EconWarning, match="No two rows of the same 'id' are within.*every="):
+        fit = on.reg("y ~ x", vcov=pe.HAC(4, time="t", group="id"), time="t", every=1)
+    same_fit(fit, panel.econ.reg("y ~ x", vcov="HC1"))
+    with pytest.warns(pe.EconWarning, match="In some by= groups, no two rows"):
+        on.reg("y ~ x", vcov=pe.HAC(4, group="id"), time="t", every=1, by="h")
+    assert on.reg("y ~ x", vcov=pe.HAC(5, group="id"), time="t", every=1).se != fit.se

@@ -107,3 +107,20 @@ def test_a_missing_extra_gives_the_install_command(fits, monkeypatch):
         fits[0].plot()
     with pytest.raises(pe.EconError, match=r'pip install "polars-econ\[tables\]"'):
         pe.table(fits, format="html")
+
+
+@pytest.mark.parametrize(
+    "fit",
+    [
+        lambda on, formula: on.panel(formula, "id", "t", model="fd"),
+        lambda on, formula: on.panel(formula, "id", "t", model="fd").restrict("x = 1"),
+        lambda on, formula: on.panel(formula, "id", "t", model="between"),
+        lambda on, formula: on.reg(formula, by="h")["u"],
+        lambda on, formula: on.partial_linear(formula, smooth="z"),
+        lambda on, formula: pe.joint({"a": on.reg(formula)}),
+    ],
+)
+def test_event_studies_show_the_base_level(panel, fit):
+    rows = fit(panel.econ, "y ~ x + i(f, ref=2)").plot("event_study").data
+    assert sorted(rows["period"]) == [1, 2, 3]
+    assert rows.filter(period=2)["estimate"].item() == 0

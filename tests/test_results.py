@@ -128,6 +128,7 @@ def test_by_equals_separate_fits(econ, panel, formula, keywords):
         close(values(fit.stats), values(alone.stats))
         close(fits.tidy().filter(k=key)["p_value"], values(alone.p), 1e-6)
         assert fit.dropped == alone.dropped
+        assert str(fit) == str(alone)
     close(collected(fit.predict())["fitted"], collected(alone.predict())["fitted"])
 
 

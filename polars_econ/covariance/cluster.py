@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import combinations
 
 import numpy as np
 
 from polars_econ.algebra.expr import Array, Expr, count
 from polars_econ.covariance.kinds import Cluster
+from polars_econ.covariance.sandwiches import described
 from polars_econ.covariance.scores import Covariance, Scores, diagonal_blocks, ratio, sandwich, scaled, shown
 from polars_econ.design.columns import Key
 from polars_econ.engines.products import gram_with
@@ -78,6 +80,11 @@ def _combine(
     for sign, part, _, n in terms:
         meat += part * np.asarray(sign * (n / np.maximum(n - 1, 1) if kind.adjust == "each" else 1.0))[..., None, None]
     root = scaled(sandwich(scores.bread, meat, "multi-way clustering" if len(ways) > 1 else ""), factor)
+    errors = Covariance(kind, root, scores.degrees(fewest - 1), "", fewest - 1)
+    return described(errors, partial(_description, kind, ways), factor, rank, *counts)
+
+
+def _description(kind: Cluster, ways: list[Key], factor: float, rank: int, *counts: int) -> str:
     names = " and ".join(f"{way.name} ({shown(n)})" for way, n in zip(ways, counts, strict=True))
     detail = {
         "stata": f"G/(G−1)·(N−1)/(N−K) = {shown(factor)} with K = {shown(rank)}",
@@ -85,4 +92,4 @@ def _combine(
         "groups": f"G/(G−1) = {shown(factor)}",
         "none": "no factor",
     }[kind.adjust]
-    return Covariance(kind, root, scores.degrees(fewest - 1), f"clustered (CR1) by {names}, {detail}", fewest - 1)
+    return f"clustered (CR1) by {names}, {detail}"

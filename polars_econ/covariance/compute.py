@@ -11,6 +11,7 @@ from polars_econ.algebra.matrices import whitener
 from polars_econ.covariance.cluster import clustered, sparse_meats
 from polars_econ.covariance.hac import serial
 from polars_econ.covariance.kinds import HAC, Cluster, Vcov
+from polars_econ.covariance.sandwiches import described, with_baseline
 from polars_econ.covariance.scores import Covariance, Scores, diagonal_blocks, ratio, sandwich, scaled, shown
 from polars_econ.engines.products import gram
 from polars_econ.engines.session import session
@@ -25,14 +26,8 @@ def covariances(kind: Vcov, models: Sequence[Scores]) -> list[Covariance]:
     """One covariance for each of several models on the same sample. The common kinds take one scan for all."""
     sample = models[0].sample
     with session(sample.source):
-        if isinstance(kind, HAC):
-            return [serial(kind, scores) for scores in models]
-        if isinstance(kind, Cluster):
-            if kind.kind == "CR1":
-                return clustered(kind, models)
-            from polars_econ.covariance.small_cluster import bias_reduced
-
-            return [bias_reduced(kind, scores) for scores in models]
+        if isinstance(kind, Cluster | HAC):
+            return list(map(with_baseline, _dependent(kind, models), models))
         if kind in ("HC2", "HC3"):
             from polars_econ.covariance.leverage import leverage_corrected
 
@@ -48,6 +43,16 @@ def covariances(kind: Vcov, models: Sequence[Scores]) -> list[Covariance]:
         meat = gram(sample.table, [c for scores in models for c in scores.columns], sample.repeats, models[0].groups)
         blocks = diagonal_blocks(meat, [len(scores.columns) for scores in models])
         return [_robust(kind, scores, block) for scores, block in zip(models, blocks, strict=True)]
+
+
+def _dependent(kind: Cluster | HAC, models: Sequence[Scores]) -> list[Covariance]:
+    if isinstance(kind, HAC):
+        return [serial(kind, scores) for scores in models]
+    if kind.kind == "CR1":
+        return clustered(kind, models)
+    from polars_econ.covariance.small_cluster import bias_reduced
+
+    return [bias_reduced(kind, scores) for scores in models]
 
 
 def _classical(kind: str, scores: Scores) -> Covariance:
@@ -70,6 +75,10 @@ def _outer_product(kind: str, scores: Scores) -> Covariance:
 def _robust(kind: str, scores: Scores, meat: Array) -> Covariance:
     residual_df = scores.nobs - scores.rank
     factor = ratio(scores.nobs, residual_df) if kind == "HC1" else np.ones(())
-    detail = f"N/(N−K) = {shown(factor)}" if kind == "HC1" else "no factor"
     root = scaled(sandwich(scores.bread, meat), factor)
-    return Covariance(kind, root, scores.degrees(residual_df), f"heteroskedasticity-robust ({kind}), {detail}")
+
+    def words(factor: float) -> str:
+        detail = f"N/(N−K) = {shown(factor)}" if kind == "HC1" else "no factor"
+        return f"heteroskedasticity-robust ({kind}), {detail}"
+
+    return described(Covariance(kind, root, scores.degrees(residual_df), ""), words, factor)

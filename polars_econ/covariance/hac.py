@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +12,13 @@ import numpy as np
 from polars_econ.algebra.expr import Array, Expr, as_float, call, count, max_of, min_of, sum_of, where
 from polars_econ.algebra.matrices import transpose
 from polars_econ.covariance.kinds import HAC
+from polars_econ.covariance.sandwiches import described
 from polars_econ.covariance.scores import Covariance, Scores, ratio, sandwich, scaled, shown
-from polars_econ.design.periods import require_time_for_frequencies
-from polars_econ.engines.plan import DISTANCE, History, past
-from polars_econ.engines.totals import cross, totals
-from polars_econ.errors import EconError
+from polars_econ.design.periods import Timeline, require_time_for_frequencies
+from polars_econ.design.sample import Sample
+from polars_econ.engines.plan import DISTANCE, History, Table, past
+from polars_econ.engines.totals import Groups, sums, totals
+from polars_econ.errors import EconError, warn
 
 _MAX_PAIRS = 2e10  # of rows and earlier rows
 
@@ -42,16 +45,24 @@ class SerialMeat(NamedTuple):
     meat: Array
     lags: Array
     periods: Array
+    #: Whether a series of several periods has no two within `lags`, and no warning has said so yet.
+    lacks_pairs: bool
 
 
-def serial_meat(kind: HAC, scores: Scores) -> SerialMeat:
-    sample, groups = scores.sample, scores.groups
+def serial_index(kind: HAC, sample: Sample, groups: Groups) -> tuple[Timeline, tuple[Expr, ...], bool]:
+    """The periods, the keys of each series, and whether their dates are staggered, which gets a warning."""
     timeline = sample.timeline.with_time(kind.time)
     if timeline.index.time is None:
         require_time_for_frequencies(sample.is_frequency)
         timeline = timeline.within(sample.columns.key(kind.group).columns if kind.group else ())
-    period = timeline.period
     within = tuple(dict.fromkeys([*groups.keys, *(sample.columns.key(kind.group).exprs if kind.group else ())]))
+    return timeline, within, kind.lags != 0 and timeline.check_staggering(within)
+
+
+def serial_meat(kind: HAC, scores: Scores) -> SerialMeat:
+    sample, groups = scores.sample, scores.groups
+    timeline, within, is_staggered = serial_index(kind, sample, groups)
+    period = timeline.period
     spread = [count(), as_float(max_of(period) - min_of(period))]
     periods, span = totals(sample.table.group(*groups.keys, period), spread, groups).T
     lags = np.floor(4 * (periods / 100) ** (2 / 9)) if kind.lags is None else np.full(groups.shape, float(kind.lags))
@@ -65,24 +76,41 @@ def serial_meat(kind: HAC, scores: Scores) -> SerialMeat:
     (bandwidth,) = groups.constants((lags + 1)[..., None])
     cells = sample.table.group(*within, period)
     summed = [sum_of(sample.repeats * column) for column in scores.columns]
+    table: Table = cells
+    earlier, neighbours = [0.5 * column for column in summed], []
     if reach:
-        history = History(cells, within, period, reach, KERNELS[kind.kernel](DISTANCE / bandwidth))
-        half = cross(history, summed, [0.5 * column + past(column) for column in summed], groups)
-    else:
-        half = 0.5 * cross(cells, summed, summed, groups)
-    return SerialMeat(half + transpose(half), lags, periods)
+        table = History(cells, within, period, reach, KERNELS[kind.kernel](DISTANCE / bandwidth))
+        earlier = [0.5 * column + past(column) for column in summed]
+        if not is_staggered and (kind.group or (span >= periods).any()):
+            neighbours = [abs(past(as_float(count())))]
+    size = len(summed)
+    found = sums(table, [*(a * b for a in summed for b in earlier), *neighbours], groups)
+    half = found[..., : size * size].reshape(*groups.shape, size, size)
+    lacks_pairs = bool(neighbours and ((found[..., -1] == 0) & (periods > 1)).any())
+    return SerialMeat(half + transpose(half), lags, periods, lacks_pairs)
 
 
 def serial(kind: HAC, scores: Scores) -> Covariance:
-    meat, lags, periods = serial_meat(kind, scores)
+    meat, lags, periods, lacks_pairs = serial_meat(kind, scores)
     pools_rows = (scores.nobs > periods) & (kind.group is None)
     if not scores.groups.keys and kind.group is None and periods < 2:
         raise EconError("The sample has only one period, and HAC errors need at least two. Use vcov='HC1'.")
+    if lacks_pairs:
+        series = f" of the same {kind.group!r}" if kind.group else ""
+        warn(
+            f"{'In some by= groups, no' if scores.groups.keys else 'No'} two rows{series} are within `lags` periods "
+            "of each other, so these HAC errors allow for no serial correlation. Raise lags, or lengthen the period: "
+            "with every= for dates, as in every='1mo', or with a coarser time column."
+        )
     residual_df = scores.nobs - scores.rank
     factor = ratio(scores.nobs, residual_df) if kind.adjust else np.ones(())
     root = scaled(sandwich(scores.bread, meat, "the truncated kernel" * (kind.kernel == "truncated")), factor)
-    form = f"HAC within {kind.group}" if kind.group else "Driscoll–Kraay" if pools_rows.any() else "HAC (Newey–West)"
-    detail = f"N/(N−K) = {shown(factor)}" if kind.adjust else "no factor"
-    description = f"{form}, {kind.kernel} kernel, lags: {shown(lags)}, periods: {shown(periods)}, {detail}"
     df = scores.degrees(np.where(pools_rows, periods - 1, residual_df))
-    return Covariance(kind, root, df, description, np.where(pools_rows, periods - 1, np.inf))
+    errors = Covariance(kind, root, df, "", np.where(pools_rows, periods - 1, np.inf))
+    return described(errors, partial(_description, kind), pools_rows, lags, periods, factor)
+
+
+def _description(kind: HAC, pools_rows: bool, lags: int, periods: int, factor: float) -> str:
+    form = f"HAC within {kind.group}" if kind.group else "Driscoll–Kraay" if pools_rows else "HAC (Newey–West)"
+    detail = f"N/(N−K) = {shown(factor)}" if kind.adjust else "no factor"
+    return f"{form}, {kind.kernel} kernel, lags: {shown(lags)}, periods: {shown(periods)}, {detail}"

@@ -23,15 +23,17 @@ from polars_econ.algebra.expr import (
     max_of,
     min_of,
     node,
+    sum_of,
     where,
 )
-from polars_econ.design.columns import Columns, is_text
+from polars_econ.design.columns import Columns, is_text, label
 from polars_econ.design.text import date_remedy
 from polars_econ.engines.plan import RANK, Lagged, Native, Ranked, Table
 from polars_econ.engines.session import collect
-from polars_econ.errors import EconError, warn
+from polars_econ.errors import EconError, listing, warn
 
 _DAY = 86_400_000_000
+_STAGGERED = 0.25  # a lower share of an entity's successive dates being a period apart suggests too short a period
 #: Each unit of a duration, as a multiple of the months, days or microseconds that count it.
 DURATIONS = {
     "y": ("months", 12), "q": ("months", 3), "mo": ("months", 1), "w": ("days", 7), "d": ("days", 1),
@@ -73,6 +75,7 @@ class Timeline:
         self.columns, self.rows, self.index = columns, rows, index
         self.entity = tuple(map(col, index.entity))
         self._step: float | str | None = index.every
+        self._is_staggered: dict[frozenset[Expr], bool] = {}
         for name in (*index.entity, *filter(None, [index.time])):
             columns.level(col(name))
         if index.every is not None and index.time is None:
@@ -186,8 +189,35 @@ class Timeline:
         self.require_unique(self.rows)
         return Lagged(self.rows, self.entity, self.period)
 
+    def check_staggering(self, keys: tuple[Expr, ...]) -> bool:
+        """Warn, once, if periods were inferred from dates that the series of these keys do not share."""
+        name = self.index.time
+        if not keys or name is None or self.index.every is not None or not self.columns.dtype(name).is_temporal():
+            return False
+        if frozenset(keys) not in self._is_staggered:
+            self._is_staggered[frozenset(keys)] = self._warn_if_staggered(keys, name)
+        return self._is_staggered[frozenset(keys)]
+
+    def _warn_if_staggered(self, keys: tuple[Expr, ...], name: str) -> bool:
+        period, known = self.period, all_of(self.columns.present(key) for key in (*keys, col(name)))
+        cells, size = self.rows.filter(known).group(*keys, period), as_float(count())
+        steps, span = _row(cells.group(*keys), sum_of(size - 1.0), sum_of(as_float(max_of(period) - min_of(period))))
+        # Every other step is at least two periods, so a short span settles it without a lag.
+        if not steps or span <= (2 - _STAGGERED) * steps:
+            return False
+        (adjacent,) = _row(Lagged(cells.stage(size), keys, period), count_if(~is_null(node("lag", size, value=1))))
+        if adjacent >= _STAGGERED * steps:
+            return False
+        warn(
+            f"Each distinct date in {name!r} is taken as one period, and rows of the same {listing(map(label, keys))} "
+            f"are then {span / steps:,.1f} periods apart on average. So lags are mostly missing, and HAC errors miss "
+            "serial correlation. If the dates are staggered, pass the length of a period, as in every='1mo'. "
+            "Otherwise pass every='observed'."
+        )
+        return True
+
     def require_unique(self, table: Table) -> None:
-        """Raise if two rows of the table share an entity and a period."""
+        """Raise if two rows of the table share an entity and a period. Every lag of rows asks this first."""
         if self.index.time is None:
             return
         keys, time = [*self.entity, self.period], col(self.index.time)
@@ -198,6 +228,7 @@ class Timeline:
             place = ", ".join(f"{name} = {value}" for name, value in zip(names, repeated.row(0), strict=True))
             remedy = "Remove or combine the duplicates" + ("." if self.entity else ", or pass entity= for a panel.")
             raise EconError(f"More than one row has {place}, so a lag is not defined: the period is repeated. {remedy}")
+        self.check_staggering(self.entity)
 
 
 def _row(table: Table, *aggregates: Expr) -> tuple[Any, ...]:

@@ -15,6 +15,7 @@ from polars_econ.algebra.matrices import whitener
 from polars_econ.algebra.optimise import Bounds
 from polars_econ.covariance.compute import covariance
 from polars_econ.covariance.kinds import Vcov
+from polars_econ.covariance.sandwiches import mapped
 from polars_econ.covariance.scores import Covariance, Scores
 from polars_econ.design.formula import Formula
 from polars_econ.design.sample import Options, Sample
@@ -117,13 +118,13 @@ class AdaptiveModel(Model):
         """The coefficients' covariance, and the scale and shapes with their standard errors."""
         optimum, size = self.maximum.optimum, len(self.start)
         along = covariance(kind, replace(self._scores_along(np.eye(optimum.directions.shape[1])), to_terms=None))
-        joint = replace(along, root=self._to_reported @ along.root)
+        joint = mapped(along, lambda root: self._to_reported @ root)
         values = {"scale": self.scale} | {s.name: 1 / v if s.is_inverted else v for s, v in self.shapes.items()}
         errors = np.where(optimum.free, joint.errors, np.nan)[size:].tolist()
         stats: dict[str, float] = {}
         for (name, value), error in zip(values.items(), errors, strict=True):
             stats |= {name: value, f"{name}_se": error}
-        return replace(joint, root=joint.root[:size]), stats
+        return mapped(joint, lambda root: root[:size]), stats
 
     def with_vcov(self, estimate: Estimate, kind: Vcov) -> Estimate:
         require_plain("adaptive", self.regressors.ols.design.formula, kind)

@@ -2,24 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from polars_econ.algebra.expr import TRUE, Array, Expr, param
 from polars_econ.covariance.compute import covariance
-from polars_econ.covariance.kinds import Vcov
+from polars_econ.covariance.kinds import Cluster, Vcov
+from polars_econ.covariance.sandwiches import cancelled
 from polars_econ.covariance.scores import Covariance, Scores
 from polars_econ.design.columns import Key
 from polars_econ.design.periods import PanelIndex
 from polars_econ.design.sample import Sample
 from polars_econ.engines.plan import Table
-from polars_econ.errors import EconError
+from polars_econ.errors import EconError, listing, warn
 
 #: In a `Predictor`: the linear index with its effects.
 INDEX = param("linear index")
+_NO_VARIANCE = "Warning: the standard errors of"
 
 
 @dataclass(frozen=True)
@@ -109,6 +112,21 @@ class Estimate:
             raise EconError(f"{self.method} has no standard errors. {' '.join(self.notes)}")
         return self.covariance
 
+    @property
+    def degenerate(self) -> list[str]:
+        """The terms whose scores cancel in every cluster or period, which leaves them no variance."""
+        return [] if self.covariance is None else list(compress(self.terms, cancelled(self.covariance)))
+
+    def reviewed(self, *, quietly: bool = False) -> Estimate:
+        """As users get it: with a note and a warning of `degenerate` terms, and none about an earlier covariance."""
+        notes = tuple(note for note in self.notes if not note.startswith(_NO_VARIANCE))
+        if names := self.degenerate:
+            problem = no_variance(names, self.errors.kind)
+            notes += (f"Warning: the {problem}",)
+            if not quietly:
+                warn(f"The {problem}")
+        return self if notes == self.notes else replace(self, notes=notes)
+
     def call(self, name: str, *args: Any, needs: str, **keywords: Any) -> Any:
         """Run a method that only some models have. `needs` says which, for the error."""
         from polars_econ.engines.session import session
@@ -118,3 +136,12 @@ class Estimate:
             raise EconError(f"{name}() is for {needs}, and this fit is {self.method}.")
         with session(model.sample.source):
             return getattr(model, name)(self, *args, **keywords)
+
+
+def no_variance(terms: Iterable[str], kind: Vcov) -> str:
+    unit = "cluster" if isinstance(kind, Cluster) else "group" if getattr(kind, "group", None) else "period"
+    return (
+        f"standard errors of {listing(terms)} are zero but for rounding, so their tests and intervals mean nothing. "
+        f"Scores cancel within each {unit} when the terms pick out single {unit}s. Absorb such dummies, or use "
+        "another covariance, such as vcov='HC1'."
+    )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -87,24 +87,13 @@ class ReducedForm:
         """Statistics and notes for the summary, from the covariances of `stages`."""
         count, weakest = len(self.instruments), self.stages[-1]
         explained = np.square(weakest.regressors[len(self.exogenous) :] @ weakest.coef).sum()
-        stats = {"cragg_donald": float(explained / count / weakest.variance) if weakest.ssr else math.inf}
-        try:
-            each = {name: self._first_stage_test(i, errors[i]).statistic for i, name in enumerate(self.names)}
-            stats["kleibergen_paap"] = self._rank_statistic(errors[-1]) / count if weakest.ssr else math.inf
-        except EconError as error:
-            if error.__cause__ is not None:  # the engine failed, not the test
-                raise
-            note = f"First-stage F: none, as this covariance cannot test {count} instruments jointly."
-            return {"first_stage_f": math.nan, **stats, "kleibergen_paap": math.nan}, (note,)
-        stats = {"first_stage_f": min(each.values()), **stats}
-        notes = ["First-stage F: " + ", ".join(f"{name} {value:.5g}" for name, value in each.items()) + "."]
-        if min(stats["first_stage_f"], stats["kleibergen_paap"]) < WEAK_BELOW:
-            which = "a first-stage F" if stats["first_stage_f"] < WEAK_BELOW else "the Kleibergen–Paap F"
-            notes.append(
-                f"Warning: weak instruments ({which} is below {WEAK_BELOW}), so the estimates may be biased and the "
-                "intervals too short. test.anderson_rubin() stays valid."
-            )
-        return stats, tuple(notes)
+        return report_strength(
+            self.names,
+            count,
+            float(explained / count / weakest.variance) if weakest.ssr else math.inf,
+            lambda i: self._first_stage_test(i, errors[i]).statistic,
+            lambda: self._rank_statistic(errors[-1]) if weakest.ssr else math.inf,
+        )
 
     def _rank_statistic(self, errors: Covariance) -> float:
         """Kleibergen and Paap's rk: the weakest combination's first stage, outside the stronger ones' directions."""
@@ -182,6 +171,28 @@ class ReducedForm:
         if values.shape not in ((), (len(names),)) or not np.isfinite(values).all():
             raise EconError(f"anderson_rubin() needs a finite value for each endogenous term: {listing(names)}.")
         return np.broadcast_to(values, len(names))
+
+
+def report_strength(
+    names: Sequence[str], count: int, cragg_donald: float, f_of: Callable[[int], float], rk: Callable[[], float]
+) -> tuple[dict[str, float], tuple[str, ...]]:
+    """Statistics and notes for `count` instruments. `f_of` each term and `rk` raise if the covariance has no test."""
+    try:
+        each, rank_f = {name: f_of(i) for i, name in enumerate(names)}, rk() / count
+    except EconError as error:
+        if error.__cause__ is not None:  # the engine failed, not the test
+            raise
+        note = f"First-stage F: none, as this covariance cannot test {count} instruments jointly."
+        return {"first_stage_f": math.nan, "cragg_donald": cragg_donald, "kleibergen_paap": math.nan}, (note,)
+    least = min(each.values())
+    notes = ["First-stage F: " + ", ".join(f"{name} {value:.5g}" for name, value in each.items()) + "."]
+    if min(least, rank_f) < WEAK_BELOW:
+        which = "a first-stage F" if least < WEAK_BELOW else "the Kleibergen–Paap F"
+        notes.append(
+            f"Warning: weak instruments ({which} is below {WEAK_BELOW}), so the estimates may be biased and the "
+            "intervals too short. test.anderson_rubin() stays valid."
+        )
+    return {"first_stage_f": least, "cragg_donald": cragg_donald, "kleibergen_paap": rank_f}, tuple(notes)
 
 
 def reduced_form(design: Design, space: Space) -> ReducedForm:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -14,8 +13,10 @@ import numpy as np
 from polars_econ.algebra.expr import ONE, Array, Expr, all_of, count, count_if, dot, max_of, min_of, sum_of
 from polars_econ.algebra.matrices import diagonal, transpose
 from polars_econ.algebra.orthogonal import Orthogonaliser, solve_upper
-from polars_econ.covariance.compute import covariance
-from polars_econ.covariance.kinds import Cluster, Vcov
+from polars_econ.covariance.compute import covariances
+from polars_econ.covariance.hac import serial_index
+from polars_econ.covariance.kinds import HAC, Cluster, Vcov
+from polars_econ.covariance.sandwiches import of_group
 from polars_econ.covariance.scores import Covariance, Scores, ratio, scaled
 from polars_econ.design.columns import Columns, Key
 from polars_econ.design.design import Design, design_on, screen_for
@@ -30,7 +31,8 @@ from polars_econ.engines.products import gram, gram_with
 from polars_econ.engines.session import collect, session
 from polars_econ.engines.totals import Groups, totals
 from polars_econ.errors import EconError, EconWarning, listing, warn
-from polars_econ.estimators.estimate import Estimate, Model
+from polars_econ.estimators.estimate import Estimate, Model, no_variance
+from polars_econ.estimators.grouped_stages import GroupStages
 from polars_econ.estimators.linear import fit_statistics
 
 Fitter = Callable[[Source, Formula, Options, Vcov], Estimate]
@@ -66,8 +68,11 @@ def fit_groups(source: Source, formula: Formula, options: Options, kind: Vcov, b
     if len(nested) <= 2 and kind not in ("HC2", "HC3") and not (isinstance(kind, Cluster) and kind.kind != "CR1"):
         tallies = totals(rows, screen.tally(design.sample.keep & screen.valid), groups)
         outcomes = _Together(design, groups, [Tally.of(row) for row in tallies]).estimates(kind, alone)
-    settled = [_or_reason(alone, i) if outcome is None else outcome for i, outcome in enumerate(outcomes)]
-    _warn_of_groups(settled)
+    elif isinstance(kind, HAC):
+        serial_index(kind, design.sample, groups)  # for its warning, since a group fitted alone gives none
+    found = (_or_reason(alone, i) if outcome is None else outcome for i, outcome in enumerate(outcomes))
+    settled = [outcome if isinstance(outcome, str) else outcome.reviewed(quietly=True) for outcome in found]
+    _warn_of_groups(settled, kind)
     return GroupEstimates(by, groups, settled)
 
 
@@ -80,13 +85,16 @@ def _or_reason(fit: Callable[[int], Estimate], i: int) -> Estimate | str:
         return str(error)
 
 
-def _warn_of_groups(outcomes: Sequence[Estimate | str]) -> None:
+def _warn_of_groups(outcomes: Sequence[Estimate | str], kind: Vcov) -> None:
     if reasons := [outcome for outcome in outcomes if isinstance(outcome, str)]:
         warn(
             f"{len(reasons):,} of {len(outcomes):,} groups could not be fitted; glance() says why. First: {reasons[0]}"
         )
     if dropped := [outcome.collinear for outcome in outcomes if not isinstance(outcome, str) and outcome.collinear]:
         warn(f"Dropped as collinear in {len(dropped):,} groups: {listing({n: 0 for names in dropped for n in names})}.")
+    if void := [names for outcome in outcomes if not isinstance(outcome, str) and (names := outcome.degenerate)]:
+        terms = {name: 0 for names in void for name in names}
+        warn(f"In {len(void):,} of {len(outcomes):,} groups, the {no_variance(terms, kind)}")
 
 
 def _model_of(fit: Callable[[int], Estimate], i: int) -> Model:
@@ -102,6 +110,7 @@ class _Together:
         coding = design.coding
         self._instruments = len(coding.exogenous) + len(coding.instruments)
         self._places = [*range(len(coding.exogenous)), *range(self._instruments, len(design.columns) - 1)]
+        self._nested: dict[tuple[tuple[Expr, ...], ...], Array] = {}
         self._orthogonalise()
         self._solve()
 
@@ -147,6 +156,9 @@ class _Together:
         self._residual = (outcome - regressors @ self._coef[..., None])[..., 0]
         if not self._design.coding.endogenous:
             self._residual[:, :size] = 0
+        else:
+            is_tiny = np.linalg.norm(self._residual, axis=1) < 1e-12 * np.linalg.norm(outcome[..., 0], axis=1)
+            self._residual[is_tiny & ~self._basis.independent[:, -1]] = 0
         self._count_effects()
         self._rank = self._kept.sum(axis=1) + self._absorbed_rank
         self._ssr = np.square(self._residual).sum(axis=1)
@@ -165,31 +177,43 @@ class _Together:
                 owners[np.unique(minor.labels, return_index=True)[1]], None, len(self._nobs)
             )
 
-    def _cluster_rank(self, clusters: Sequence[tuple[tuple[Expr, ...], Array]]) -> Array:
+    def _nested_rank(self, clusters: tuple[tuple[Expr, ...], ...]) -> Array:
+        if clusters not in self._nested:
+            self._nested[clusters] = self._count_nested(clusters)
+        return self._nested[clusters]
+
+    def _count_nested(self, clusters: tuple[tuple[Expr, ...], ...]) -> Array:
+        """How much less the effects count in K, for being nested in these clusters."""
         nested = []
         for effect in self._levels:
-            splits = [count_if(~all_of(min_of(key).eq(max_of(key)) for key in keys)) for keys, _ in clusters]
+            splits = [count_if(~all_of(min_of(key).eq(max_of(key)) for key in keys)) for keys in clusters]
             nested.append((totals(self._sample.table.group(*effect.exprs), splits, self._groups) == 0).any(axis=1))
         if not nested:
-            return self._rank
+            return np.zeros(self._groups.shape)
         alone = sum(flag * levels for flag, levels in zip(nested, self._levels.values(), strict=True))
-        return self._rank - np.where(np.all(nested, axis=0), self._absorbed_rank - 1, np.maximum(alone - 1, 0))
+        return np.where(np.all(nested, axis=0), self._absorbed_rank - 1, np.maximum(alone - 1, 0))
 
-    def _covariance(self, kind: Vcov) -> Covariance:
+    def _scores(self, influence: Array, residual: Array, rank: Array) -> Scores:
         size, to_basis, sample = self._instruments, self._basis.to_basis, self._sample
-        error = dot(self._working, self._groups.constants((to_basis @ self._residual[..., None])[..., 0]))
-        scores = Scores(
+        error = dot(self._working, self._groups.constants((to_basis @ residual[..., None])[..., 0]))
+        return Scores(
             sample,
             [sample.precision * error * column for column in self._working[:size]],
-            self._influence @ transpose(to_basis[:, :size, :size]),
-            classical=scaled(self._influence, ratio(self._ssr, self._nobs - self._rank)),
-            rank=self._rank,
+            influence @ transpose(to_basis[:, :size, :size]),
+            classical=scaled(influence, ratio(np.square(residual).sum(axis=1), self._nobs - rank)),
+            rank=rank,
             is_least_squares=True,
-            cluster_rank=self._cluster_rank,
+            cluster_rank=lambda clusters: rank - self._nested_rank(tuple(keys for keys, _ in clusters)),
             groups=self._groups,
             group_sizes=self._nobs,
         )
-        return covariance(kind, scores)
+
+    def _covariances(self, kind: Vcov, stages: GroupStages | None) -> list[Covariance]:
+        """The fits' covariance and then their first stages', from the same scans."""
+        models = [(self._influence, self._residual, self._rank)]
+        if stages:
+            models += [(stages.influence, residual, stages.rank) for residual in stages.residuals]
+        return covariances(kind, [self._scores(*model) for model in models])
 
     def _statistics(self) -> tuple[dict[str, Any], Array]:
         """Each group's statistics, and whether its outcome varies."""
@@ -215,14 +239,18 @@ class _Together:
     def estimates(self, kind: Vcov, alone: Callable[[int], Estimate]) -> list[Estimate | str | None]:
         """None for a group that must be fitted alone."""
         design, shape = self._design, self._groups.shape
-        errors, (stats, varies) = self._covariance(kind), self._statistics()
-        df, max_rank = np.broadcast_to(errors.df, shape), np.broadcast_to(errors.max_rank, shape)
+        stages = None
+        if design.coding.endogenous:
+            stages = GroupStages(design.coding, self._basis.coordinates, self._nobs, self._absorbed_rank)
+        (errors, *stage_errors), (stats, varies) = self._covariances(kind, stages), self._statistics()
+        max_rank = np.broadcast_to(errors.max_rank, shape)
         columns = [design.columns[j] for j in self._places]
         is_dummy = np.array([column.expr.op == "dummy" for column in columns], dtype=bool)
         collinear = ~self._kept & ~(is_dummy & (self._squares[:, self._places] == 0))
         method = "2SLS" if design.coding.endogenous else "OLS" if self._sample.weight is ONE else "WLS"
         names, values = np.array([column.name for column in columns], dtype=object), np.array(list(stats.values())).T
-        description = re.sub(r" with K = by group| = by group| \(by group\)|, \w+: by group", "", errors.description)
+        weights = [f"Weights: {'frequency' if self._sample.is_frequency else 'analytic'}."]
+        weights *= self._sample.weight is not ONE
         outcomes: list[Estimate | str | None] = []
         for i, tally in enumerate(self._tallies):
             kept = self._kept[i]
@@ -237,12 +265,15 @@ class _Together:
             elif not self._is_regular[i] or (collinear[i] & is_dummy).any() or not self._rank[i]:
                 outcomes.append(None)  # a category's base level may be absent
             else:
-                own = Covariance(kind, errors.root[i][kept], df[i], description, max_rank[i])
+                strength, notes = stages.strength(i, stage_errors) if stages else ({}, ())
                 estimate = Estimate(
-                    method, design.formula.text, design.outcome.name, tuple(names[kept]), self._coef[i, kept], own,
-                    tally.nobs, int(tally.nobs - self._rank[i]), dict(zip(stats, values[i].tolist(), strict=True)),
+                    method, design.formula.text, design.outcome.name, tuple(names[kept]), self._coef[i, kept],
+                    of_group(errors, i, kept), tally.nobs, int(tally.nobs - self._rank[i]),
+                    dict(zip(stats, values[i].tolist(), strict=True)) | strength,
                     tally.dropped, cache(partial(_model_of, alone, i)), tuple(names[collinear[i]]),
                     {effect.key.name: int(levels[i]) for effect, levels in self._levels.items()},
+                    (*["The fit is exact: every residual is zero."] * (not self._ssr[i]), *weights, *notes),
+                    design.coding.base_terms,
                 )  # fmt: skip
                 outcomes.append(estimate)
         return outcomes

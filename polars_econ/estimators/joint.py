@@ -120,10 +120,13 @@ def joint(estimates: Mapping[str, Estimate], kind: Vcov) -> Estimate:
         if needed := columns_needed(kind, sample.columns):
             sample.require({}, [col(name) for name in needed])
         parts = [member.scores for member in members]
+        roots = [scores.classical for scores in parts if scores.classical is not None]
         stacked = Scores(
             sample,
             [where(uses, column, 0.0) for _, scores, uses, _ in members for column in scores.columns],
             block_diag(*(scores.bread for scores in parts)),
+            # Never reported: it only saves the scan that tells whether clustered scores cancel.
+            classical=block_diag(*roots) if len(roots) == len(parts) else None,
             to_terms=block_diag(*(np.eye(len(s.columns)) if s.to_terms is None else s.to_terms for s in parts)),
         )
         model, errors = JointModel(sample, stacked), covariance(kind, stacked)
@@ -135,4 +138,5 @@ def joint(estimates: Mapping[str, Estimate], kind: Vcov) -> Estimate:
         "Joint", ", ".join(estimates), outcome, terms, coef, errors, sample.nobs, sample.nobs - len(terms), {}, {},
         lambda: model,
     )  # fmt: skip
-    return replace(estimate, notes=notes, queries=queries)
+    bases = tuple(f"{name}.{term}" for name, e in estimates.items() for term in e.base_terms)
+    return replace(estimate, notes=notes, base_terms=bases, queries=queries).reviewed()

@@ -9,7 +9,8 @@ from typing import Any, TypedDict
 import polars as pl
 
 from polars_econ.covariance.kinds import HAC, Vcov, columns_needed, read_vcov
-from polars_econ.design.columns import Columns
+from polars_econ.design.columns import Columns, columns_read
+from polars_econ.design.expressions import read_option
 from polars_econ.design.formula import Formula, read_formula
 from polars_econ.design.periods import PanelIndex
 from polars_econ.design.sample import Options
@@ -51,13 +52,15 @@ class Call:
         return Columns(self.source)
 
     def formula(self, text: str, x: Any = None, absorb: Any = None, reserved: Collection[str] = ()) -> Formula:
-        return read_formula(self.columns, text, x, absorb, [*self.options.named_columns, *reserved])
+        weights = self.options.weights
+        weighting = [] if weights is None else columns_read([read_option("weights", weights, self.columns)])
+        return read_formula(self.columns, text, x, absorb, [*self.options.named_columns, *weighting, *reserved])
 
     def fit(self, estimator: Callable[..., Estimate], model: Any, *args: Any, **keywords: Any) -> Fit:
         """Run `estimator(source, model, options, vcov, ...)` in one session."""
         with session(self.source) as engine:
             estimate = estimator(self.source, model, self.options, self.vcov, *args, **keywords)
-            return Fit(replace(estimate, queries=engine.log()))
+            return Fit(replace(estimate.reviewed(), queries=engine.log()))
 
 
 class Methods:

@@ -62,7 +62,7 @@ class RobustMethods(Methods):
         with session(call.source) as engine:
             found = several_quantiles(call.source, call.formula(formula), call.options, call.vcov, shares)
             levels = Groups((), pl.DataFrame({"q": shares}))
-            return Fits(GroupEstimates(Key("q", ("q",)), levels, found), {}, engine.log())
+            return Fits(GroupEstimates(Key("q", ("q",)), levels, [one.reviewed() for one in found]), {}, engine.log())
 
     def robust(
         self,

@@ -158,7 +158,7 @@ class Results:
         if not found.is_linear:
             raise EconError(f"restrict() takes linear restrictions, and {found.text!r} is not. Use nls() for others.")
         target = found.matrix @ estimate.coef - found.values
-        return type(self)(estimate.call("restrict", found.matrix, target, found.text, needs="least squares"))
+        return type(self)(estimate.call("restrict", found.matrix, target, found.text, needs="least squares").reviewed())
 
     def with_vcov(self, vcov: Vcov | None = None, *, cluster: str | Sequence[str] | None = None) -> Self:
         """The same estimates with another covariance. It scans the source again, and checks that it is unchanged.
@@ -171,7 +171,7 @@ class Results:
         with session(model.sample.source) as engine:
             if needed := columns_needed(kind, model.sample.columns):
                 model.sample.require({}, [col(name) for name in needed])
-            estimate = model.with_vcov(self._estimate, kind)
+            estimate = model.with_vcov(self._estimate, kind).reviewed()
             return type(self)(replace(estimate, queries=(*self._estimate.queries, *engine.log())))
 
     def predict(self, new: Any = None, interval: str | None = None, level: float = 0.95) -> Any:
@@ -243,7 +243,7 @@ class Results:
         ['Intercept', 'capital']
         """
         stages = self._estimate.call("first_stages", needs="instrumental variables")
-        return {name: type(self)(stage) for name, stage in stages.items()}
+        return {name: type(self)(stage.reviewed()) for name, stage in stages.items()}
 
     def vif(self) -> dict[str, float]:
         """Variance inflation by term: 1/(1 − R²) from its regression on the other terms.

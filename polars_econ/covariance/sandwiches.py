@@ -1,0 +1,72 @@
+"""What a sandwich knows beyond its matrix: each `by=` group's description, and whether its scores cancelled."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from polars_econ.algebra.expr import Array
+from polars_econ.covariance.scores import Covariance, Scores, sandwich
+from polars_econ.engines.products import gram
+
+#: An error this small against the iid one is rounding, or what an iterative solver left of the scores' sums.
+_CANCELLED = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Sandwich(Covariance):
+    #: For groups fitted side by side: the description of the one at this place.
+    describe: Callable[[int], str] | None = None
+    #: For scores summed by cluster or period: a root of the covariance of independent rows.
+    baseline: Array | None = None
+
+
+def described(errors: Covariance, words: Callable[..., str], *values: Any) -> Covariance:
+    """With the description `words(*values)`. Groups have a value each, and are described only when asked."""
+    shape = errors.root.shape[:-2]
+    if not shape:
+        return replace(errors, description=words(*values))
+    each = [np.broadcast_to(value, shape) for value in values]
+    return Sandwich(**vars(errors), describe=lambda i: words(*(value[i] for value in each)))
+
+
+def with_baseline(errors: Covariance, scores: Scores) -> Covariance:
+    baseline = scores.classical
+    # An inverse Hessian is on the wrong scale if the likelihood is, so only HC0 can confirm what it suggests.
+    if baseline is None or (not scores.is_least_squares and _is_negligible(errors.root, baseline).any()):
+        meat = gram(scores.sample.table, scores.columns, scores.sample.repeats, scores.groups)
+        baseline = sandwich(scores.bread, meat)
+    return Sandwich(**vars(errors) | {"baseline": baseline})
+
+
+def cancelled(errors: Covariance) -> Array:
+    """For each term, whether summing the scores left it no variance."""
+    if isinstance(errors, Sandwich) and errors.baseline is not None:
+        return _is_negligible(errors.root, errors.baseline)
+    return np.zeros(errors.root.shape[:-1], dtype=bool)
+
+
+def _is_negligible(root: Array, baseline: Array) -> Array:
+    return np.linalg.norm(root, axis=-1) < _CANCELLED * np.linalg.norm(baseline, axis=-1)
+
+
+def mapped(errors: Covariance, change: Callable[[Array], Array]) -> Covariance:
+    """The covariance of a linear function of the coefficients, which `change` applies to a root."""
+    if isinstance(errors, Sandwich) and errors.baseline is not None:
+        errors = replace(errors, baseline=change(errors.baseline))
+    return replace(errors, root=change(errors.root))
+
+
+def of_group(errors: Covariance, i: int, terms: Array) -> Covariance:
+    """One group's covariance, for some of its terms."""
+    df, max_rank = (value[i] if np.ndim(value) else value for value in (errors.df, errors.max_rank))
+    own = (errors.kind, errors.root[i][terms], df)
+    if not isinstance(errors, Sandwich):
+        return Covariance(*own, errors.description, max_rank)
+    description = errors.describe(i) if errors.describe else errors.description
+    return Sandwich(
+        *own, description, max_rank, baseline=None if errors.baseline is None else errors.baseline[i][terms]
+    )
