@@ -91,3 +91,24 @@ def test_text_dates_are_never_ordered_alphabetically(frame, tmp_path, reader, sp
 def test_text_dates_as_regressors(frame, term):
     with pytest.raises(pe.EconError, match="day"):
         frame.with_columns(pl.col("day").dt.strftime("%d/%m/%Y")).econ.reg(f"y ~ {term}")
+
+
+@pytest.mark.parametrize("reader", READERS)
+@pytest.mark.parametrize("spelling", ["ZÜRICH", "Zu\u0308rich", "Ｚürich", "Zürich.", "Zürich\u200b"])
+def test_one_category_spelled_in_two_ways(frame, tmp_path, reader, spelling):
+    def spelled(name, row, text):
+        return (spelling if row % 2 else "Zürich") if (name, text) == ("g", "a") else text
+
+    on = pe.on(READERS[reader](written(tmp_path / "a.csv", frame, cell=spelled)))
+    with pytest.warns(pe.EconWarning, match=r"'g' has the values .* look like one category.*C\(g\)"):
+        fit = on.reg("y ~ g")
+    same_fit(fit, on.reg("y ~ C(g)"))
+
+
+@pytest.mark.parametrize(("encoding", "line_end", "cure"), [("utf-16", "\n", "UTF-16"), ("utf-8", "\r", "eol_char")])
+def test_a_misread_header_names_the_cure(frame, tmp_path, encoding, line_end, cure):
+    (tmp_path / "a.csv").write_bytes(
+        frame.select("x", "y").head(5).write_csv(line_terminator=line_end).encode(encoding)
+    )
+    with pytest.raises(pe.EconError, match=cure):
+        pl.scan_csv(tmp_path / "a.csv").econ.reg("y ~ x")

@@ -55,7 +55,11 @@ class Columns:
         joined = next(
             (other for other in self.schema if name in re.split(r"\s*[;\t|]\s*", other.replace('"', ""))), None
         )
-        if joined and joined.strip() != name:
+        if any("\0" in other for other in self.schema):
+            hint = "The column names look like UTF-16 read as UTF-8: save the file as UTF-8, or pass encoding=."
+        elif any("\r" in other.strip() and "\n" not in other for other in self.schema):
+            hint = "The column names hold line ends, so the file's lines were not split: read it with eol_char='\\r'."
+        elif joined and joined.strip() != name:
             hint = f"The column {joined!r} looks like a whole line of a CSV file: read it with the right separator."
         elif any(re.match(rf"{re.escape(name)}\W", other) for other in self.schema):
             hint += " In a formula, a name with spaces or symbols goes in `backticks`."

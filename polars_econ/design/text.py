@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 from polars_econ.algebra.expr import Expr, any_of, call, count, max_of, min_of
@@ -43,10 +44,14 @@ def date_remedy(name: str) -> str:
 
 def describe_text(name: str, values: Sequence[str]) -> str:
     """What a text column seems to hold, with a value, and how to cast it."""
+    if not values:
+        return "It has no values at all: check that the source has rows, and that this column is filled."
     found = _holds(values)
     if found is None:
-        shown = f"It holds values such as {values[0]!r}. " if values else ""
-        return f"{shown}Cast it to a number, or compare it with a value, as in I({name} == 'yes')."
+        return (
+            f"It holds values such as {values[0]!r}. "
+            f"Cast it to a number, or compare it with a value, as in I({name} == 'yes')."
+        )
     kind, example = found
     if kind == "dates":
         return f"It seems to hold dates, such as {example!r}. {date_remedy(name)}"
@@ -67,6 +72,23 @@ def check_category(name: str, levels: Sequence[str], *, declared: bool) -> None:
         )
     if kind == "dates" and not all(re.match(r"\d{4}\D\d\d\D\d\d", level) for level in levels):
         raise EconError(f"{name!r} holds dates as text, such as {example!r}, which sort wrongly. {date_remedy(name)}")
+    if not declared:
+        _warn_of_spellings(name, levels)
+
+
+def _warn_of_spellings(name: str, levels: Sequence[str]) -> None:
+    """One category typed in two ways would get two dummies. Padding has a check of its own."""
+    first: dict[str, str] = {}
+    for level in levels:
+        folded = unicodedata.normalize("NFKC", level).casefold()
+        plain = "".join(filter(str.isprintable, folded)).strip().removesuffix(".")
+        if (twin := first.setdefault(plain, level)).strip() != level.strip():
+            warn(
+                f"{name!r} has the values {twin!a} and {level!a}, which look like one category and count as two. "
+                f"Give them one spelling, as with pl.col({name!r}).str.normalize('NFKC').str.to_lowercase(). "
+                f"If they differ, write C({name})."
+            )
+            return
 
 
 def is_untidy(key: Expr) -> Expr:
