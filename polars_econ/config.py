@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
-from polars_econ.errors import EconError
+from polars_econ.errors import EconError, file_path, switch
 
 _UNSET: Any = object()
 _DEFAULT_SHARE = 0.5
@@ -69,9 +69,7 @@ class Config:
         if temp_dir is not _UNSET:
             changes["temp_dir"] = None if temp_dir is None else _writable_folder(temp_dir)
         if progress is not _UNSET:
-            if progress not in (True, False, None):
-                raise EconError(f"progress must be True, False or None; got {progress!r}.")
-            changes["progress"] = progress
+            changes["progress"] = None if progress is None else switch("progress", progress)
         self._before, _current = _current, replace(_current, **changes)
 
     def __enter__(self) -> Self:
@@ -99,7 +97,7 @@ def _parse_size(size: str | int) -> int:
 
 
 def _writable_folder(folder: str | os.PathLike[str]) -> Path:
-    path = Path(folder).expanduser().absolute()
+    path = file_path("temp_dir", folder).expanduser().absolute()
     try:
         path.mkdir(parents=True, exist_ok=True)
     except OSError as error:

@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+import operator
+import os
 import sys
 import warnings
 from collections.abc import Iterable
+from contextlib import suppress
 from difflib import get_close_matches
+from pathlib import Path
 from types import FrameType
+from typing import Any
 
 
 class EconError(Exception):
@@ -48,8 +53,24 @@ def choice(keyword: str, value: object, allowed: Iterable[str]) -> str:
     return spellings[value.casefold()]
 
 
-def whole_number(keyword: str, value: object, least: int = 0) -> int:
+def whole_number(keyword: str, value: Any, least: int = 0) -> int:
     """An option that must be an integer of at least `least`."""
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
-        raise EconError(f"{keyword} must be a whole number of at least {least}; got {value!r}.")
-    return value.__index__()
+    with suppress(TypeError):
+        if not isinstance(value, bool) and operator.index(value) >= least:
+            return operator.index(value)
+    raise EconError(f"{keyword} must be a whole number of at least {least}; got {value!r}.")
+
+
+def switch(keyword: str, value: object) -> bool:
+    """An option that is on or off. Text is refused, since "no" would count as on."""
+    with suppress(TypeError, ValueError):
+        if value in (True, False, None):
+            return bool(value)
+    raise EconError(f"{keyword} must be True or False; got {value!r}.")
+
+
+def file_path(keyword: str, value: Any) -> Path:
+    with suppress(TypeError):
+        if "\0" not in os.fspath(value):
+            return Path(value)
+    raise EconError(f"{keyword} must be a path, as text or a pathlib.Path; got {value!r}.")

@@ -90,6 +90,7 @@ def test_numbers_as_text_can_be_asked_for_as_categories(econ, panel):
         (lambda d: d.clear(), "y ~ x", {}, "no rows"),
         (lambda d: d.clear(), "y ~ x | id + t", {}, "no rows"),
         (lambda d: d.with_columns(x=pl.lit(None, pl.Float64)), "y ~ x | id", {}, "'x' has no usable value"),
+        (lambda d: d.clear().cast(pl.String), "y ~ x", {}, "no values at all"),
         (lambda d: d, "y ~ x | id^t", {}, "singleton"),
         (lambda d: d.head(3), "y ~ x + z + w + f", {}, "3 observations for 5 terms"),
         (lambda d: d.with_columns(c=1), "y ~ x", {"cluster": "c"}, "'c' has only one cluster"),
@@ -180,3 +181,52 @@ def test_new_data_keep_the_fits_periods_and_warn_of_aggregates(panel):
     assert collected(frame.econ.reg("y ~ lag(x)", entity="id", time="t").predict(new))["fitted"].is_null().all()
     with pytest.warns(pe.EconWarning, match="computed afresh"):
         frame.econ.reg("y", x=[pl.col("x") - pl.col("x").mean()]).predict(new)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda d, fit: fit.save(None), "path must be a path"),
+        (lambda d, fit: fit.save("a\0b"), "path must be a path"),
+        (lambda d, fit: pe.load(None), "path must be a path"),
+        (lambda d, fit: pe.Config(temp_dir=3), "temp_dir must be a path"),
+        (lambda d, fit: pe.Config(progress=d["x"]), "progress must be"),
+        (lambda d, fit: pe.table(fit, labels=["Price"]), "labels= maps"),
+        (lambda d, fit: pe.coefplot(fit, labels="Price"), "labels= maps"),
+        (lambda d, fit: pe.table(fit, title=3), "title="),
+        (lambda d, fit: pe.table(fit, stats=[["r2"]]), "stats="),
+        (lambda d, fit: pe.table(fit, keep=np.array(["x", "z"])), "keep="),
+        (lambda d, fit: pe.table(fit, stars=np.array([0.1, 0.05])), "stars="),
+        (lambda d, fit: d.econ.reg("y ~ x", by="f")[[1]], r"no group \[1\]"),
+        (lambda d, fit: d.econ.reg("y ~ x", weights=d["w"]), "weights= takes one column"),
+        (lambda d, fit: d.econ.reg("y ~ lag(x)", entity="id", time="t", every=pl.col("f")), "every= takes"),
+        (lambda d, fit: d.econ.fgls("y ~ x", variance=pl.col("z")), "terms as text"),
+        (lambda d, fit: d.econ.partial_corr("y", "x", given=pl.col("z")), "terms as text"),
+        (lambda d, fit: fit.restrict(np.ones(2)), "matrix as R="),
+        (lambda d, fit: fit.test.ljung_box(np.arange(1, 3)), "whole number"),
+        (lambda d, fit: fit.test.breusch_pagan(studentize="no"), "True or False"),
+    ],
+)
+def test_arguments_of_the_wrong_type_are_named(panel, call, message):
+    with pytest.raises(pe.EconError, match=message):
+        call(panel, panel.econ.reg("y ~ x"))
+
+
+@pytest.mark.parametrize("formula", ["y ~ x | id + firm", "y ~ x | firm", "y ~ x + C(firm)"])
+@pytest.mark.parametrize(
+    ("fitted", "new"), [("small", "text"), ("text", "small"), ("date", "small"), ("small", "date")]
+)
+def test_a_key_of_another_type_in_new_data_is_named(econ, panel, tmp_path, formula, fitted, new):
+    keys = recode(pl.col("firm"))
+    fit = econ(panel.with_columns(firm=keys[fitted])).reg(formula)
+    fit.save(tmp_path / "fit.json")
+    data = econ(panel.with_columns(firm=keys[new]))._data
+    for model in (fit, pe.load(tmp_path / "fit.json")):
+        with pytest.raises(pe.EconError, match="Cast it"):
+            model.predict(data)
+
+
+def test_sql_matches_keys_that_it_can_cast(panel):
+    fit, connection = panel.econ.reg("y ~ x | id + firm"), duckdb.connect()
+    new = connection.from_arrow(panel.cast({"id": pl.String, "firm": pl.Float64}).to_arrow())
+    close(collected(fit.predict(new))["fitted"], collected(fit.predict())["fitted"])

@@ -39,7 +39,7 @@ def with_baseline(errors: Covariance, scores: Scores) -> Covariance:
     if baseline is None or (not scores.is_least_squares and _is_negligible(errors.root, baseline).any()):
         meat = gram(scores.sample.table, scores.columns, scores.sample.repeats, scores.groups)
         baseline = sandwich(scores.bread, meat)
-    return Sandwich(**vars(errors) | {"baseline": baseline})
+    return replace(Sandwich(**vars(errors)), baseline=baseline)
 
 
 def cancelled(errors: Covariance) -> Array:

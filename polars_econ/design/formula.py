@@ -54,6 +54,8 @@ def read_formula(
 
 def read_terms(columns: Columns, text: str | Sequence[str]) -> Formula:
     """A right-hand side alone, such as "z1 + z2", or a list of its terms."""
+    if not all(isinstance(item, str | int) for item in as_list(text)):
+        raise EconError(f"Expected terms as text, such as 'z1 + z2' or ['z1', 'z2']; got {text!r}.")
     if not isinstance(text, str) or text in columns.schema:
         text = " + ".join(f"`{item}`" if item in columns.schema else str(item) for item in as_list(text))
     check_nesting(text)

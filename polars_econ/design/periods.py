@@ -54,6 +54,10 @@ class PanelIndex:
     #: The part of `entity` that comes from `by=`.
     by: tuple[str, ...] = ()
 
+    def __post_init__(self) -> None:
+        if not isinstance(self.every, Real | str | None):
+            raise EconError(f"every= takes a number, a duration such as '1mo', or 'observed'; got {self.every!r}.")
+
 
 def read_duration(every: object) -> tuple[str, int]:
     match = re.fullmatch(r"([1-9]\d*)([a-z]+)", every) if isinstance(every, str) else None

@@ -60,7 +60,9 @@ def partial_corr(
     columns = Columns(source)
     with session(source):
         first, second = _number(columns, y), _number(columns, z)
-        controls = read_terms(columns, given) if given else Formula(None, ())
+        controls = Formula(None, ())
+        if given is not None and (not isinstance(given, Sequence) or given):
+            controls = read_terms(columns, given)
         assert first.value is not None and second.value is not None
         pair = [Column(f"z={second.name}", second.value), Column(f"y={first.name}", first.value)]
         design = prepare(source, controls, options, dict(pair))

@@ -200,7 +200,7 @@ class RobustMethods(Methods):
         call = self._call(method, options, refused=_NO_EFFECTS | {"vcov": NO_ERRORS})
         if penalty is not None:
             penalty = _number("penalty", penalty, "of at least 0", 0, closed=True)
-            if cv != _FOLDS or seed is not None or isinstance(call.vcov, Cluster):
+            if whole_number("cv", cv, 2) != _FOLDS or seed is not None or isinstance(call.vcov, Cluster):
                 raise EconError(
                     "cv=, seed= and cluster= shape the folds that choose a penalty. Drop them, or penalty=."
                 )

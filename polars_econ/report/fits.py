@@ -43,9 +43,10 @@ class Fits(Mapping[Any, Fit]):
     def __getitem__(self, key: Any) -> Fit:
         if isinstance(key, tuple) and len(key) == 1:
             (key,) = key
-        if key not in self._place:
-            raise _NoSuchGroup(f"There is no group {key!r}. The groups are {listing(self._place)}.")
-        outcome = self._outcomes[self._place[key]]
+        try:
+            outcome = self._outcomes[self._place[key]]
+        except (KeyError, TypeError):
+            raise _NoSuchGroup(f"There is no group {key!r}. The groups are {listing(self._place)}.") from None
         if isinstance(outcome, str):
             raise _NoSuchGroup(f"The group {key!r} could not be fitted. {outcome}")
         return Fit(replace(outcome, queries=self._queries))

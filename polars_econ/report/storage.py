@@ -15,7 +15,7 @@ import numpy as np
 from polars_econ.covariance.kinds import HAC, Cluster, Vcov
 from polars_econ.covariance.scores import Covariance
 from polars_econ.engines.totals import SourceChanged
-from polars_econ.errors import EconError
+from polars_econ.errors import EconError, file_path
 from polars_econ.estimators.estimate import Estimate, Model
 from polars_econ.report.stored_predictor import read_predictor, write_predictor
 from polars_econ.report.stored_values import plain, restored
@@ -27,6 +27,7 @@ _AS_THEY_ARE = ("method", "formula", "outcome", "nobs", "df_resid", "stats", "dr
 
 
 def save(estimate: Estimate, path: str | os.PathLike[str]) -> None:
+    path = file_path("path", path)
     fit = {name: getattr(estimate, name) for name in (*_AS_THEY_ARE, *_NAMES, "coef")}
     fit["covariance"] = estimate.covariance and _write_covariance(estimate.covariance)
     try:
@@ -37,7 +38,7 @@ def save(estimate: Estimate, path: str | os.PathLike[str]) -> None:
         fit |= {"predictor": None, "cannot_predict": str(error)}
     fit = plain(fit)
     document = {"format": FORMAT, "version": VERSION, "sha256": _digest(fit), "fit": fit}
-    _write_atomically(Path(path), json.dumps(document, allow_nan=False) + "\n")
+    _write_atomically(path, json.dumps(document, allow_nan=False) + "\n")
 
 
 def _digest(fit: Any) -> str:
@@ -62,10 +63,10 @@ def _write_atomically(path: Path, text: str) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> Estimate:
-    name = repr(str(path))
+    name, path = repr(str(path)), file_path("path", path)
     damaged = EconError(f"{name} is damaged, or is not a saved fit. Restore it from a copy, or fit and save again.")
     try:
-        document = json.loads(Path(path).read_bytes())
+        document = json.loads(path.read_bytes())
     except OSError as error:
         raise EconError(f"Cannot read {name}: {error.strerror}.") from error
     except (ValueError, RecursionError):

@@ -7,6 +7,8 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from polars_econ.covariance.kinds import HAC, Cluster
 from polars_econ.design.columns import as_list
 from polars_econ.errors import EconError, choice, suggestion, whole_number
@@ -40,6 +42,20 @@ def named_fits(fits: Sequence[Any], names: Sequence[str] | None) -> list[tuple[s
     return [(str(title), fit) for title, (_, fit) in zip(titles, found, strict=True)]
 
 
+def read_labels(labels: Mapping[str, str] | None) -> dict[str, str]:
+    if labels is None or (isinstance(labels, list | tuple) and not labels):
+        return {}
+    if not isinstance(labels, Mapping):
+        raise EconError(f"labels= maps names to what to show, as in labels={{'x': 'Price'}}; got {labels!r}.")
+    return {name: str(shown) for name, shown in labels.items()}
+
+
+def _texts(keyword: str, value: Terms) -> list[str]:
+    if not all(isinstance(item, str | re.Pattern) for item in as_list(value)):
+        raise EconError(f"{keyword}= takes a name or a list of names; got {value!r}.")
+    return as_list(value)
+
+
 def chosen_terms(fits: Sequence[Fit], keep: Terms, drop: Terms) -> list[str]:
     """The terms to show, in the order of `keep`. Each item is a term's name, or else a regular expression."""
     every = list(dict.fromkeys(term for fit in fits for term in fit.terms))
@@ -50,11 +66,11 @@ def chosen_terms(fits: Sequence[Fit], keep: Terms, drop: Terms) -> list[str]:
         except (re.error, TypeError):
             return []
 
-    for pattern in as_list(keep):
+    for pattern in _texts("keep", keep):
         if not matching(pattern):
             raise EconError(f"No term matches {pattern!r}. {suggestion(str(pattern), every)}")
     kept = every if keep is None else dict.fromkeys(term for pattern in as_list(keep) for term in matching(pattern))
-    dropped = {term for pattern in as_list(drop) for term in matching(pattern)}
+    dropped = {term for pattern in _texts("drop", drop) for term in matching(pattern)}
     return [term for term in kept if term not in dropped]
 
 
@@ -96,13 +112,15 @@ def table(
     >>> print(pe.table(fits, keep="value", format="markdown").splitlines()[3])
     | value | 0.141 | 0.190 |
     """
-    draw = FORMATS[choice("format", "markdown" if format == "md" else "latex" if format == "tex" else format, FORMATS)]
+    draw = FORMATS[choice("format", {"md": "markdown", "tex": "latex"}.get(str(format), format), FORMATS)]
+    if title is not None and not isinstance(title, str):
+        raise EconError(f"title= takes text; got {title!r}.")
     columns, digits = named_fits(fits, names), whole_number("digits", digits)
     models, estimates = [fit for _, fit in columns], [estimate_of(fit) for _, fit in columns]
-    thresholds = _thresholds(stars)
+    thresholds, shown = _thresholds(stars), read_labels(labels)
 
     def label(name: str, default: str | None = None) -> str:
-        return str((labels or {}).get(name, default or name))
+        return shown.get(name, default or name)
 
     tidy = [{row["term"]: row for row in fit.tidy().iter_rows(named=True)} for fit in models]
     has_errors = any(estimate.covariance for estimate in estimates)
@@ -133,7 +151,9 @@ def table(
 
 
 def _thresholds(stars: bool | Sequence[float]) -> list[float]:
-    levels = list(_STARS) if stars is True else as_list(stars or None)
+    levels = (
+        list(_STARS) if stars is True else [] if isinstance(stars, int | np.bool_) and not stars else as_list(stars)
+    )
     if not all(isinstance(level, float) and 0 < level < 1 for level in levels):
         raise EconError(f"stars= is True, False, or p-values such as [0.05, 0.01]; got {stars!r}.")
     return sorted(levels, reverse=True)
@@ -181,7 +201,7 @@ def cluster_count(estimate: Estimate) -> int | None:
 def _statistics(estimates: Sequence[Estimate], keys: Sequence[str] | None, digits: int) -> dict[str, list[Cell]]:
     values = [{"nobs": e.nobs, "df_resid": e.df_resid, **e.stats} for e in estimates]
     known = dict.fromkeys(key for own in values for key in own)
-    for key in as_list(keys):
+    for key in _texts("stats", keys):
         if key not in known:
             raise EconError(f"No fit has the statistic {key!r}. {suggestion(str(key), known)}")
     return {

@@ -12,6 +12,7 @@ import polars as pl
 from polars_econ.algebra.expr import Array, col
 from polars_econ.algebra.inference import Test, two_sided_p
 from polars_econ.covariance.kinds import Vcov, columns_needed, read_vcov
+from polars_econ.design.columns import as_list
 from polars_econ.engines.session import session
 from polars_econ.errors import EconError
 from polars_econ.estimators.estimate import Estimate
@@ -151,7 +152,7 @@ class Results:
         >>> round(fit.coef["value"], 4), round(fit.coef["capital"], 4)
         (0.1304, 0.1304)
         """
-        if not any(restrictions) and R is None:
+        if R is None and not any(map(as_list, restrictions)):
             raise EconError("restrict() needs a restriction, such as 'x1 + x2 = 1'.")
         estimate = self._estimate
         found = read_restrictions(estimate, restrictions, R, q)

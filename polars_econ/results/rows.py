@@ -13,7 +13,7 @@ from polars_econ.algebra.expr import Expr, call, dot, finite_or_null, node, sqrt
 from polars_econ.algebra.inference import critical_value
 from polars_econ.design.columns import Columns, columns_read, is_text, label
 from polars_econ.design.periods import Timeline
-from polars_econ.engines.plan import Table
+from polars_econ.engines.plan import Derived, Table, Values
 from polars_econ.engines.session import collect, export, session
 from polars_econ.engines.sources import open_source
 from polars_econ.errors import EconError, choice, listing, warn
@@ -117,8 +117,35 @@ def _rows_for(estimate: Estimate, predictor: Predictor, new: Any, exprs: Iterabl
             warn(f"{expr.value.name!r} depends on other rows, and is computed afresh from the new data, not the fit's.")
         if expr.op == "dummy":
             _check_levels(expr, columns)
+        if expr.op == "lookup" and source.kind != "polars":
+            for key, fitted in zip(expr.args, expr.value.keys, strict=True):
+                _check_key(key, _key_type(expr.value.table, fitted), columns)
     with session(source):
         return Timeline(columns, source, predictor.panel).lagged if any(e.op == "lag" for e in nodes) else source
+
+
+def _key_type(table: Table, key: Expr) -> pl.DataType:
+    while isinstance(table, Derived):
+        table = table.child
+    return (
+        table.select([key], lambda _: "key").dtypes[0]
+        if isinstance(table, Values)
+        else Columns(table.source).dtype_of(key)
+    )
+
+
+def _check_key(key: Expr, fitted: pl.DataType, columns: Columns) -> None:
+    """SQL casts keys as it joins them, and would fail only once the lazy result is read."""
+    dtype = columns.dtype_of(key)
+    kinds = (is_text, lambda t: t.is_temporal(), lambda t: t.is_numeric() or t == pl.Boolean)
+    if dtype in (fitted, pl.Null) or any(is_kind(dtype) and is_kind(fitted) for is_kind in kinds):
+        return
+    if is_text(dtype) and key.op == "col" and (fitted.is_numeric() or fitted == pl.Date):
+        seen = collect(columns.source.group(key), [key]).to_series().drop_nulls()
+        parsed = seen.str.to_date("%Y-%m-%d", strict=False) if fitted == pl.Date else seen.cast(fitted, strict=False)
+        if not parsed.has_nulls():
+            return
+    raise EconError(f"{label(key)!r} was {fitted} when the model was fitted, and is {dtype} here. Cast it to {fitted}.")
 
 
 def _check_levels(flag: Expr, columns: Columns) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 from polars_econ.algebra.inference import Test
 from polars_econ.diagnostics import bootstrap, functional_form, serial, variance
 from polars_econ.engines.session import session
-from polars_econ.errors import EconError
+from polars_econ.errors import EconError, switch
 from polars_econ.results.hypotheses import read_functions
 from polars_econ.results.model_tests import ModelTests
 
@@ -36,7 +36,7 @@ class Tests(ModelTests):
         >>> grunfeld.econ.reg("inv ~ value + capital").test.breusch_pagan("log(value)", studentize=True).df
         1
         """
-        return self._run(variance.breusch_pagan, on, studentize)
+        return self._run(variance.breusch_pagan, on, switch("studentize", studentize))
 
     def reset(self) -> Test:
         """Ramsey's RESET: the F test of the squares and cubes of x′β as further terms, under this fit's covariance.
@@ -73,7 +73,7 @@ class Tests(ModelTests):
         >>> capm.econ.reg("american_can ~ market").test.box_pierce(4, modified=True).df
         4
         """
-        if modified:
+        if switch("modified", modified):
             return self._run(serial.modified_box_pierce, lags)
         return self._run(serial.portmanteau, lags, "box_pierce")
 
