@@ -77,3 +77,10 @@ def test_exact_fits_and_ordinary_models_pass(econ, panel):
     ]
     assert not any("zero but for" in " ".join(str(fit).split()) for fit in fits)
     assert np.all(fits[0].vcov == 0)
+
+
+def test_the_bootstrap_refuses_such_a_term(panel):
+    with pytest.warns(pe.EconWarning, match="zero but for rounding"):
+        fit = panel.econ.reg("y ~ g", cluster="g")
+    with pytest.raises(pe.EconError, match="no clustered variance"):
+        fit.test.wild_bootstrap("g[T.b]")

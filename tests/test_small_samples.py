@@ -182,7 +182,7 @@ def test_the_quadratic_spectral_kernel_is_accurate_near_zero(panel):
 
 def test_the_truncated_kernel_warns_when_indefinite():
     frame = pl.DataFrame({"t": range(40), "y": [(-1.0) ** t for t in range(40)]})
-    with pytest.warns(pe.EconWarning, match="truncated kernel"):
+    with pytest.warns(pe.EconWarning, match="truncated kernel"), pytest.warns(pe.EconWarning, match="clipped to zero"):
         assert frame.econ.reg("y ~ 1", vcov=pe.HAC(1, "t", kernel="truncated")).se["Intercept"] == 0
 
 
@@ -245,7 +245,6 @@ def test_random_draws_repeat_with_a_seed_in_any_row_order(econ, panel):
         (lambda e: e.reg("y ~ x", cluster=["id", "t"]).test.wild_bootstrap("x"), "one column"),
         (lambda e: e.reg("y ~ x + z", cluster="id").test.wild_bootstrap("x / z = 1"), "one linear"),
         (lambda e: e.reg("y ~ x + z", cluster="id").restrict("x = 1").test.wild_bootstrap("x"), "already fixed"),
-        (lambda e: e.reg("y ~ g", cluster="g").test.wild_bootstrap("g[T.b]"), "no clustered variance"),
         (lambda e: e.reg("y ~ x", cluster="id").test.wild_bootstrap("x", reps=0), "reps"),
         (lambda e: e.reg("y ~ x", cluster="id").test.wild_bootstrap("x", weights="mammen"), "webb"),
         (lambda e: e.reg("y ~ 1 | x ~ z", cluster="id").test.wild_bootstrap("x"), "anderson_rubin"),

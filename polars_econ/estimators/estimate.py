@@ -140,8 +140,10 @@ class Estimate:
 
 def no_variance(terms: Iterable[str], kind: Vcov) -> str:
     unit = "cluster" if isinstance(kind, Cluster) else "group" if getattr(kind, "group", None) else "period"
+    may_clip = len(kind.columns) > 1 if isinstance(kind, Cluster) else getattr(kind, "kernel", "") == "truncated"
     return (
         f"standard errors of {listing(terms)} are zero but for rounding, so their tests and intervals mean nothing. "
-        f"Scores cancel within each {unit} when the terms pick out single {unit}s. Absorb such dummies, or use "
-        "another covariance, such as vcov='HC1'."
+        f"Scores cancel within each {unit} when the terms pick out single {unit}s"
+        f"{', and a negative variance is clipped to zero' * may_clip}. "
+        "Absorb any such dummies, or use another covariance, such as vcov='HC1'."
     )
