@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import combinations
 
 import numpy as np
 
 from polars_econ.algebra.expr import Array, Expr
 from polars_econ.covariance.kinds import Cluster
-from polars_econ.covariance.scores import Covariance, Scores, meats, ratio, sandwich, scaled, shown
+from polars_econ.covariance.meats import meats
+from polars_econ.covariance.sandwiches import described
+from polars_econ.covariance.scores import Covariance, Scores, ratio, sandwich, scaled, shown
 from polars_econ.design.columns import Key
 from polars_econ.errors import EconError
 
@@ -22,16 +25,8 @@ def cluster_meat(scores: Scores, keys: tuple[Expr, ...]) -> Meat:
 
 
 def _cluster_meats(models: Sequence[Scores], keys: tuple[Expr, ...]) -> list[Meat]:
-    if sparse := sparse_meats(models, keys):
-        return [(meat, scores.bread, np.asarray(n)) for scores, (meat, n) in zip(models, sparse, strict=True)]
     blocks, counted = meats(models, keys)
     return [(block, scores.bread, counted) for block, scores in zip(blocks, models, strict=True)]
-
-
-def sparse_meats(models: Sequence[Scores], keys: tuple[Expr, ...] | None) -> list[tuple[Array, Array]]:
-    """Every model's meat and count by its own cheaper way, or nothing unless all have one."""
-    found = [scores.sparse_meat and scores.sparse_meat(keys) for scores in models]
-    return [meat for meat in found if meat] if all(found) else []
 
 
 def require_clusters(name: str, clusters: Array) -> None:
@@ -74,6 +69,11 @@ def _combine(
     for sign, part, _, n in terms:
         meat += part * np.asarray(sign * (n / np.maximum(n - 1, 1) if kind.adjust == "each" else 1.0))[..., None, None]
     root = scaled(sandwich(scores.bread, meat, "multi-way clustering" if len(ways) > 1 else ""), factor)
+    errors = Covariance(kind, root, scores.degrees(fewest - 1), "", fewest - 1)
+    return described(errors, partial(_description, kind, ways), factor, rank, *counts)
+
+
+def _description(kind: Cluster, ways: list[Key], factor: float, rank: int, *counts: int) -> str:
     names = " and ".join(f"{way.name} ({shown(n)})" for way, n in zip(ways, counts, strict=True))
     detail = {
         "stata": f"G/(G−1)·(N−1)/(N−K) = {shown(factor)} with K = {shown(rank)}",
@@ -81,4 +81,4 @@ def _combine(
         "groups": f"G/(G−1) = {shown(factor)}",
         "none": "no factor",
     }[kind.adjust]
-    return Covariance(kind, root, scores.degrees(fewest - 1), f"clustered (CR1) by {names}, {detail}", fewest - 1)
+    return f"clustered (CR1) by {names}, {detail}"

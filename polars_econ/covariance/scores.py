@@ -4,18 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from polars_econ.algebra.expr import ONE, Array, Expr, count, sum_of
+from polars_econ.algebra.expr import Array, Expr, sum_of
 from polars_econ.algebra.matrices import diagonal, scaled_eigen, square_root, transpose
 from polars_econ.covariance.kinds import Vcov
 from polars_econ.design.sample import Sample
 from polars_econ.design.space import Space
-from polars_econ.engines.plan import counted_only
-from polars_econ.engines.products import gram_with
 from polars_econ.engines.totals import WHOLE, Groups
 from polars_econ.errors import warn
 
@@ -112,6 +109,10 @@ class Covariance:
     joint_test: Callable[[Array, float], tuple[float, float]] | None = None
     #: Each term's own degrees of freedom, where they differ.
     term_df: Array | None = None
+    #: For groups fitted side by side: the description of the one at this place.
+    describe: Callable[[int], str] | None = None
+    #: For scores summed by cluster or period: a root of the covariance of independent rows.
+    baseline: Array | None = None
 
     @property
     def matrix(self) -> Array:
@@ -120,29 +121,6 @@ class Covariance:
     @property
     def errors(self) -> Array:
         return np.sqrt(np.square(self.root).sum(axis=-1))
-
-
-def meats(models: Sequence[Scores], keys: tuple[Expr, ...] | None) -> tuple[list[Array], Array]:
-    """Each model's Σ s s′ and the number of terms in it, for s the scores of one observation or of one cluster.
-
-    Scores that balance show that the source has not changed, at less cost than its checksum.
-    """
-    sample, groups, balance = models[0].sample, models[0].groups, models[0].balance if len(models) == 1 else None
-    table = counted_only(sample.table) if balance else sample.table
-    if keys is None:
-        own, weight = [scores.columns for scores in models], sample.repeats
-    else:
-        table, own, weight = table.group(*groups.keys, *keys), [scores.summed(keys) for scores in models], ONE
-    columns = [column for summed in own for column in summed]
-    sums = [sum_of(weight * column) for column in columns] if balance else []
-    meat, found = gram_with(table, columns, [count(), *sums], weight, groups)
-    if balance and not balance.holds(found[1:]):
-        sample.verify()
-    return diagonal_blocks(meat, list(map(len, own))), found[..., 0]
-
-
-def diagonal_blocks(matrix: Array, sizes: Sequence[int]) -> list[Array]:
-    return [matrix[..., start:end, start:end] for start, end in pairwise([0, *accumulate(sizes)])]
 
 
 def scaled(root: Array, factor: Any) -> Array:
@@ -190,5 +168,5 @@ def ratio(numerator: Any, denominator: Any) -> Array:
 
 
 def shown(value: Any) -> str:
-    """A count or a factor in a description. Groups fitted side by side each have their own."""
-    return "by group" if np.ndim(value) else f"{float(value):,.0f}" if value == int(value) else f"{float(value):.5g}"
+    """A count or a factor in a description."""
+    return f"{float(value):,.0f}" if value == int(value) else f"{float(value):.5g}"

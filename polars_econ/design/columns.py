@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import polars as pl
 
-from polars_econ.algebra.expr import TRUE, Expr, as_float, col, column_names, is_finite, is_null, lit, node
+from polars_econ.algebra.expr import TRUE, Expr, as_float, col, column_names, is_finite, is_null, lit, node, walk
 from polars_econ.design.text import describe_text
 from polars_econ.engines.plan import Native, Source
 from polars_econ.engines.session import collect
@@ -55,7 +55,11 @@ class Columns:
         joined = next(
             (other for other in self.schema if name in re.split(r"\s*[;\t|]\s*", other.replace('"', ""))), None
         )
-        if joined and joined.strip() != name:
+        if any("\0" in other for other in self.schema):
+            hint = "The column names look like UTF-16 read as UTF-8: save the file as UTF-8, or pass encoding=."
+        elif any("\r" in other.strip() and "\n" not in other for other in self.schema):
+            hint = "The column names hold line ends, so the file's lines were not split: read it with eol_char='\\r'."
+        elif joined and joined.strip() != name:
             hint = f"The column {joined!r} looks like a whole line of a CSV file: read it with the right separator."
         elif any(re.match(rf"{re.escape(name)}\W", other) for other in self.schema):
             hint += " In a formula, a name with spaces or symbols goes in `backticks`."
@@ -155,6 +159,13 @@ def _stored(expr: Expr) -> Expr:
     while expr.op in ("float", "lag"):
         expr = expr.args[0]
     return expr
+
+
+def columns_read(exprs: Iterable[Expr]) -> list[str]:
+    """The source's columns that these need, including those inside a user's Polars expression."""
+    nodes = list(walk(exprs))
+    natives = (name for e in nodes if e.op == "native" for name in e.value.expr.meta.root_names())
+    return [*(e.value for e in nodes if e.op == "col"), *natives]
 
 
 def label(expr: Expr) -> str:
