@@ -10,6 +10,7 @@ import pytest
 from support import collected, same_fit
 
 import polars_econ as pe
+from polars_econ.design import projection
 
 LAYERS = ["errors", "config", "algebra", "engines", "design", "covariance", "estimators", "diagnostics", "results",
           "report", "namespace", "__init__"]  # fmt: skip
@@ -90,7 +91,10 @@ def rows(n, workers):
     ],
     ids=str,
 )
-def test_values_handed_to_numpy_do_not_grow_with_the_rows(handed_over, engine, formula, vcov, workers_grow):
+def test_values_handed_to_numpy_do_not_grow_with_the_rows(
+    handed_over, monkeypatch, engine, formula, vcov, workers_grow
+):
+    monkeypatch.setattr(projection, "_FETCHED_BYTES", 16_000)  # the bound, scaled down with the data
     counts = []
     for n in (20_000, 60_000):
         frame = rows(n, n // 40 if workers_grow else 40)

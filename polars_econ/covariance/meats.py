@@ -15,7 +15,7 @@ from polars_econ.engines.products import gram_with
 
 def meats(models: Sequence[Scores], keys: tuple[Expr, ...] | None) -> tuple[list[Array], Array]:
     """A meat for each model on one sample, and the number of rows, or of clusters on `keys`."""
-    sparse = [found for scores in models if scores.sparse_meat and (found := scores.sparse_meat(keys))]
+    sparse = [pair for scores in models if scores.sparse_meat and (pair := scores.sparse_meat(keys))]
     if len(sparse) == len(models):
         return [meat for meat, _ in sparse], np.asarray(sparse[0][1])
     # Scores that balance show that the source has not changed, at less cost than its checksum.

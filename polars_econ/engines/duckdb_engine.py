@@ -7,7 +7,7 @@ import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from types import FunctionType
 from typing import Any
 from uuid import uuid4
@@ -17,10 +17,11 @@ import polars as pl
 
 from polars_econ.algebra.expr import Expr, count
 from polars_econ.config import settings
-from polars_econ.engines.plan import ROW_ORDER, Source, Table, Values
+from polars_econ.engines.plan import ROW_ORDER, Group, Source, Stage, Table, Values, source_stage
 from polars_econ.engines.polars_exprs import select_source
 from polars_econ.engines.polars_sizes import BYTES_PER_VALUE, frame_traits
 from polars_econ.engines.sql import STANDARD_OPERATORS, Query, SqlEngine
+from polars_econ.engines.sql_order import RowOrder
 from polars_econ.errors import EconError
 
 _SOURCE = "econ_source"
@@ -86,7 +87,6 @@ class DuckDBEngine(SqlEngine):
         "floordiv": "({0} // {1})",
         "is_finite": "isfinite({0})",
         "hash": "CAST(hash({0}) AS DOUBLE)",
-        "partition": "(hash({0}) % {1})",
         "days": "date_diff('day', DATE '1970-01-01', CAST({0} AS DATE))",
         "microseconds": "epoch_us({0})",
     }
@@ -95,6 +95,7 @@ class DuckDBEngine(SqlEngine):
         super().__init__(source, exporting=exporting)
         self._unused: list[str] = []
         self._tables: set[str] = set()
+        self._orders: dict[Stage, RowOrder] = {}
 
     @cached_property
     def _relation(self) -> duckdb.DuckDBPyRelation:
@@ -113,6 +114,10 @@ class DuckDBEngine(SqlEngine):
             self.cleanup.callback(lambda: self._drop(list(self._tables)))
         return self.source.native
 
+    @property
+    def _memory(self) -> int:
+        return max(int(_LIMIT_SHARE * self.workspace.limit), _LEAST_LIMIT)
+
     def _apply_settings(self, relation: duckdb.DuckDBPyRelation, *, own: bool) -> None:
         """Settings for this operation. A user's connection keeps its own limits unless `pe.Config` has set one."""
 
@@ -123,7 +128,7 @@ class DuckDBEngine(SqlEngine):
                 self.cleanup.callback(self._restore, relation, name, before)
 
         if own or settings().memory_limit:
-            change("memory_limit", lambda _: f"{max(int(_LIMIT_SHARE * self.workspace.limit), _LEAST_LIMIT)}B")
+            change("memory_limit", lambda _: f"{self._memory}B")
         if own or settings().temp_dir:
             # DuckDB refuses to move a temporary folder that it has used, and then goes on using it.
             with suppress(duckdb.NotImplementedException):
@@ -162,6 +167,28 @@ class DuckDBEngine(SqlEngine):
                 query = self.frame(table, exprs)
                 return self._lazy(query, self._final(query, exprs), list(columns))
         return super().export(table, columns)
+
+    def _group(self, table: Group, aggregates: list[Expr], hint: None) -> Query:
+        stage = source_stage(table.child)
+        if stage and not self.exporting and (stage.when == "costly" or not self.describe_source()[0]):
+            order = self._orders.setdefault(stage, RowOrder(partial(self._measure, stage), self._memory))
+            was_sorted = order.key is not None
+            order.consider([key for key in table.keys if key in stage.exprs], max(len(aggregates), len(stage.exprs)))
+            if order.key is not None and not was_sorted:
+                self._kept.pop(stage, None)
+        return super()._group(table, aggregates, hint)
+
+    def _measure(self, table: Table, key: Expr | None, limit: int | None) -> tuple[float, float]:
+        query = self.frame(table, [] if key is None else [key])
+        rows = query.name if limit is None else f"(SELECT * FROM {query.name} LIMIT {limit})"
+        distinct = "0" if key is None else f"approx_count_distinct({self.name(key)})"
+        return self._fetch(query, f"SELECT count(*) AS n, {distinct} AS levels FROM {rows}").row(0)
+
+    def _must_keep(self, table: Stage) -> bool:
+        return self._sort_key(table) is not None or super()._must_keep(table)
+
+    def _sort_key(self, owner: object) -> Expr | None:
+        return self._orders[owner].key if isinstance(owner, Stage) and owner in self._orders else None
 
     def _bind(self, query: Query, text: str) -> duckdb.DuckDBPyRelation:
         # DuckDB finds Python objects by name among its caller's globals. Unlike `register`, that adds nothing to
@@ -217,7 +244,9 @@ class DuckDBEngine(SqlEngine):
     def _keep(self, query: Query, exprs: Sequence[Expr], owner: object) -> Query:
         name = f"econ_{uuid4().hex[:12]}"
         self._tables.add(name)
-        select = query.text(f"SELECT {self._columns(exprs, query.have)}\nFROM {query.name}")
+        key = self._sort_key(owner)
+        order = "" if key is None else f"\nORDER BY {self.name(key)}"
+        select = query.text(f"SELECT {self._columns(exprs, query.have)}\nFROM {query.name}{order}")
         self._interruptibly(self._run, query, f"CREATE TEMP TABLE {name} AS\n{select}")
         weakref.finalize(owner, self._unused.append, name)
         return self._step("staged", f"SELECT * FROM temp.{name}", exprs)

@@ -201,6 +201,15 @@ class Group(Derived):
         return tuple(check._replace(aggregate=sum_of(check.aggregate)) for check in self.child.checks)
 
 
+def source_stage(table: Table) -> Stage | None:
+    """The stage of the source's own columns that these rows come from, if they are rows of the source."""
+    while isinstance(table, Derived) and table.is_source_rows:
+        if isinstance(table, Stage) and isinstance(table.child, Source):
+            return table
+        table = table.child
+    return None
+
+
 def grouping_of(table: Table) -> Group:
     """The grouping that a table is, staged or not."""
     group = table.child if isinstance(table, Stage) else table

@@ -184,11 +184,9 @@ class PolarsEngine(Engine[Parts]):
                     store.add(batch, i if kept else 0)
             return store
         store = Store(self.workspace, parts.have, split, on_disk=True)
-        partition = split.scheme.partition(*self._exprs([split.key], parts.have)).alias("_partition")
-        for batch in self._batches(parts.map(lambda frame: frame.with_columns(partition)), len(parts.have)):
-            store.add(batch.clear().drop("_partition"))
-            for (index,), piece in batch.partition_by("_partition", as_dict=True, include_key=False).items():
-                store.add(piece, index)
+        partition = split.scheme.partition(*self._exprs([split.key], parts.have))
+        for batch in self._batches(parts, len(parts.have)):
+            store.deal(batch, partition)
         return store
 
     def _split_frame(self, table: Table, exprs: Sequence[Expr], split: Split | None) -> Parts:

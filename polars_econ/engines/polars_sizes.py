@@ -19,7 +19,7 @@ from polars_econ.engines.spill import Scheme, Split, Store, Workspace
 # Polars may hold every row of a grouping or a join's build side, in about this many bytes a value.
 BYTES_PER_VALUE = 14
 _MIN_COLUMNS = 12  # one partitioning serves every pass, so it is sized for a typical one
-_MAX_PARTITIONS = 512
+MAX_PARTITIONS = 512
 _SMALL_ROWS = 20_000
 _RANGE_ROWS = 2_000_000
 _COSTLY = re.compile(
@@ -102,7 +102,7 @@ class Sizes:
             return found
         key = keys[0] if len(keys) == 1 else max(keys, key=lambda key: self.distinct(table, key))
         rows = max(self.rows(table), self.rows(self._lowest(table, key)))
-        needed = min(max(math.ceil(rows / self.rows_that_fit(max(columns, _MIN_COLUMNS))), 2), _MAX_PARTITIONS)
+        needed = min(max(math.ceil(rows / self.rows_that_fit(max(columns, _MIN_COLUMNS))), 2), MAX_PARTITIONS)
         if key not in self._schemes or self._schemes[key].count * 2 < needed:
             self._schemes[key] = Scheme(needed)
         return Split(key, self._schemes[key])

@@ -92,7 +92,6 @@ class SparkEngine(SqlEngine):
         "is_nan": "({0} = CAST('NaN' AS DOUBLE))",
         "is_finite": "(abs({0}) < CAST('Infinity' AS DOUBLE))",
         "hash": "CAST(xxhash64({0}) AS DOUBLE)",
-        "partition": "pmod(xxhash64({0}), {1})",
         "days": "CAST(unix_date(CAST({0} AS DATE)) AS BIGINT)",
         # A date or a time without a zone must not pass through the session's zone, which may skip an hour.
         "microseconds": "CASE WHEN typeof({0}) = 'timestamp' THEN unix_micros(CAST({0} AS TIMESTAMP)) ELSE "

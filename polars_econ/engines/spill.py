@@ -127,6 +127,12 @@ class Store:
             frame.write_ipc(path, compression="uncompressed")
             self._pieces[partition].append(path)
 
+    def deal(self, frame: pl.DataFrame, partition: pl.Expr) -> None:
+        self.add(frame.clear())
+        pieces = frame.with_columns(_partition=partition).partition_by("_partition", as_dict=True, include_key=False)
+        for (index,), piece in pieces.items():
+            self.add(piece, index)
+
     def parts(self) -> Parts:
         return Parts(self._part, self.have, len(self._pieces), self.split)
 

@@ -14,8 +14,21 @@ import polars as pl
 
 from polars_econ.algebra.expr import Expr, as_float, count, node, substitute, total, where
 from polars_econ.engines.base import GLIMPSED_ROWS, Engine, Match, Request, inputs, provided, still_useful
-from polars_econ.engines.plan import DISTANCE, RANK, ROW_ORDER, Group, History, Ranked, Source, Stage, Table
-from polars_econ.engines.polars_sizes import BYTES_PER_VALUE
+from polars_econ.engines.plan import (
+    DISTANCE,
+    RANK,
+    ROW_ORDER,
+    Group,
+    History,
+    Ranked,
+    Source,
+    Stage,
+    Table,
+    grouping_of,
+    source_stage,
+)
+from polars_econ.engines.polars_sizes import BYTES_PER_VALUE, MAX_PARTITIONS
+from polars_econ.engines.spill import Scheme, Split, Store
 
 STANDARD_OPERATORS = {
     "add": "({0} + {1})",
@@ -107,18 +120,28 @@ class SqlEngine(Engine[Query]):
         room = min(self.workspace.working_bytes / (3 * BYTES_PER_VALUE), _MAX_BATCH_VALUES)
         if not keys:
             ((table, exprs),) = requests
-            query = self.frame(table, exprs)
-            rows = max(int(room / len(exprs)), 16)
-            yield from ([_numbered(piece)] for piece in self._stream(query, self._final(query, exprs), rows))
+            yield from ([piece] for piece in self._pieces(table, exprs, room))
             return
-        kept = [Request(t if isinstance(t, Stage) else t.stage(), exprs) for t, exprs in requests]
-        queries = [self.frame(table, [*exprs, *keys]) for table, exprs in kept]
-        values = sum(self.collect(table.group(), [count()]).item() * len(exprs) for table, exprs in kept)
-        pieces = min(math.ceil(values / room), 256)
-        for i in range(pieces):
-            piece = node("partition", *keys, value=pieces).eq(i)
-            chosen = [self._filter(query, piece) if pieces > 1 else query for query in queries]
-            yield [_numbered(self._fetch(q, self._final(q, r.exprs))) for q, r in zip(chosen, kept, strict=True)]
+        # Each result is streamed once and dealt into partitions here: a query for each would read all of it again.
+        rows = self.collect(
+            (source_stage(grouping_of(requests[0].table).child) or self.source).group(), [count()]
+        ).item()
+        split = Split(keys[0], Scheme(min(max(math.ceil(rows * 2 * len(requests) / room), 1), MAX_PARTITIONS)))
+        stores = [Store(self.workspace, exprs, split) for _, exprs in requests]
+        for (table, exprs), store in zip(requests, stores, strict=True):
+            key = (
+                pl.struct(str(list(exprs).index(key)) for key in keys)
+                if keys[1:]
+                else pl.nth(list(exprs).index(keys[0]))
+            )
+            for piece in self._pieces(table, exprs, room / 2):
+                store.deal(piece, split.scheme.partition(key))
+        for i in range(split.scheme.count if all(store.rows for store in stores) else 0):
+            yield [store.parts().part(i).collect() for store in stores]
+
+    def _pieces(self, table: Table, exprs: Sequence[Expr], values: float) -> Iterator[pl.DataFrame]:
+        query = self.frame(table, exprs)
+        return map(_numbered, self._stream(query, self._final(query, exprs), max(int(values / len(exprs)), 16)))
 
     def glimpses(self, table: Table, condition: Expr) -> bool:
         query = self.frame(table, [condition])
@@ -155,8 +178,8 @@ class SqlEngine(Engine[Query]):
     def _apply(self, expr: Expr, args: list[str]) -> str:
         if expr.op == "lit":
             return self.literal(expr.value)
-        if expr.op in ("hash", "partition"):
-            return self.operators[expr.op].format(", ".join(args), expr.value)
+        if expr.op == "hash":
+            args = [", ".join(args)]
         if expr.op == "shift":
             return f"lag({args[0]}, {expr.value}) OVER earlier"
         return self.operators[expr.op].format(*args)
@@ -217,8 +240,11 @@ class SqlEngine(Engine[Query]):
             "groups" if table.keys else "totals", f"SELECT {select}\n  FROM {child.name}{by}", columns, child
         )
 
+    def _must_keep(self, table: Stage) -> bool:
+        return table.when == "always" or (table.when == "costly" and self.describe_source()[0])
+
     def _stage(self, table: Stage, needed: list[Expr], hint: None) -> Query:
-        if table.when == "split" or (table.when == "costly" and not self.describe_source()[0]):
+        if not self._must_keep(table):
             return self.frame(table.child, needed)
         kept = self._kept.get(table)
         if kept is None or not kept.have.issuperset(needed):
