@@ -56,13 +56,13 @@ def _thread_pools() -> Any:
 
 
 def row_blocks(matrix: Any, count: int) -> list[Any]:
-    """A CSR matrix as at most `count` blocks of consecutive rows, which share its arrays where SciPy allows."""
-    height, width = matrix.shape
+    """A CSR matrix as at most `count` blocks of consecutive rows."""
+    edges = np.unique(np.linspace(0, matrix.shape[0], count + 1).astype(int))
     blocks = []
-    for top, bottom in pairwise(np.unique(np.linspace(0, height, count + 1).astype(int))):
+    for top, bottom in pairwise(edges):
         starts = matrix.indptr[top : bottom + 1]
-        own = slice(starts[0], starts[-1])
-        blocks.append(type(matrix)((matrix.data[own], matrix.indices[own], starts - starts[0]), (bottom - top, width)))
+        arrays = (array[starts[0] : starts[-1]].copy() for array in (matrix.data, matrix.indices))
+        blocks.append(type(matrix)((*arrays, starts - starts[0]), (bottom - top, matrix.shape[1])))
     return blocks
 
 
@@ -70,34 +70,41 @@ class SparseSystem:
     """S = [[head, side′], [side, tail − Σ strip′·strip]], solved by preconditioned conjugate gradients."""
 
     def __init__(self, head: Array, head_inverse: Array, side: Array, tail: Any, strips: Sequence[Any],
-                 weights: Array, memory: float) -> None:  # fmt: skip
+                 weights: Array, memory: float, threads: int) -> None:  # fmt: skip
         self._head, self._head_inverse, self._side, self._tail, self._strips = head, head_inverse, side, tail, strips
         self._weights, self._memory = weights, memory
+        # Each thread has three arrays of a few numbers a level.
+        self._threads = max(min(threads, int(memory / (200 * len(weights)))), 1)
+        self._tail_rows = row_blocks(tail, self._threads) if tail.nnz > _SHARED_FROM else [tail]
         diagonal = tail.diagonal()
         for strip in strips:
-            diagonal = diagonal - strip.squares
+            block = strip.load()
+            squares = type(block)((np.square(block.data), block.indices, block.indptr), block.shape)
+            diagonal -= squares.T @ np.ones(block.shape[0])
         # A level whose rows all belong to groups seen nowhere else is already absorbed.
         self._jacobi = 1 / np.where(diagonal > 1e-11 * weights, diagonal, np.inf)[:, None]
 
     def multiply(self, x: Array, pool: ThreadPoolExecutor) -> Array:
         top, bottom = x[: len(self._head)], x[len(self._head) :]
 
-        def sweep(strip: Any) -> Array:
-            block = strip.load()
-            return block.T @ (block @ bottom)
+        def sweep(first: int) -> Array:
+            own = np.zeros(bottom.shape)
+            for strip in self._strips[first :: self._threads]:
+                block = strip.load()
+                own += block.T @ (block @ bottom)
+            return own
 
         lower = np.vstack(list(pool.map(lambda rows: rows @ bottom, self._tail_rows))) + self._side @ top
-        for part in pool.map(sweep, self._strips):
+        for part in pool.map(sweep, range(min(self._threads, len(self._strips)))):
             lower -= part
         return np.vstack([self._head @ top + self._side.T @ bottom, lower])
 
-    def solve(self, right: Array, within: Array, squares: Array, labels: Array, threads: int) -> tuple[Array, Array]:
+    def solve(self, right: Array, within: Array, squares: Array, labels: Array) -> tuple[Array, Array]:
         """The solution and its residual. `within` and `squares` are each column's size after and before demeaning.
 
         `labels` number the connected sets of the tail's levels. In each, the residual sums to zero but for rounding,
         which no solution can explain and which is therefore removed.
         """
-        self._tail_rows = row_blocks(self._tail, threads if self._tail.nnz > _SHARED_FROM else 1)
         shares = self._weights / np.bincount(labels, self._weights)[labels]
         tolerance = _TOLERANCE_IMPLICIT if self._strips else _TOLERANCE_FORMED
         target = tolerance**2 * np.maximum(within, 0)
@@ -105,7 +112,7 @@ class SparseSystem:
         precondition: Callable[[Array], Array] = self._diagonal_step
         direction, previous = np.zeros(right.shape), np.full(right.shape[1], np.inf)
         smallest = 1.0  # of the scaled eigenvalues seen: the error is about the residual divided by it
-        with ThreadPoolExecutor(threads) as pool, serial_blas():
+        with ThreadPoolExecutor(self._threads) as pool, serial_blas():
             for iteration in range(_MAX_ITERATIONS):
                 for column in residual[len(self._head) :].T:
                     column -= shares * np.bincount(labels, column)[labels]

@@ -196,12 +196,11 @@ def _solve(
             between.strips,
             weights[dense:],
             memory,
+            pl.thread_pool_size(),
         )
         right = np.vstack([right, side[:, :size]])
         sets = np.concatenate([span.start + labels[effect] for effect, span in spans.items() if span.start >= dense])
-        solution, residual = system.solve(
-            right, np.diag(within)[:size], np.diag(raw.head)[:size], sets, pl.thread_pool_size()
-        )
+        solution, residual = system.solve(right, np.diag(within)[:size], np.diag(raw.head)[:size], sets)
         rank += sum(
             _sparse_rank(effect, labels[effect], raw, size, spans) for effect in spans if spans[effect].start >= dense
         )

@@ -26,6 +26,7 @@ from polars_econ.errors import EconError
 
 _SOURCE = "econ_source"
 _LIMIT_SHARE = 0.6  # DuckDB's limit covers its buffers only, not scans, results or our own arrays
+_KEPT_SHARE = 0.1  # for our own arrays beside it
 _LEAST_LIMIT = 200 * 10**6  # below this DuckDB cannot hold its own blocks
 _STREAM_ROWS = 250_000
 _COSTLY = re.compile(r"csv|json|join|group.by|window|order.by|top.n|cross.product|https?://|s3://", re.IGNORECASE)
@@ -93,6 +94,7 @@ class DuckDBEngine(SqlEngine):
 
     def __init__(self, source: Source, *, exporting: bool = False) -> None:
         super().__init__(source, exporting=exporting)
+        self.workspace.kept_share = _KEPT_SHARE
         self._unused: list[str] = []
         self._tables: set[str] = set()
         self._orders: dict[Stage, RowOrder] = {}

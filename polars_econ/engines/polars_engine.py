@@ -65,8 +65,8 @@ class PolarsEngine(Engine[Parts]):
             yield from ([batch] for batch in self._batches(parts, len(exprs)))
             return
         ordered = self.sizes.ordered_split(grouping_of(requests[-1].table).child, keys)
-        too_large = [r for r in requests if not self.sizes.fits(self.sizes.rows(r.table), len(r.exprs) * len(requests))]
-        split = ordered or (self.sizes.split(too_large[0].table, keys, len(too_large[0].exprs)) if too_large else None)
+        too_large = (r for r in requests if not self.sizes.fits(self.sizes.rows(r.table), len(r.exprs) * len(requests)))
+        split = ordered or next((self.sizes.split(r.table, keys, len(r.exprs)) for r in too_large), None)
         tables = [self._numbered(self._cells(table, exprs, split), exprs) for table, exprs in requests]
         for i in range(tables[0].count if split else 1):
             yield [self._run([parts.part(i) if split else parts.whole()])[0] for parts in tables]
@@ -110,7 +110,7 @@ class PolarsEngine(Engine[Parts]):
             wanted[table] = (group, aggregates)
         keys = [key for group, _ in wanted.values() for key in group.keys]
         split = self.sizes.ordered_split(grouping_of(requests[0].table).child, keys)
-        splits = {table: self._required_split(*grouping) for table, grouping in wanted.items()}
+        splits = {t: split if split and split.key in g[0].keys else self._required_split(*g) for t, g in wanted.items()}
         split = split or next(filter(None, splits.values()), None)
         shared = {t: g for t, g in wanted.items() if splits[t] is None or (split and split.key in g[0].keys)}
         if len(shared) > 1:

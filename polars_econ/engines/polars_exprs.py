@@ -52,7 +52,7 @@ OPERATORS: dict[str, Callable[..., pl.Expr]] = {
     "float": lambda x: x.cast(pl.Float64),
     "int": lambda x: x.cast(pl.Int64, strict=False),
     "trim": lambda x: x.str.strip_chars(" "),
-    "hash": lambda *keys: reduce(operator.xor, (key.hash(seed) for seed, key in enumerate(keys))).cast(pl.Float64),
+    "hash": lambda *keys: hash_of(*keys).cast(pl.Float64),
     "months": lambda x: x.dt.year().cast(pl.Int64) * 12 + x.dt.month(),
     "days": lambda x: x.dt.date().cast(pl.Int64),
     "microseconds": lambda x: x.dt.epoch("us"),
@@ -62,6 +62,10 @@ OPERATORS: dict[str, Callable[..., pl.Expr]] = {
     "count": lambda: pl.len().cast(pl.Float64),
     "distinct": lambda x: x.approx_n_unique().cast(pl.Float64),
 }
+
+
+def hash_of(*keys: pl.Expr) -> pl.Expr:
+    return reduce(operator.xor, (key.hash(seed) for seed, key in enumerate(keys)))
 
 
 def apply(expr: Expr, args: list[pl.Expr]) -> pl.Expr:

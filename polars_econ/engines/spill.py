@@ -28,6 +28,7 @@ class Workspace:
 
     def __init__(self, cleanup: ExitStack) -> None:
         self._cleanup, self._serial, self._kept = cleanup, count(), 0
+        self.kept_share = _KEPT_SHARE
 
     @cached_property
     def limit(self) -> int:
@@ -46,7 +47,7 @@ class Workspace:
 
     def reserve(self, owner: object, size: float) -> bool:
         """Count `size` bytes as held until `owner` is collected, if they fit."""
-        if self._kept + size > _KEPT_SHARE * self.limit:
+        if self._kept + size > self.kept_share * self.limit:
             return False
         self._kept += int(size)
         weakref.finalize(owner, self._release, int(size))

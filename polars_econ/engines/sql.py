@@ -27,6 +27,7 @@ from polars_econ.engines.plan import (
     grouping_of,
     source_stage,
 )
+from polars_econ.engines.polars_exprs import hash_of
 from polars_econ.engines.polars_sizes import BYTES_PER_VALUE, MAX_PARTITIONS
 from polars_econ.engines.spill import Scheme, Split, Store
 
@@ -123,17 +124,12 @@ class SqlEngine(Engine[Query]):
             yield from ([piece] for piece in self._pieces(table, exprs, room))
             return
         # Each result is streamed once and dealt into partitions here: a query for each would read all of it again.
-        rows = self.collect(
-            (source_stage(grouping_of(requests[0].table).child) or self.source).group(), [count()]
-        ).item()
+        source = source_stage(grouping_of(requests[0].table).child) or self.source
+        rows = self.collect(source.group(), [count()]).item()
         split = Split(keys[0], Scheme(min(max(math.ceil(rows * 2 * len(requests) / room), 1), MAX_PARTITIONS)))
         stores = [Store(self.workspace, exprs, split) for _, exprs in requests]
         for (table, exprs), store in zip(requests, stores, strict=True):
-            key = (
-                pl.struct(str(list(exprs).index(key)) for key in keys)
-                if keys[1:]
-                else pl.nth(list(exprs).index(keys[0]))
-            )
+            key = hash_of(*(pl.nth(list(exprs).index(key)) for key in keys))
             for piece in self._pieces(table, exprs, room / 2):
                 store.deal(piece, split.scheme.partition(key))
         for i in range(split.scheme.count if all(store.rows for store in stores) else 0):

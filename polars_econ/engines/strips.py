@@ -28,15 +28,15 @@ _DENSE_FROM = 0.04  # at this density BLAS on the full strip beats a sparse prod
 _DENSE_VALUES = 4_000_000
 _FILL_ALLOWED = 4  # the tail is formed while it has at most about this many entries for each cell
 _SMALL_FILL = 4_000_000
+_CELLS_A_LEVEL = 12  # in a strip, each of whose products also costs a pass over all the levels
+_HALVED_STRIPS = 10  # so that threads can share a few evenly
 
 
 class Strip:
-    """A sparse matrix, in memory while the workspace allows and on disk after that. `squares` sums by column."""
+    """A sparse matrix, in memory while the workspace allows and on disk after that."""
 
     def __init__(self, matrix: sparse.csr_array, workspace: Workspace) -> None:
         self._shape, self._matrix, self._paths = matrix.shape, None, []
-        squared = sparse.csr_array((np.square(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
-        self.squares = squared.T @ np.ones(matrix.shape[0])
         arrays = (matrix.data, matrix.indices, matrix.indptr)
         if workspace.reserve(self, sum(array.nbytes for array in arrays)):
             self._matrix = matrix
@@ -68,6 +68,7 @@ def strip_products(groups: Table, columns: Sequence[Expr], weight: Expr, tail: S
             adding.result()
             adding = pool.submit(total.add, frames)
         adding.result()
+        total.close_strip()
     return total.products
 
 
@@ -84,6 +85,7 @@ class _Total:
         self._keys, self._plain, self._families, self._tail, self._workspace = keys, plain, families, tail, workspace
         width = sum(len(family.slots) for family in tail)
         self._strips: list[Strip] = []
+        self._pending: list[sparse.csr_array] = []
         self.products = Products(
             np.zeros((size, size)), np.zeros((width, size)), sparse.csr_array((width, width)), self._strips
         )
@@ -106,15 +108,27 @@ class _Total:
             result.head += _dense_square(head)
         if block is None:
             return
-        result.side[:, plain] += block.T @ dense
+        result.side[:, slice(None) if head is None else plain] += block.T @ dense
         if head is not None:
             result.side += (block.T @ head).toarray()
         fill = min(np.square(np.diff(block.indptr), dtype=float).sum(), len(result.side) ** 2)
-        is_small = fill <= max(_FILL_ALLOWED * block.nnz, _SMALL_FILL)
+        is_small = fill <= max(_FILL_ALLOWED * block.nnz, _SMALL_FILL) and result.tail.nnz <= _SMALL_FILL
         if is_small and 24 * (fill + result.tail.nnz) <= self._workspace.working_bytes:
             result.tail += (block.T @ block).T  # symmetric, so this is the way to rows without a copy
-        else:
-            self._strips += [Strip(half, self._workspace) for half in row_blocks(block, 2)]  # for threads to share
+            return
+        self._pending.append(block)
+        if sum(own.nnz for own in self._pending) >= min(
+            _CELLS_A_LEVEL * len(result.side), self._workspace.working_bytes / 100
+        ):
+            self.close_strip()
+
+    def close_strip(self) -> None:
+        if not self._pending:
+            return
+        block = self._pending[0] if len(self._pending) == 1 else sparse.vstack(self._pending, format="csr")
+        self._pending.clear()
+        parts = row_blocks(block, 2) if len(self._strips) < _HALVED_STRIPS else [block]
+        self._strips += [Strip(part, self._workspace) for part in parts]
 
     def _block(
         self,
