@@ -45,13 +45,22 @@ class Bench:
 
     def measure(self, job: Job, *args: Any, repeats: int | None = None, python: str = sys.executable) -> Measurement:
         """The median time and whole-process peak memory, after a warm-up run unless there is only one."""
+        return self.compare([(job, *args)], repeats, python)[0]
+
+    def compare(self, calls: Sequence[Sequence[Any]], repeats: int | None = None,
+                python: str = sys.executable) -> list[Measurement]:  # fmt: skip
+        """`measure` for each job with its arguments. They take turns, so that the machine's drift hits all alike."""
         repeats = min(self.repeats, repeats or self.repeats)
-        command = [python, "-m", "benchmarks.worker", job.__module__, job.__name__, json.dumps(args, default=str)]
-        runs = [_run(command) for _ in range(repeats + (repeats > 1))][-repeats:]
-        found = Measurement(
-            *(statistics.median(run[key] for run in runs) for key in ("seconds", "megabytes")), runs[0]["result"]
-        )
-        print(f"  {job.__name__}{args}: {found}", file=sys.stderr, flush=True)
+        commands = [
+            [python, "-m", "benchmarks.worker", job.__module__, job.__name__, json.dumps(args, default=str)]
+            for job, *args in calls
+        ]
+        rounds = [list(map(_run, commands)) for _ in range(repeats + (repeats > 1))][-repeats:]
+        found = []
+        for (job, *args), runs in zip(calls, zip(*rounds, strict=True), strict=True):
+            medians = (statistics.median(run[key] for run in runs) for key in ("seconds", "megabytes"))
+            found.append(Measurement(*medians, runs[0]["result"]))
+            print(f"  {job.__name__}{tuple(args)}: {found[-1]}", file=sys.stderr, flush=True)
         return found
 
 

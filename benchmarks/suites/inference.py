@@ -100,10 +100,7 @@ def run(bench: Bench) -> Iterator[str]:
     if bench.wants("2sls"):
         files, lines = instrumented(bench, rows), []
         for cluster in ("worker", "state"):
-            ours, peer = (
-                bench.measure(two_stage, files, cluster, "polars"),
-                bench.measure(two_stage_fereg, files, cluster),
-            )
+            ours, peer = bench.compare([(two_stage, files, cluster, "polars"), (two_stage_fereg, files, cluster)])
             gap = require_agreement(ours.result, peer.result)
             lines.append([cluster, ours, peer, f"{ours.seconds / peer.seconds:.2f}", f"{gap:.0e}"])
         header = ["clustered by", "Polars", "fereg", "time ratio (target 1)", "differs by"]

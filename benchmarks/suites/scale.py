@@ -31,12 +31,13 @@ def residuals(files: str, formula: str, cluster: str, engine: str, limit: str) -
 
 def run(bench: Bench) -> Iterator[str]:
     rows = bench.rows(1e8)
-    cases = [(name, regressions.ours, *model) for name, *model in regressions.MODELS] + [
+    models = [(name, regressions.ours, *model) for name, *model in regressions.MODELS]
+    others = [
         ("two-way clusters", regressions.ours, TWO_WAY, "worker+firm"),
         ("panel HAC", hac, f"{SLOPES} | worker", {"time": "year", "group": "worker"}),
         ("augment() to Parquet", residuals, TWO_WAY, "worker"),
     ]
-    for order in ("sorted", "shuffled"):
+    for order, cases in (("sorted", models), ("shuffled", models + others)):
         lines = []
         for name, job, *model in cases:
             if not bench.wants(f"{order} {name};"):

@@ -17,10 +17,8 @@ def run(bench: Bench) -> Iterator[str]:
     for (name, *model), target in zip(regressions.MODELS, TARGETS, strict=True):
         if not bench.wants(name):
             continue
-        polars = bench.measure(regressions.ours, files, *model)
-        fereg = bench.measure(regressions.fereg, files, *model)
-        duckdb = bench.measure(regressions.ours, files, *model, "duckdb")
-        scan = bench.measure(regressions.bare_scan, files, *model)
+        ours, *others = ((job, files, *model) for job in (regressions.ours, regressions.fereg, regressions.bare_scan))
+        polars, fereg, scan, duckdb = bench.compare([ours, *others, (*ours, "duckdb")])
         gap = max(require_agreement(own.result, fereg.result) for own in (polars, duckdb))
         ratios = [f"{polars.seconds / fereg.seconds:.2f} ({target})", f"{polars.megabytes / fereg.megabytes:.2f}"]
         lines.append(

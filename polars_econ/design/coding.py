@@ -69,7 +69,10 @@ def _find_levels(factors: Sequence[Factor], columns: Columns, table: Table) -> d
         return {}
     with session(table.source) as engine:
         engine.together(list(requests.values()))
-        found = {key: engine.collect(*request, MAX_LEVELS + 1).to_series().sort() for key, request in requests.items()}
+        found = {
+            key: engine.collect(request.table, request.exprs, MAX_LEVELS + 1).to_series().sort()
+            for key, request in requests.items()
+        }
     for factor in factors:
         assert factor.key is not None
         name, dtype, levels = label(factor.key), columns.dtype_of(factor.key), found[factor.key]

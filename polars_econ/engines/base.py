@@ -49,6 +49,8 @@ T = TypeVar("T")
 class Request(NamedTuple):
     table: Table
     exprs: Sequence[Expr]
+    #: Whether it is known to be a grouping with only a few groups.
+    is_few: bool = False
 
 
 class Match(NamedTuple):

@@ -60,14 +60,14 @@ class PolarsEngine(Engine[Parts]):
 
     def batches(self, requests: Sequence[Request], keys: Sequence[Expr] = ()) -> Iterator[list[pl.DataFrame]]:
         if not keys:
-            ((table, exprs),) = requests
+            ((table, exprs, _),) = requests
             parts = self._numbered(self.frame(table, exprs), exprs)
             yield from ([batch] for batch in self._batches(parts, len(exprs)))
             return
         ordered = self.sizes.ordered_split(grouping_of(requests[-1].table).child, keys)
         too_large = (r for r in requests if not self.sizes.fits(self.sizes.rows(r.table), len(r.exprs) * len(requests)))
         split = ordered or next((self.sizes.split(r.table, keys, len(r.exprs)) for r in too_large), None)
-        tables = [self._numbered(self._cells(table, exprs, split), exprs) for table, exprs in requests]
+        tables = [self._numbered(self._cells(table, exprs, split), exprs) for table, exprs, _ in requests]
         for i in range(tables[0].count if split else 1):
             yield [self._run([parts.part(i) if split else parts.whole()])[0] for parts in tables]
 
@@ -104,7 +104,7 @@ class PolarsEngine(Engine[Parts]):
         if len(requests) < 2:
             return
         wanted: dict[Table, tuple[Group, list[Expr]]] = {}
-        for table, exprs in requests:
+        for table, exprs, _ in requests:
             group = grouping_of(table)
             aggregates = [e for e in provided(table, exprs) if e not in group.keys]
             wanted[table] = (group, aggregates)

@@ -18,6 +18,7 @@ from polars_econ.engines.session import collect, session
 from polars_econ.engines.totals import WHOLE, Groups, pair_sums, symmetric, totals
 
 _GROUPED_FROM = 6  # with fewer dummies, their products cost less than a grouping
+_FEW_LEVELS = 500
 
 
 @dataclass
@@ -100,7 +101,8 @@ class RowProducts:
         for entries in self._wanted.values():
             _, family, partner = entries[0]
             group = table.group(*family.keys, *(partner.keys if isinstance(partner, Family) else ()))
-            self._requests.append(Request(group, [*group.keys, *(entry[0] for entry in entries)]))
+            is_few = group.keys == family.keys and len(family.slots) <= _FEW_LEVELS
+            self._requests.append(Request(group, [*group.keys, *(entry[0] for entry in entries)], is_few))
 
     def scan(self, aggregates: Sequence[Expr] = (), along_with: Sequence[Request] = ()) -> Array:
         pairs = pair_sums(self._columns, self._weight)
@@ -113,7 +115,7 @@ class RowProducts:
         full = np.zeros((size + self._tail_size, size))
         full[np.ix_(self._plain, self._plain)] = self._plain_block
         sparse: list[tuple[Array, Array, Array]] = []
-        for (group, exprs), entries in zip(self._requests, self._wanted.values(), strict=True):
+        for (group, exprs, _), entries in zip(self._requests, self._wanted.values(), strict=True):
             frame = collect(group, exprs)
             families = {item for entry in entries for item in entry[1:] if isinstance(item, Family)}
             slots = {f: f.locate(frame[:, [group.keys.index(key) for key in f.keys]]) for f in families}

@@ -70,6 +70,7 @@ STANDARD_OPERATORS = {
     "distinct": "CAST(approx_count_distinct({0}) AS DOUBLE)",
 }
 _MAX_SHIFTS = 48  # a longer history is a self-join, not one LAG for each period
+_MAX_ROLLED_UP = 150  # a sum by group is slower, and more of them would cost more than a scan
 _MAX_BATCH_VALUES = 16_000_000
 
 
@@ -120,15 +121,15 @@ class SqlEngine(Engine[Query]):
     def batches(self, requests: Sequence[Request], keys: Sequence[Expr] = ()) -> Iterator[list[pl.DataFrame]]:
         room = min(self.workspace.working_bytes / (3 * BYTES_PER_VALUE), _MAX_BATCH_VALUES)
         if not keys:
-            ((table, exprs),) = requests
+            ((table, exprs, _),) = requests
             yield from ([piece] for piece in self._pieces(table, exprs, room))
             return
         # Each result is streamed once and dealt into partitions here: a query for each would read all of it again.
         source = source_stage(grouping_of(requests[0].table).child) or self.source
         rows = self.collect(source.group(), [count()]).item()
         split = Split(keys[0], Scheme(min(max(math.ceil(rows * 2 * len(requests) / room), 1), MAX_PARTITIONS)))
-        stores = [Store(self.workspace, exprs, split) for _, exprs in requests]
-        for (table, exprs), store in zip(requests, stores, strict=True):
+        stores = [Store(self.workspace, request.exprs, split) for request in requests]
+        for (table, exprs, _), store in zip(requests, stores, strict=True):
             key = hash_of(*(pl.nth(list(exprs).index(key)) for key in keys))
             for piece in self._pieces(table, exprs, room / 2):
                 store.deal(piece, split.scheme.partition(key))
@@ -138,6 +139,19 @@ class SqlEngine(Engine[Query]):
     def _pieces(self, table: Table, exprs: Sequence[Expr], values: float) -> Iterator[pl.DataFrame]:
         query = self.frame(table, exprs)
         return map(_numbered, self._stream(query, self._final(query, exprs), max(int(values / len(exprs)), 16)))
+
+    def together(self, requests: Sequence[Request]) -> None:
+        """Sums over all rows are taken within a few groups that are wanted anyway, and added up from there."""
+        few = next((request for request in requests if request.is_few), None)
+        if few is None or (whole := requests[0]).table.keys:
+            return
+        sums = provided(whole.table, whole.exprs)
+        if len(sums) > _MAX_ROLLED_UP or any(e.op not in ("sum", "count") for e in sums):
+            return
+        columns = list(dict.fromkeys([*provided(few.table, few.exprs), *sums]))
+        kept = self._kept[few.table] = self._keep(self.frame(few.table, columns), columns, few.table)
+        added = ", ".join(f"{self.operators['sum'].format(name)} AS {name}" for name in map(self.name, sums))
+        self._kept[whole.table] = self._step("totals", f"SELECT {added} FROM {kept.name}", sums, kept)
 
     def glimpses(self, table: Table, condition: Expr) -> bool:
         query = self.frame(table, [condition])
@@ -223,6 +237,8 @@ class SqlEngine(Engine[Query]):
         return ""
 
     def _group(self, table: Group, aggregates: list[Expr], hint: None) -> Query:
+        if (kept := self._kept.get(table)) and kept.have.issuperset(aggregates):
+            return kept
         child = self.frame(table.child, inputs(table, aggregates))
         columns = [*table.keys, *(aggregates or [count()])]
         # An aggregate may also be a column of the child, when that is a grouping too.
