@@ -392,7 +392,9 @@ class PolarsEngine(Engine[Parts]):
 
         have = child.have | set(sums)
         if child.split and child.split.key in table.within:
-            return child.map(add_sums, have)
+            # The partitions may have been sized for a lighter step.
+            pieces = round(rows / child.count / self.sizes.rows_that_fit(width))
+            return child.divided(pl.col(self.name(child.split.key)), pieces).map(add_sums, have)
         if self.sizes.fits(rows, width):
             return Parts(lambda _: add_sums(child.whole()), have)
         # A few long series: work through stretches of time, each with the periods before it.

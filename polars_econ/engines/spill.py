@@ -104,6 +104,13 @@ class Parts:
         part = self.part
         return replace(self, part=lambda i: step(part(i)), have=self.have if have is None else frozenset(have))
 
+    def divided(self, key: pl.Expr, pieces: int) -> Parts:
+        """Each part as several, between which no value of the key is shared. Each reads its part again."""
+        if pieces <= 1:
+            return self
+        piece = key.hash(seed=2) % pieces
+        return Parts(lambda i: self.part(i // pieces).filter(piece == i % pieces), self.have, self.count * pieces)
+
     def whole(self) -> pl.LazyFrame:
         return self.part(0) if self.count == 1 else pl.concat([self.part(i) for i in range(self.count)])
 
