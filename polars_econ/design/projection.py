@@ -127,7 +127,7 @@ def project(
         levels = table.group(*effects.major.exprs).stage() if effects else None
         sums, share = [sum_of(weight * column) for column in columns], 1.0 / sum_of(weight)
         room = min(_FETCHED_BYTES, engine.workspace.working_bytes / 20) if effects and flags else 0
-        is_small = effects and 8 * effects.major.count * len(head) < room
+        is_small = engine.is_local and effects and 8 * effects.major.count * len(head) < room
         for own in by_effect:
             packs = not is_small and len(own) <= WIDE
             sums += dummy_sums(own, weight, effects.major.most_rows if effects and packs else None)
