@@ -211,14 +211,19 @@ class Screen:
     def tally(self, keep: Expr | None = None) -> list[Expr]:
         """Aggregates over `rows` for `sample`. They can share a scan with an estimator's first sums."""
         keep = self.valid if keep is None else keep
-        return self._tally([self._complete, self._finite, self.valid, keep], keep)
+        return [*self.counts(keep), *self._checksum.aggregates(keep)]
+
+    def counts(self, keep: Expr) -> list[Expr]:
+        """`tally` without its checksum."""
+        return self._counts([self._complete, self._finite, self.valid, keep], keep)
 
     def hopeful_tally(self) -> list[Expr]:
         """Cheaper aggregates that equal `tally` if they show that it `keeps_every_row`, and mean nothing otherwise."""
         values = (is_finite(value) if value.op == "lit" else ~is_null(value) for value in self._values.values())
-        return self._tally([self._has_keys & all_of(values) & self._has_weight] * 4, TRUE)
+        present = self._has_keys & all_of(values) & self._has_weight
+        return [*self._counts([present] * 4, TRUE), *self._checksum.aggregates()]
 
-    def _tally(self, stages: list[Expr], summed: Expr) -> list[Expr]:
+    def _counts(self, stages: list[Expr], summed: Expr) -> list[Expr]:
         weight, valid = self.weight, stages[2]
         fractional = ~weight.eq(call("floor", weight)) & lit(self.options.frequency)
         faults = [
@@ -229,7 +234,7 @@ class Screen:
         repeats, precision = (weight, ONE) if self.options.frequency else (ONE, weight)
         sums = [where(summed, value, 0.0) for value in (repeats, weight, self._weighted_outcome)]
         sums.append(where(stages[3], log(precision), 0.0))
-        return [count(), *map(count_if, stages + faults), *map(sum_of, sums), *self._checksum.aggregates(summed)]
+        return [count(), *map(count_if, stages + faults), *map(sum_of, sums)]
 
     def sample(self, values: Array, effects: Effects | None = None, keep: Expr | None = None) -> Sample:
         tally, name = Tally.of(values), self._weight_name

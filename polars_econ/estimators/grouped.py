@@ -66,7 +66,7 @@ def fit_groups(source: Source, formula: Formula, options: Options, kind: Vcov, b
 
     outcomes: list[Estimate | str | None] = [None] * levels.height
     if len(nested) <= 2 and kind not in ("HC2", "HC3") and not (isinstance(kind, Cluster) and kind.kind != "CR1"):
-        tallies = totals(rows, screen.tally(design.sample.keep & screen.valid), groups)
+        tallies = totals(rows, screen.counts(design.sample.keep & screen.valid), groups)
         outcomes = _Together(design, groups, [Tally.of(row) for row in tallies]).estimates(kind, alone)
     elif isinstance(kind, HAC):
         serial_index(kind, design.sample, groups)  # for its warning, since a group fitted alone gives none
