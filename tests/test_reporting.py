@@ -124,3 +124,11 @@ def test_event_studies_show_the_base_level(panel, fit):
     rows = fit(panel.econ, "y ~ x + i(f, ref=2)").plot("event_study").data
     assert sorted(rows["period"]) == [1, 2, 3]
     assert rows.filter(period=2)["estimate"].item() == 0
+
+
+@pytest.mark.parametrize("nothing", [None, False, 0.0, "", []])
+def test_any_empty_value_turns_stars_and_labels_off(panel, nothing):
+    fit = panel.econ.reg("y ~ x")
+    text = str(pe.table(fit, stars=nothing, labels=nothing))
+    assert text == str(pe.table(fit, stars=False))
+    assert text != str(pe.table(fit, stars=True))

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import polars as pl
 
 from polars_econ.covariance.kinds import HAC, Cluster
 from polars_econ.design.columns import as_list
@@ -42,8 +43,13 @@ def named_fits(fits: Sequence[Any], names: Sequence[str] | None) -> list[tuple[s
     return [(str(title), fit) for title, (_, fit) in zip(titles, found, strict=True)]
 
 
+def _is_off(value: object) -> bool:
+    """Whether a value is empty, zero or None. An array has no one truth value."""
+    return not isinstance(value, np.ndarray | pl.Series | pl.Expr | pl.DataFrame) and not value
+
+
 def read_labels(labels: Mapping[str, str] | None) -> dict[str, str]:
-    if labels is None or (isinstance(labels, list | tuple) and not labels):
+    if _is_off(labels):
         return {}
     if not isinstance(labels, Mapping):
         raise EconError(f"labels= maps names to what to show, as in labels={{'x': 'Price'}}; got {labels!r}.")
@@ -151,9 +157,7 @@ def table(
 
 
 def _thresholds(stars: bool | Sequence[float]) -> list[float]:
-    levels = (
-        list(_STARS) if stars is True else [] if isinstance(stars, int | np.bool_) and not stars else as_list(stars)
-    )
+    levels = list(_STARS) if stars is True else [] if _is_off(stars) else as_list(stars)
     if not all(isinstance(level, float) and 0 < level < 1 for level in levels):
         raise EconError(f"stars= is True, False, or p-values such as [0.05, 0.01]; got {stars!r}.")
     return sorted(levels, reverse=True)
