@@ -16,17 +16,11 @@ from polars_econ.covariance.scores import Covariance, Scores, ratio, sandwich, s
 from polars_econ.design.columns import Key
 from polars_econ.errors import EconError
 
-Meat = tuple[Array, Array, Array]
 
-
-def cluster_meat(scores: Scores, keys: tuple[Expr, ...]) -> Meat:
+def cluster_meat(scores: Scores, keys: tuple[Expr, ...]) -> tuple[Array, Array, Array]:
     """Σ_g s_g s_g′, the bread that goes with it, and the number of clusters."""
-    return _cluster_meats([scores], keys)[0]
-
-
-def _cluster_meats(models: Sequence[Scores], keys: tuple[Expr, ...]) -> list[Meat]:
-    blocks, counted = meats(models, keys)
-    return [(block, scores.bread, counted) for block, scores in zip(blocks, models, strict=True)]
+    (meat,), clusters = meats([scores], keys)
+    return meat, scores.bread, clusters
 
 
 def require_clusters(name: str, clusters: Array) -> None:
@@ -40,25 +34,24 @@ def require_clusters(name: str, clusters: Array) -> None:
 def clustered(kind: Cluster, models: Sequence[Scores]) -> list[Covariance]:
     """The covariances of several models on one sample, which share each grouping."""
     ways = [models[0].sample.columns.key(text) for text in kind.columns]
-    found: dict[frozenset[Expr], list[Meat]] = {}
+    found: dict[frozenset[Expr], tuple[list[Array], Array]] = {}
     signed = []
     for size in range(1, len(ways) + 1):
         for subset in combinations(ways, size):
             keys = tuple(dict.fromkeys(key for way in subset for key in way.exprs))
             if frozenset(keys) not in found:
-                found[frozenset(keys)] = _cluster_meats(models, keys)
-            signed.append((1 if size % 2 else -1, found[frozenset(keys)]))
-            require_clusters(subset[0].name, found[frozenset(keys)][0][2])
+                found[frozenset(keys)] = meats(models, keys)
+            signed.append((1 if size % 2 else -1, *found[frozenset(keys)]))
+            require_clusters(subset[0].name, found[frozenset(keys)][1])
     return [
-        _combine(kind, scores, ways, [(sign, *parts[i]) for sign, parts in signed]) for i, scores in enumerate(models)
+        _combine(kind, scores, ways, [(sign, parts[i], n) for sign, parts, n in signed])
+        for i, scores in enumerate(models)
     ]
 
 
-def _combine(
-    kind: Cluster, scores: Scores, ways: list[Key], terms: list[tuple[int, Array, Array, Array]]
-) -> Covariance:
-    """Inclusion–exclusion over the groupings' signs, meats, breads and counts, and the factor."""
-    counts = [term[3] for term in terms[: len(ways)]]
+def _combine(kind: Cluster, scores: Scores, ways: list[Key], terms: list[tuple[int, Array, Array]]) -> Covariance:
+    """Inclusion–exclusion over the groupings' signs, meats and counts, and the factor."""
+    counts = [term[2] for term in terms[: len(ways)]]
     fewest, rank, sample_factor = np.min(counts, axis=0), scores.rank, np.ones(())
     if kind.adjust in ("stata", "each"):
         if scores.cluster_rank:
@@ -66,7 +59,7 @@ def _combine(
         sample_factor = ratio(scores.nobs - 1, scores.nobs - rank)
     factor = sample_factor * (ratio(fewest, fewest - 1) if kind.adjust in ("stata", "groups") else 1.0)
     meat = np.zeros(terms[0][1].shape)
-    for sign, part, _, n in terms:
+    for sign, part, n in terms:
         meat += part * np.asarray(sign * (n / np.maximum(n - 1, 1) if kind.adjust == "each" else 1.0))[..., None, None]
     root = scaled(sandwich(scores.bread, meat, "multi-way clustering" if len(ways) > 1 else ""), factor)
     errors = Covariance(kind, root, scores.degrees(fewest - 1), "", fewest - 1)

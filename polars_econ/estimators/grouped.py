@@ -33,7 +33,7 @@ from polars_econ.engines.totals import Groups, totals
 from polars_econ.errors import EconError, EconWarning, listing, warn
 from polars_econ.estimators.estimate import Estimate, Model, no_variance
 from polars_econ.estimators.grouped_stages import GroupStages
-from polars_econ.estimators.linear import fit_statistics
+from polars_econ.estimators.linear import fit_notes, fit_statistics
 
 Fitter = Callable[[Source, Formula, Options, Vcov], Estimate]
 
@@ -249,8 +249,6 @@ class _Together:
         collinear = ~self._kept & ~(is_dummy & (self._squares[:, self._places] == 0))
         method = "2SLS" if design.coding.endogenous else "OLS" if self._sample.weight is ONE else "WLS"
         names, values = np.array([column.name for column in columns], dtype=object), np.array(list(stats.values())).T
-        weights = [f"Weights: {'frequency' if self._sample.is_frequency else 'analytic'}."]
-        weights *= self._sample.weight is not ONE
         outcomes: list[Estimate | str | None] = []
         for i, tally in enumerate(self._tallies):
             kept = self._kept[i]
@@ -272,7 +270,7 @@ class _Together:
                     dict(zip(stats, values[i].tolist(), strict=True)) | strength,
                     tally.dropped, cache(partial(_model_of, alone, i)), tuple(names[collinear[i]]),
                     {effect.key.name: int(levels[i]) for effect, levels in self._levels.items()},
-                    (*["The fit is exact: every residual is zero."] * (not self._ssr[i]), *weights, *notes),
+                    (*fit_notes(self._sample, self._ssr[i]), *notes),
                     design.coding.base_terms,
                 )  # fmt: skip
                 outcomes.append(estimate)

@@ -286,6 +286,13 @@ def fit_statistics(
     }
 
 
+def fit_notes(sample: Sample, ssr: float) -> tuple[str, ...]:
+    notes = ["The fit is exact: every residual is zero."] if ssr == 0 else []
+    if sample.weight is not ONE:
+        notes.append(f"Weights: {'frequency' if sample.is_frequency else 'analytic'}.")
+    return tuple(notes)
+
+
 def summarise(model: LinearModel, kind: Vcov, method: str, errors: Covariance | None = None) -> Estimate:
     """`errors` is the covariance of this kind, if it has been computed already."""
     design, space, sample = model.design, model.space, model.sample
@@ -300,9 +307,6 @@ def summarise(model: LinearModel, kind: Vcov, method: str, errors: Covariance | 
         centred,
         math.nan if model.is_instrumented else sample.log_precision,
     )
-    notes = ["The fit is exact: every residual is zero."] * (model.ssr == 0)
-    if sample.weight is not ONE:
-        notes.append(f"Weights: {'frequency' if sample.is_frequency else 'analytic'}.")
     return Estimate(
         method=method,
         formula=design.formula.text,
@@ -317,6 +321,6 @@ def summarise(model: LinearModel, kind: Vcov, method: str, errors: Covariance | 
         get_model=lambda: model,
         collinear=collinear_terms(design, model.places),
         absorbed={effect.key.name: effect.count for effect in sample.effects.all} if sample.effects else {},
-        notes=tuple(notes),
+        notes=fit_notes(sample, model.ssr),
         base_terms=design.coding.base_terms,
     )
