@@ -146,7 +146,7 @@ class Engine(ABC, Generic[F]):
         nodes = expand(exprs, lambda e: () if table.provides(e) else self.children(e))
         own = [e for e, args in nodes.items() if not args and table.provides(e)]
         matches = _matches(e for e in nodes if e.op == "lookup" and not table.provides(e))
-        hint = hint or self._hint_for(table, matches)
+        hint = self._hint_for(table, matches) or hint  # the joins come first, and would undo any other partitioning
         frame = self._rows(table, own, hint)
         for step in self._steps(exprs, frame.have):
             for match in _matches(e for e in step if e.op == "lookup"):

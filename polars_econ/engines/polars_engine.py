@@ -293,6 +293,8 @@ class PolarsEngine(Engine[Parts]):
         width = len(table.keys) + len(aggregates)
         split = hint if hint and hint.key in table.keys else self._group_split(table, aggregates)
         child = self._split_frame(table.child, inputs(table, aggregates), split)
+        if not table.keys and table.child in self.sizes.stores and any(e.op == "distinct" for e in aggregates):
+            child = child.joined()  # added up by part, a value would count once in each
         if (child.split and child.split.key in table.keys) or (child.count == 1 and self._holds_rows(table, width)):
             keys, columns = self._grouping(table, aggregates, child.have)
             return child.map(lambda rows: _aggregate(rows, keys, columns), [*table.keys, *aggregates])

@@ -111,6 +111,9 @@ class Parts:
         piece = key.hash(seed=2) % pieces
         return Parts(lambda i: self.part(i // pieces).filter(piece == i % pieces), self.have, self.count * pieces)
 
+    def joined(self) -> Parts:
+        return Parts(lambda _: self.whole(), self.have)
+
     def whole(self) -> pl.LazyFrame:
         return self.part(0) if self.count == 1 else pl.concat([self.part(i) for i in range(self.count)])
 
