@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,6 +49,19 @@ class Balance(NamedTuple):
 
     def holds(self, found: Array) -> bool:
         return found.shape == self.sums.shape and bool((abs(found - self.sums) < _IMBALANCE * self.bounds).all())
+
+
+class Deferred(Sequence[Expr]):
+    """Columns that are built when they are first read. A shortcut to their sums never reads them."""
+
+    def __init__(self, build: Callable[[], list[Expr]]) -> None:
+        self._columns = cache(build)
+
+    def __len__(self) -> int:
+        return len(self._columns())
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._columns()[index]
 
 
 @dataclass(frozen=True, eq=False)

@@ -45,6 +45,9 @@ class PolarsEngine(Engine[Parts]):
         self.cleanup.callback(self._copies.clear)
 
     def collect(self, table: Table, exprs: Sequence[Expr], limit: int | None = None) -> pl.DataFrame:
+        stored = self.sizes.stores.get(table)
+        if stored and stored.have.issuperset(exprs) and (held := stored.in_memory()) is not None:
+            return self._picked(held, exprs, limit)
         parts = self.frame(table, exprs)
         is_computed = bool(exprs) and parts.have == set(exprs)  # as aggregates are, which then need only new names
         parts = parts if is_computed else self._numbered(parts, exprs)
@@ -55,7 +58,11 @@ class PolarsEngine(Engine[Parts]):
                 break
         found = frames[0] if len(frames) == 1 else pl.concat(frames)
         if is_computed:
-            found = pl.DataFrame([found.get_column(self.name(e)).alias(str(i)) for i, e in enumerate(exprs)])
+            return self._picked(found, exprs, limit)
+        return found if limit is None else found.head(limit)
+
+    def _picked(self, frame: pl.DataFrame, exprs: Sequence[Expr], limit: int | None) -> pl.DataFrame:
+        found = pl.DataFrame([frame.get_column(self.name(e)).alias(str(i)) for i, e in enumerate(exprs)])
         return found if limit is None else found.head(limit)
 
     def batches(self, requests: Sequence[Request], keys: Sequence[Expr] = ()) -> Iterator[list[pl.DataFrame]]:

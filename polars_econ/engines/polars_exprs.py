@@ -16,6 +16,7 @@ from polars_econ.engines.plan import Source
 from polars_econ.errors import EconError
 
 _MAX_SPARSITY = 8  # whole-number keys index an array while it is at most this many times longer than the table
+_FEW_KEYS = 500  # are matched in Python sooner than a query can be planned
 
 OPERATORS: dict[str, Callable[..., pl.Expr]] = {
     "add": operator.add,
@@ -150,6 +151,10 @@ def dense_position(keys: pl.DataFrame, at: Sequence[pl.Expr]) -> pl.Expr | None:
 
 def positions(keys: pl.DataFrame, probe: pl.DataFrame) -> pl.Series:
     """For each row of `probe`, the number of the equal row of `keys`, or null."""
+    is_plain = keys.width == 1 and all(dtype.is_integer() for dtype in keys.dtypes + probe.dtypes)
+    if is_plain and max(keys.height, probe.height) <= _FEW_KEYS:
+        place = {key: i for i, key in enumerate(keys.to_series().to_list()) if key is not None}
+        return pl.Series(list(map(place.get, probe.to_series().to_list())), dtype=pl.UInt32)
     at = [comparable(pl.nth(i), probe.dtypes[i], dtype) for i, dtype in enumerate(keys.dtypes)]
     position = dense_position(keys, at)
     if position is not None:

@@ -144,6 +144,11 @@ class Store:
         for (index,), piece in pieces.items():
             self.add(piece, index)
 
+    def in_memory(self) -> pl.DataFrame | None:
+        """The rows, if they are one frame in memory."""
+        pieces = [piece for partition in self._pieces for piece in partition]
+        return pieces[0] if len(pieces) == 1 and isinstance(pieces[0], pl.DataFrame) else None
+
     def parts(self) -> Parts:
         return Parts(self._part, self.have, len(self._pieces), self.split)
 

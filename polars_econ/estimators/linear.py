@@ -18,7 +18,7 @@ from polars_econ.algebra.matrices import independent_columns, left_inverse
 from polars_econ.algebra.orthogonal import solve_upper
 from polars_econ.covariance.compute import covariance
 from polars_econ.covariance.kinds import Vcov
-from polars_econ.covariance.scores import Balance, Covariance, Regression, Scores, ratio
+from polars_econ.covariance.scores import Balance, Covariance, Deferred, Regression, Scores, ratio
 from polars_econ.covariance.sparse_meat import sparse_meat
 from polars_econ.design.coding import Column
 from polars_econ.design.design import Design, prepare_linear
@@ -93,7 +93,7 @@ class LinearModel(Model):
         units, weighted = np.eye(bread.shape[1])[used], sample.precision * self.error
         return Scores(
             sample,
-            [weighted * space.working.combine(unit) for unit in units],
+            Deferred(lambda: [weighted * space.working.combine(unit) for unit in units]),
             bread[:, used],
             classical=math.sqrt(self.variance) * self.influence,
             rank=self.rank,
