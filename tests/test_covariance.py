@@ -1,3 +1,4 @@
+import duckdb
 import numpy as np
 import polars as pl
 import pytest
@@ -6,6 +7,7 @@ from scipy import stats
 from support import Dense, close, dataset, same_fit, values
 
 import polars_econ as pe
+from polars_econ.engines.duckdb_engine import DuckDBEngine
 
 
 def test_petersens_published_errors(econ):
@@ -66,6 +68,45 @@ def test_panel_hac_matches_periods_not_rows(econ, panel, group, lags):
     close(fit.vcov, dense.sandwich(kernel) * dense.n / (dense.n - dense.k))
     assert fit.wald("x").df == (1, dense.n - dense.k if group else 7)
     assert ("Driscoll–Kraay" in str(fit)) == (group is None)
+
+
+@pytest.fixture(scope="module")
+def long_series():
+    """Three series with gaps, on both sides of time zero."""
+    rng, n = np.random.default_rng(5), 900
+    time = np.concatenate([rng.choice(np.arange(-250, 250), n // 3, replace=False) for _ in range(3)])
+    keys = {"id": np.repeat(["a", "B", "c"], n // 3), "t": time}
+    return pl.DataFrame(keys | {name: rng.normal(size=n) for name in "xy"})
+
+
+def dense_hac(frame, lags):
+    dense, time = Dense(frame, "y", ["x"]), frame["t"].to_numpy()
+    kernel = np.maximum(1 - np.abs(time[:, None] - time) / (lags + 1), 0) * dense.same("id")
+    return dense.sandwich(kernel) * dense.n / (dense.n - dense.k)
+
+
+@pytest.mark.parametrize("lags", [7, 48, 49, 130])
+def test_hac_reaches_across_blocks_of_periods(econ, long_series, lags):
+    dates = long_series.with_columns(pl.col("t").cast(pl.Date))
+    fit = econ(dates).reg("y ~ x", time="t", every="1d", vcov=pe.HAC(lags, group="id"))
+    close(fit.vcov, dense_hac(long_series, lags))
+
+
+@pytest.mark.parametrize(
+    "setting", ["default_order = 'DESC'", "preserve_insertion_order = false", "default_collation = 'nocase'"]
+)
+def test_hac_ignores_how_a_connection_sorts(long_series, setting):
+    connection = duckdb.connect()
+    connection.execute(f"SET {setting}")
+    rows = pe.on(connection.from_arrow(long_series.to_arrow()))
+    close(rows.reg("y ~ x", time="t", every=1, vcov=pe.HAC(7, group="id")).vcov, dense_hac(long_series, 7))
+
+
+def test_hac_refuses_rows_that_duckdb_has_left_unsorted(long_series, monkeypatch):
+    bind = DuckDBEngine._bind
+    monkeypatch.setattr(DuckDBEngine, "_bind", lambda self, query, text: bind(self, query, text.replace("ASC", "DESC")))
+    with pytest.raises(pe.EconError, match="did not keep sorted rows in order"):
+        long_series.econ.reg("y ~ x", time="t", every=1, vcov=pe.HAC(7, group="id"), engine="duckdb")
 
 
 @pytest.mark.parametrize("vcov", ["robust", "hc0", pe.Cluster("firm", "id"), pe.HAC(1, "t", "id")], ids=str)

@@ -73,6 +73,17 @@ def test_a_tiny_limit_gives_the_same_numbers(workers, tmp_path, monkeypatch, fil
         assert ".npy" in files_written
 
 
+def test_a_second_cluster_with_few_levels_adds_no_trip_through_disk(workers, files_written):
+    rows = workers.sample(fraction=1, shuffle=True, seed=0).with_columns(pl.col("firm") % 100).drop("x")
+    counts = []
+    for cluster in ("worker", ["worker", "firm"]):
+        with pe.Config(memory_limit="300KB"):
+            rows.econ.reg("y ~ z | worker", cluster=cluster)
+        counts.append(len(files_written))
+        files_written.clear()
+    assert 0 < counts[1] < 1.5 * counts[0]
+
+
 def test_duckdb_takes_its_strips_in_pieces(workers, monkeypatch, files_written):
     monkeypatch.setattr(projection, "DIRECT_LEVELS", 50)
     formula, keywords = MODELS["strips"]

@@ -15,9 +15,9 @@ from uuid import uuid4
 import duckdb
 import polars as pl
 
-from polars_econ.algebra.expr import Expr, count
+from polars_econ.algebra.expr import Expr, count, node
 from polars_econ.config import settings
-from polars_econ.engines.plan import ROW_ORDER, Group, Source, Stage, Table, Values, source_stage
+from polars_econ.engines.plan import ROW_ORDER, Group, History, Source, Stage, Table, Values, source_stage
 from polars_econ.engines.polars_exprs import select_source
 from polars_econ.engines.polars_sizes import BYTES_PER_VALUE, frame_traits
 from polars_econ.engines.sql import STANDARD_OPERATORS, Query, SqlEngine
@@ -29,6 +29,8 @@ _LIMIT_SHARE = 0.6  # DuckDB's limit covers its buffers only, not scans, results
 _KEPT_SHARE = 0.1  # for our own arrays beside it
 _LEAST_LIMIT = 200 * 10**6  # below this DuckDB cannot hold its own blocks
 _STREAM_ROWS = 250_000
+_CLOCK = node("clock")
+_DISORDER = "DuckDB did not keep sorted rows in order. Fit on the Polars engine instead."
 _COSTLY = re.compile(r"csv|json|join|group.by|window|order.by|top.n|cross.product|https?://|s3://", re.IGNORECASE)
 _RANDOM = re.compile(r"\b(random|uuid\w*|gen_random_uuid)\"?\(|\b(using |table)sample\b", re.IGNORECASE)
 _TYPES: dict[str, pl.DataType] = {
@@ -191,6 +193,25 @@ class DuckDBEngine(SqlEngine):
 
     def _sort_key(self, owner: object) -> Expr | None:
         return self._orders[owner].key if isinstance(owner, Stage) and owner in self._orders else None
+
+    def _in_order(self, table: History, child: Query) -> tuple[Query, Expr, str]:
+        """An empty window shifts whole vectors of sorted rows, at a quarter of the work of one with an order.
+
+        SQL does not promise to keep a subquery's order, so each row checks it. The clock jumps between groups.
+        """
+        period, keys, far = self.name(table.period), list(map(self.name, table.within)), table.reach + 1
+        place = f"row({', '.join([*keys, period])})"
+        order = ", ".join(f"{name} ASC NULLS LAST" for name in (*keys, period))
+        rows = self._step("sorted", f"SELECT * FROM {child.name} ORDER BY {order}", child.have, child)
+        same = " AND ".join(f"{key} IS NOT DISTINCT FROM lag({key}) OVER ()" for key in keys) or "TRUE"
+        before = f"row({', '.join(f'lag({name}) OVER ()' for name in (*keys, period))})"
+        tick = (
+            f"CASE WHEN {place} <= {before} AND lag({period}) OVER () IS NOT NULL THEN error('{_DISORDER}')\n"
+            f"    WHEN {same} THEN least({period} - lag({period}) OVER (), {far}) ELSE {far} END"
+        )
+        rows = self._step("ticks", f"SELECT *, CAST({tick} AS DOUBLE) AS tick FROM {rows.name}", rows.have, rows)
+        clock = f"sum(tick) OVER (ROWS UNBOUNDED PRECEDING) AS {self.name(_CLOCK)}"
+        return self._step("clocked", f"SELECT *, {clock} FROM {rows.name}", rows.have | {_CLOCK}, rows), _CLOCK, ""
 
     def _bind(self, query: Query, text: str) -> duckdb.DuckDBPyRelation:
         # DuckDB finds Python objects by name among its caller's globals. Unlike `register`, that adds nothing to

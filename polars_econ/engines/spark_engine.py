@@ -218,13 +218,6 @@ class SparkEngine(SqlEngine):
         # A window over one long series would run in a single task.
         return bool(table.within) and super()._suits_window(table)
 
-    def _candidates(self, table: History, child: Query) -> tuple[Query, list[str]]:
-        """Spark joins on a range by trying every pair. A row's past lies in its own block of periods or the last."""
-        block = f"(({{0}} - pmod({{0}}, {table.reach})) div {table.reach})".format
-        period = self.name(table.period)
-        text = f"SELECT *, explode(array({block(period)}, {block(period)} + 1)) AS block FROM {child.name}"
-        return self._step("blocks", text, child.have, child), [f"{block(f'l.{period}')} = r.block"]
-
     def _lazy(self, query: Query, final: str, names: Sequence[str]) -> Any:
         return self._bind(query, query.text(final)).toDF(*names)
 

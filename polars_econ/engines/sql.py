@@ -12,7 +12,7 @@ from weakref import WeakKeyDictionary
 
 import polars as pl
 
-from polars_econ.algebra.expr import Expr, as_float, count, node, substitute, total, where
+from polars_econ.algebra.expr import ZERO, Expr, as_float, count, node, substitute, total, where
 from polars_econ.engines.base import GLIMPSED_ROWS, Engine, Match, Request, inputs, provided, still_useful
 from polars_econ.engines.plan import (
     DISTANCE,
@@ -191,7 +191,7 @@ class SqlEngine(Engine[Query]):
         if expr.op == "hash":
             args = [", ".join(args)]
         if expr.op == "shift":
-            return f"lag({args[0]}, {expr.value}) OVER earlier"
+            return f"lag({', '.join([args[0], str(expr.value), *args[1:]])}) OVER earlier"
         return self.operators[expr.op].format(*args)
 
     def _sql(self, exprs: Sequence[Expr], have: Collection[Expr], prefix: str = "") -> list[str]:
@@ -282,27 +282,25 @@ class SqlEngine(Engine[Query]):
     def _suits_window(self, table: History) -> bool:
         return table.reach <= _MAX_SHIFTS
 
-    def _candidates(self, table: History, child: Query) -> tuple[Query, list[str]]:
-        """The table `r` in which a row `l` finds its earlier rows, and any equalities that speed up that search."""
-        return child, []
+    def _in_order(self, table: History, child: Query) -> tuple[Query, Expr, str]:
+        """The rows, a column whose differences are numbers of periods, and the window that reaches earlier rows."""
+        partition = f"PARTITION BY {', '.join(map(self.name, table.within))} " if table.within else ""
+        return child, table.period, f"{partition}ORDER BY {self.name(table.period)}"
 
     def _history_by_window(self, table: History, child: Query, sums: list[Expr]) -> Query:
         shifts = range(1, table.reach + 1)
-        values = [table.period, *(e.args[0] for e in sums)]
-        shifted = {(e, k): node("shift", e, value=k) for e in values for k in shifts}
-        partition = f"PARTITION BY {', '.join(map(self.name, table.within))} " if table.within else ""
-        window = f"WINDOW earlier AS ({partition}ORDER BY {self.name(table.period)})"
-        text = f"SELECT *,\n    {self._columns(shifted.values(), child.have)}\n  FROM {child.name} {window}"
-        query = self._step("shifted", text, child.have | set(shifted.values()), child)
-        gaps = {k: as_float(table.period - shifted[table.period, k]) for k in shifts}
+        rows, clock, window = self._in_order(table, child)
+        times = {k: node("shift", clock, value=k) for k in shifts}
+        values = {(e, k): node("shift", e.args[0], ZERO, value=k) for e in sums for k in shifts}
+        shifted = [*times.values(), *values.values()]
+        text = f"SELECT *,\n    {self._columns(shifted, rows.have)}\n  FROM {rows.name} WINDOW earlier AS ({window})"
+        query = self._step("shifted", text, rows.have | set(shifted), rows)
+        gaps = {k: as_float(clock - times[k]) for k in shifts}
         weights = {
             k: where(gap <= table.reach, substitute([table.weight], {DISTANCE: gap})[0], 0.0) for k, gap in gaps.items()
         }
         query = self._with_columns(query, list(weights.values()))
-        terms = [
-            total(weights[k] * node("coalesce", shifted[e.args[0], k], node("lit", value=0.0)) for k in shifts)
-            for e in sums
-        ]
+        terms = [total(weights[k] * values[e, k] for k in shifts) for e in sums]
         added = ",\n    ".join(
             f"{sql} AS {self.name(e)}" for sql, e in zip(self._sql(terms, query.have), sums, strict=True)
         )
@@ -310,7 +308,12 @@ class SqlEngine(Engine[Query]):
 
     def _history_by_join(self, table: History, child: Query, sums: list[Expr]) -> Query:
         period, own = self.name(table.period), sorted(map(self.name, child.have))
-        right, on = self._candidates(table, child)
+        # A join on a range alone tries every pair. A row's past lies in its own block of periods or the one before.
+        block = self.operators["floordiv"].format
+        steps = "(VALUES (0), (1)) AS steps(step)"
+        text = f"SELECT *, {block(period, table.reach)} + step AS block FROM {child.name} CROSS JOIN {steps}"
+        right = self._step("blocks", text, child.have, child)
+        on = [f"{block(f'l.{period}', table.reach)} = r.block"]
         on += [f"l.{self.name(key)} = r.{self.name(key)}" for key in table.within]
         on += [f"r.{period} < l.{period}", f"r.{period} >= l.{period} - {table.reach}"]
         earlier = "".join(f", r.{self.name(e.args[0])} AS earlier{i}" for i, e in enumerate(sums))
