@@ -17,10 +17,12 @@ from polars_econ.covariance.scores import Covariance, Scores, ratio, sandwich, s
 from polars_econ.design.periods import Timeline, require_time_for_frequencies
 from polars_econ.design.sample import Sample
 from polars_econ.engines.plan import DISTANCE, History, Table, past
+from polars_econ.engines.session import collect
 from polars_econ.engines.totals import Groups, sums, totals
 from polars_econ.errors import EconError, warn
 
 _MAX_PAIRS = 2e10  # of rows and earlier rows
+_PRODUCTS_A_CUT = 700  # a sparse clustered meat costs as much as this many dense products
 
 
 def _parzen(x: Expr) -> Expr:
@@ -75,7 +77,9 @@ def serial_meat(kind: HAC, scores: Scores) -> SerialMeat:
         )
     (bandwidth,) = groups.constants((lags + 1)[..., None])
     cells = sample.table.group(*within, period)
-    summed = [sum_of(sample.repeats * column) for column in scores.columns]
+    is_triangle = kind.kernel == "bartlett" and not groups.keys
+    meat = _by_blocks(scores, within, period, int(lags), reach) if is_triangle else None
+    summed = [] if meat is not None else [sum_of(sample.repeats * column) for column in scores.columns]
     table: Table = cells
     earlier, neighbours = [0.5 * column for column in summed], []
     if reach:
@@ -83,11 +87,29 @@ def serial_meat(kind: HAC, scores: Scores) -> SerialMeat:
         earlier = [0.5 * column + past(column) for column in summed]
         if not is_staggered and (kind.group or (span >= periods).any()):
             neighbours = [abs(past(as_float(count())))]
-    size = len(summed)
-    found = sums(table, [*(a * b for a in summed for b in earlier), *neighbours], groups)
+    size, wanted = len(summed), [*(a * b for a in summed for b in earlier), *neighbours]
+    found = sums(table, wanted, groups) if wanted else np.zeros((*groups.shape, 0))
     half = found[..., : size * size].reshape(*groups.shape, size, size)
     lacks_pairs = bool(neighbours and ((found[..., -1] == 0) & (periods > 1)).any())
-    return SerialMeat(half + transpose(half), lags, periods, lacks_pairs)
+    return SerialMeat(half + transpose(half) if meat is None else meat, lags, periods, lacks_pairs)
+
+
+def _by_blocks(scores: Scores, within: tuple[Expr, ...], period: Expr, lags: int, reach: int) -> Array | None:
+    """Bartlett's meat as a mean of clustered ones, which keep a wide category sparse. None if that is no cheaper.
+
+    Time can be cut into blocks of L + 1 periods in L + 1 ways. Rows d apart share a block in L + 1 − d of them.
+    """
+    width = scores.bread.shape[-1]
+    if not scores.sparse_meat or (reach + 1) * _PRODUCTS_A_CUT > width**2:
+        return None
+    since = period - collect(scores.sample.table.group(), [min_of(period)]).item()
+    meat = np.zeros((width, width))
+    for cut in range(reach + 1):
+        found = scores.sparse_meat((*within, call("floordiv", since + (lags + 1 - cut), lags + 1)))
+        if found is None:
+            return None
+        meat += found[0] * (1 if cut else lags + 1 - reach)  # cuts after the last period are all like the first
+    return meat / (lags + 1)
 
 
 def serial(kind: HAC, scores: Scores) -> Covariance:
