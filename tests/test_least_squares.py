@@ -6,7 +6,7 @@ import statsmodels.formula.api as smf
 from support import Dense, close, dataset, same_fit, values
 
 import polars_econ as pe
-from polars_econ.design import projection
+from polars_econ.design import effect_leverage, projection
 from polars_econ.engines import strips
 
 
@@ -102,12 +102,29 @@ def test_a_wide_category_equals_its_dummies(econ, panel, monkeypatch, effects, k
     terms = " + ".join(f"d{k}" for k in range(1, 28))
     expected = spelled.econ.reg(f"y ~ x + {terms} {effects}", weights="f", weights_type=kind)
     # Ten levels are the most that are solved for directly, so `firm` is a large effect.
-    monkeypatch.setattr(projection, "DIRECT_LEVELS", 10)
+    for module in (projection, effect_leverage):
+        monkeypatch.setattr(module, "DIRECT_LEVELS", 10)
     monkeypatch.setattr(projection, "_DIRECT_BESIDE_SPARSE", 10)
     monkeypatch.setattr(strips, "_SMALL_FILL", 0)
     fit = econ(frame).reg(f"y ~ x + i(k, ref=0) {effects}", weights="f", weights_type=kind)
-    for vcov in ("HC1", pe.Cluster("id"), pe.Cluster("pair"), pe.Cluster("many"), pe.Cluster("id^h")):
+    leveraged = () if "firm" in effects else ("HC2", "HC3")
+    for vcov in ("HC1", *leveraged, pe.Cluster("id"), pe.Cluster("pair"), pe.Cluster("many"), pe.Cluster("id^h")):
         same_fit(fit.with_vcov(vcov), expected.with_vcov(vcov), 1e-6 if "firm" in effects else 1e-8)
+
+
+@pytest.mark.parametrize("rest", ["", "| id", "| id + m", "| id | z ~ w + f"])
+def test_leverage_of_wide_categories_equals_that_of_their_dummies(econ, panel, rest):
+    """Level 27 has one row, which is fitted exactly."""
+    rng = np.random.default_rng(3)
+    keys = {name: rng.integers(0, size, panel.height) for name, size in {"k": 27, "j": 26, "m": 30}.items()}
+    keys["k"][5] = 27
+    frame = panel.with_columns(**keys).with_columns(pl.format("j{}", pl.col("j") + 10).alias("name"))
+    flags = {f"{key}{i}": pl.col(key) == i for key in "kj" for i in range(1, keys[key].max() + 1)}
+    with pytest.warns(pe.EconWarning, match="leverage 1"):
+        expected = frame.with_columns(**flags).econ.reg(f"y ~ x + {' + '.join(flags)} {rest}", vcov="HC3")
+    with pytest.warns(pe.EconWarning, match="leverage 1"):
+        fit = econ(frame).reg(f"y ~ x + i(k, ref=0) + C(name) {rest}", vcov="HC3")
+    same_fit(fit, expected)
 
 
 def test_arrow_and_pandas_sources(panel):

@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
-from polars_econ.algebra.expr import sum_of, total, where
+import numpy as np
+
+from polars_econ.algebra.expr import Array, Expr, sum_of, total, where
 from polars_econ.covariance.scores import Covariance, Regression, Scores, sandwich
 from polars_econ.design.effect_leverage import effect_leverage
+from polars_econ.design.projection import Projection
+from polars_econ.design.quadratic_form import quadratic_form, wide_categories
 from polars_econ.engines.families import combination
 from polars_econ.engines.products import gram_with
+from polars_econ.engines.totals import totals
 from polars_econ.errors import EconError, warn
 
 #: Leverage this near to one is one: the row, or a direction of the cluster, is fitted exactly.
@@ -21,17 +26,28 @@ def regression_of(kind: str, scores: Scores) -> Regression:
     return scores.regression
 
 
+def _of_terms(projection: Projection, directions: Array) -> Expr:
+    """The sum of squares of the demeaned columns along each direction."""
+    if not wide_categories(projection.columns)[1]:
+        columns = projection.demeaned()
+        return total(combination(columns, vector) ** 2.0 for vector in directions.T)
+    root = np.vstack([directions, *(-minor.coefficients @ directions for minor in projection.minors)])
+    return quadratic_form(projection, [*projection.columns, *projection.dummies], root @ root.T)
+
+
 def leverage_corrected(kind: str, scores: Scores) -> Covariance:
     regression, sample = regression_of(kind, scores), scores.sample
     space, remedy = regression.space, "Use vcov='HC1' or cluster=."
-    columns = space.working.demeaned()
-    of_terms = total(combination(columns, vector) ** 2.0 for vector in (space.to_working @ regression.directions()).T)
-    left = 1.0 - sample.precision * (of_terms + effect_leverage(space.working, kind, remedy))
+    of_effects = effect_leverage(space.working, kind, remedy)
+    of_terms = _of_terms(space.working, space.to_working @ regression.directions())
+    left = 1.0 - sample.precision * (of_terms + of_effects)
     is_free = left > FITTED_EXACTLY
-    weight = where(is_free, sample.repeats / (left if kind == "HC2" else left * left), 0.0)
-    meat, (lost,) = gram_with(
-        sample.table, scores.columns, [sum_of(where(is_free, 0.0, sample.weight * of_terms))], weight
-    )
+    inflation = where(is_free, 1.0 / (left if kind == "HC2" else left * left), 0.0)
+    unseen = [sum_of(where(is_free, 0.0, sample.weight * of_terms))]
+    if scores.sparse_meat:
+        meat, (lost,) = scores.sparse_meat.inflated(inflation), totals(sample.table, unseen)
+    else:
+        meat, (lost,) = gram_with(sample.table, scores.columns, unseen, sample.repeats * inflation)
     if lost > 1e-6:
         warn(
             f"Some rows have leverage 1, as when a dummy picks out one row. They add nothing to {kind}, so the errors "

@@ -12,6 +12,7 @@ import numpy as np
 from polars_econ.algebra.expr import Array, Expr, sum_of
 from polars_econ.algebra.matrices import diagonal, scaled_eigen, square_root, transpose
 from polars_econ.covariance.kinds import Vcov
+from polars_econ.covariance.sparse_meat import SparseMeat
 from polars_econ.design.sample import Sample
 from polars_econ.design.space import Space
 from polars_econ.engines.totals import WHOLE, Groups
@@ -87,8 +88,8 @@ class Scores:
     cluster_rank: Callable[[Sequence[tuple[tuple[Expr, ...], Array]]], Any] | None = None
     #: A cheaper way to the sums by some keys, or None where there is none.
     shortcut: Callable[[tuple[Expr, ...]], Sequence[Expr] | None] | None = None
-    #: A cheaper way to the meat and count of clusters on some keys, or of no clusters; None where there is none.
-    sparse_meat: Callable[[tuple[Expr, ...] | None], tuple[Array, Array] | None] | None = None
+    #: A cheaper way to some meats, for a wide category beside effects.
+    sparse_meat: SparseMeat | None = None
     regression: Regression | None = None
     balance: Balance | None = None
     groups: Groups = WHOLE

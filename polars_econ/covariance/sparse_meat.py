@@ -6,11 +6,12 @@ largest effect. Each meat is then a few Gram matrices of z, which stays sparse.
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
 
-from polars_econ.algebra.expr import ONE, Array, Expr, count, sum_of, where
+from polars_econ.algebra.expr import ONE, Array, Expr, count, sqrt, sum_of, where
 from polars_econ.design.projection import Projection
 from polars_econ.design.sample import Sample
 from polars_econ.engines.families import Family
@@ -43,9 +44,7 @@ class SparseMeat:
         """The meat and the number of clusters, for clusters on `keys` or none. None if only the dense way will do."""
         major = self._effects.major
         if keys is None:
-            rows = RowProducts(self._table, self._head, self._one * self._repeated, self._tail)
-            observations = rows.scan([count()])[0]
-            return self._reduced(rows.assemble()) + self._mean_terms(self._one), observations
+            return self._of_rows()
         clusters = self._table.group(*keys)
         counted = totals(clusters, [count()])[0]
         if counted <= major.count and self._effects.is_nested(major, self._table, keys):
@@ -58,6 +57,17 @@ class SparseMeat:
                 return None
         sums = self._crossing_sums(keys) @ self._from_head
         return sums.T @ sums, counted
+
+    def inflated(self, factor: Expr) -> Array:
+        """The meat without clusters, when each row's square is multiplied by `factor`."""
+        own = copy(self)
+        own._one, own._repeated = self._one * sqrt(factor), self._repeated * sqrt(factor)
+        return own._of_rows()[0]
+
+    def _of_rows(self) -> tuple[Array, Array]:
+        rows = RowProducts(self._table, self._head, self._one * self._repeated, self._tail)
+        observations = rows.scan([count()])[0]
+        return self._reduced(rows.assemble()) + self._mean_terms(self._one), observations
 
     def _reduced(self, products: Products) -> Array:
         """From the columns and the smaller effects' dummies to z."""

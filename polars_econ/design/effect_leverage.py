@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from polars_econ.algebra.expr import ZERO, Array, Expr, call, col, count, dot, min_of, sum_of, total
+from polars_econ.algebra.expr import ZERO, Array, Expr, count, sum_of
 from polars_econ.design.effects import Effect, Effects
 from polars_econ.design.projection import DIRECT_LEVELS, Projection, project
+from polars_econ.design.quadratic_form import quadratic_form
 from polars_econ.design.sample import Sample
 from polars_econ.engines.families import WIDE, dummies
-from polars_econ.engines.plan import Join, Values, other
 from polars_econ.engines.session import collect
 from polars_econ.engines.totals import totals
 from polars_econ.errors import EconError, listing
@@ -39,51 +39,15 @@ def effect_leverage(projection: Projection, purpose: str, remedy: str) -> Expr:
             f"{purpose} needs each row's leverage, which is exact only while the effects other than the largest have "
             f"at most {DIRECT_LEVELS:,} levels in all. Here they have {levels:,}. {remedy}"
         )
-    if len(projection.dummies) <= WIDE:
-        return major + _from_level_sums(projection)
-    return major + _from_pairs_of_cells(projection, purpose, remedy)
-
-
-def _from_level_sums(projection: Projection) -> Expr:
-    assert projection.levels and projection.inverse is not None
-    values, vectors = np.linalg.eigh(projection.inverse)
-    root = np.linalg.qr((vectors * np.sqrt(np.maximum(values, 0))).T[values > 0], mode="r")
-    weight, flags = projection.weight, projection.dummies
-    centred = [flag - projection.levels.lookup(sum_of(weight * flag) / sum_of(weight)) for flag in flags]
-    return total(dot(centred, row) ** 2.0 for row in root)
-
-
-def _from_pairs_of_cells(projection: Projection, purpose: str, remedy: str) -> Expr:
-    """d′Sd − 2·d′Sm + m′Sm, where m is never formed: each cell is paired with the other cells of its level."""
-    assert projection.effects and projection.inverse is not None
-    size, major, codes, start = len(projection.inverse), projection.effects.major.exprs, [], 0
-    for effect, *_ in projection.minors:
-        assert effect.levels is not None
-        numbered = effect.levels.with_columns(code=pl.int_range(start, start + effect.count).cast(pl.Float64))
-        codes.append(Values(numbered, (*effect.exprs, col("level code")), effect.exprs).lookup(col("level code")))
-        start += effect.count
-    place, entry = col("entry place"), col("entry value")
-    frame = pl.DataFrame({"place": np.arange(size * size), "value": projection.inverse.ravel()})
-    inverse = Values(frame, (place, entry), (place,))
-
-    def between(left: Sequence[Expr], right: Sequence[Expr]) -> Expr:
-        return total(inverse.lookup(entry, at=[call("int", a * float(size) + b)]) for a in left for b in right)
-
-    weight, own = sum_of(projection.weight), [min_of(code) for code in codes]
-    keys = [key for effect in projection.effects.all for key in effect.exprs]
-    cells = projection.table.group(*keys).stage(weight, *own)
-    (pairs,) = totals(cells.group(*major), [sum_of(count() * count())])
-    if pairs > _MAX_PAIRS:
-        raise EconError(
-            f"{purpose} needs each row's leverage, which takes {pairs:.2g} products with these effects; the limit is "
-            f"{_MAX_PAIRS:.0g}. {remedy}"
-        )
-    level_weight = sum_of(other(weight))
-    with_mean = sum_of(other(weight) * between(own, [other(code) for code in own])) / level_weight
-    share = min_of(weight) / level_weight
-    linked = Join(cells, cells, major, major).group(*keys).stage(with_mean, share)
-    levels = linked.group(*major).stage()
-    return between(codes, codes) - 2.0 * linked.lookup(with_mean) + levels.lookup(sum_of(share * with_mean))
+    if wide := [key for effect in projection.effects.minors if effect.count > WIDE for key in effect.exprs]:
+        keys = projection.effects.major.exprs
+        (pairs,) = totals(projection.table.group(*keys, *wide).group(*keys), [sum_of(count() * count())])
+        if pairs > _MAX_PAIRS:
+            raise EconError(
+                f"{purpose} needs each row's leverage, which takes {pairs:.2g} products with these effects; the limit "
+                f"is {_MAX_PAIRS:.0g}. {remedy}"
+            )
+    return major + quadratic_form(projection, projection.dummies, projection.inverse)
 
 
 class Directions(NamedTuple):
