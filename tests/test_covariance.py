@@ -73,15 +73,16 @@ def test_panel_hac_matches_periods_not_rows(econ, panel, group, lags):
 
 
 @pytest.mark.parametrize("group", [None, "id", "state"])
-@pytest.mark.parametrize(("lags", "effects"), [(0, ["id"]), (2, ["id", "t"]), (11, ["id"])])
+@pytest.mark.parametrize(("lags", "effects"), [(0, ["id"]), (2, ["id", "t"]), (11, ["id"]), (3, [])])
 def test_hac_of_a_wide_category_is_a_mean_of_clustered_meats(econ, panel, monkeypatch, group, lags, effects):
     gapped = pl.when(pl.col("t") > 2004).then(pl.col("t") + 1).otherwise("t") - 2003
     frame = panel.with_columns(k=np.random.default_rng(2).integers(0, 28, panel.height), t=gapped)
     frame = frame.with_columns((pl.col("k") == k).cast(pl.Float64).alias(f"d{k}") for k in range(1, 28))
     monkeypatch.setattr(hac, "_PRODUCTS_A_CUT", 0)
-    if group == "id":  # other groups go the dense way when memory is short
+    if effects and group == "id":  # other groups go the dense way when memory is short
         monkeypatch.setattr(Deferred, "__getitem__", lambda *_: pytest.fail("the dense scores were read"))
-    formula, vcov = f"y ~ x + i(k, ref=0) | {' + '.join(effects)}", pe.HAC(lags, group=group, adjust=False)
+    formula = f"y ~ x + i(k, ref=0) | {' + '.join(effects)}".rstrip("| ")
+    vcov = pe.HAC(lags, group=group, adjust=False)
     fit = econ(frame).reg(formula, weights="w", time="t", every=1, vcov=vcov)
     dense, time = Dense(frame, "y", ["x", *(f"d{k}" for k in range(1, 28))], effects, "w"), frame["t"].to_numpy()
     kernel = np.maximum(1 - np.abs(time[:, None] - time) / (lags + 1), 0) * (dense.same(group) if group else 1)

@@ -11,12 +11,14 @@ import numpy as np
 
 from polars_econ.algebra.expr import Array, Expr, as_float, call, count, max_of, min_of, sum_of, where
 from polars_econ.algebra.matrices import transpose
+from polars_econ.covariance.cluster import cluster_meat
 from polars_econ.covariance.kinds import HAC
 from polars_econ.covariance.sandwiches import described
 from polars_econ.covariance.scores import Covariance, Scores, ratio, sandwich, scaled, shown
 from polars_econ.design.periods import Timeline, require_time_for_frequencies
 from polars_econ.design.sample import Sample
 from polars_econ.engines.plan import DISTANCE, History, Table, past
+from polars_econ.engines.products import wide_sums
 from polars_econ.engines.session import collect
 from polars_econ.engines.totals import Groups, sums, totals
 from polars_econ.errors import EconError, warn
@@ -100,12 +102,13 @@ def _by_blocks(scores: Scores, within: tuple[Expr, ...], period: Expr, lags: int
     Time can be cut into blocks of L + 1 periods in L + 1 ways. Rows d apart share a block in L + 1 − d of them.
     """
     width = scores.bread.shape[-1]
-    if not scores.sparse_meat or (reach + 1) * _PRODUCTS_A_CUT > width**2:
+    if (reach + 1) * _PRODUCTS_A_CUT > width**2 or not (scores.sparse_meat or wide_sums(scores.summed(()))[1]):
         return None
     since = period - collect(scores.sample.table.group(), [min_of(period)]).item()
     meat = np.zeros((width, width))
     for cut in range(reach + 1):
-        found = scores.sparse_meat((*within, call("floordiv", since + (lags + 1 - cut), lags + 1)))
+        keys = (*within, call("floordiv", since + (lags + 1 - cut), lags + 1))
+        found = scores.sparse_meat(keys) if scores.sparse_meat else cluster_meat(scores, keys)
         if found is None:
             return None
         meat += found[0] * (1 if cut else lags + 1 - reach)  # cuts after the last period are all like the first
