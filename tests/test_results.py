@@ -114,6 +114,9 @@ def test_the_summary_says_what_was_done(panel):
         ("y ~ x + z | id", {"cluster": "id"}),
         ("y ~ x | id + t", {"cluster": "firm", "weights": "f", "weights_type": "frequency"}),
         ("y ~ x | id + t + h", {}),
+        ("y ~ x + t + g", {"vcov": "HC3", "weights": "w"}),
+        ("y ~ x + z | id", {"vcov": "HC2", "weights": "f", "weights_type": "frequency"}),
+        ("y ~ x | id + t", {"vcov": "HC3"}),
         ("y ~ lag(x)", {"entity": "id", "time": "t", "vcov": pe.HAC(group="id")}),
         ("y ~ x", {"vcov": pe.HAC(1, time="t")}),
     ],
@@ -130,6 +133,18 @@ def test_by_equals_separate_fits(econ, panel, formula, keywords):
         assert fit.dropped == alone.dropped
         assert str(fit) == str(alone)
     close(collected(fit.predict())["fitted"], collected(alone.predict())["fitted"])
+
+
+def test_leverage_by_group_passes_over_collinear_terms_and_tiny_groups(econ, panel):
+    parts = {"fine": panel, "flat x": panel.with_columns(x=2.0), "tiny": panel.head(3)}
+    frame = pl.concat(part.with_columns(k=pl.lit(name)) for name, part in parts.items())
+    with pytest.warns(pe.EconWarning) as caught:
+        fits = econ(frame).reg("y ~ x + z", by="k", vcov="HC3")
+    assert not any("leverage" in str(warning.message) for warning in caught)
+    close(fits["fine"].vcov, smf.ols("y ~ x + z", panel.to_pandas()).fit(cov_type="HC3").cov_params())
+    close(fits["flat x"].vcov, smf.ols("y ~ z", panel.to_pandas()).fit(cov_type="HC3").cov_params())
+    with pytest.warns(pe.EconWarning, match="leverage 1"):
+        econ(panel.with_columns(d=pl.int_range(pl.len()) == 4, k=1)).reg("y ~ x + d", by="k", vcov="HC2")
 
 
 def test_groups_that_cannot_be_fitted_get_nulls_and_a_reason(econ, panel):

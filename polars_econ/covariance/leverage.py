@@ -26,6 +26,12 @@ def regression_of(kind: str, scores: Scores) -> Regression:
     return scores.regression
 
 
+def _leverage(kind: str, regression: Regression) -> tuple[Expr, Expr]:
+    space = regression.space
+    of_effects = effect_leverage(space.working, kind, "Use vcov='HC1' or cluster=.")
+    return _of_terms(space.working, space.to_working @ regression.directions()), of_effects
+
+
 def _of_terms(projection: Projection, directions: Array) -> Expr:
     """The sum of squares of the demeaned columns along each direction."""
     if not wide_categories(projection.columns)[1]:
@@ -36,19 +42,17 @@ def _of_terms(projection: Projection, directions: Array) -> Expr:
 
 
 def leverage_corrected(kind: str, scores: Scores) -> Covariance:
-    regression, sample = regression_of(kind, scores), scores.sample
-    space, remedy = regression.space, "Use vcov='HC1' or cluster=."
-    of_effects = effect_leverage(space.working, kind, remedy)
-    of_terms = _of_terms(space.working, space.to_working @ regression.directions())
+    sample = scores.sample
+    of_terms, of_effects = scores.leverage() if scores.leverage else _leverage(kind, regression_of(kind, scores))
     left = 1.0 - sample.precision * (of_terms + of_effects)
     is_free = left > FITTED_EXACTLY
     inflation = where(is_free, 1.0 / (left if kind == "HC2" else left * left), 0.0)
     unseen = [sum_of(where(is_free, 0.0, sample.weight * of_terms))]
     if scores.sparse_meat:
-        meat, (lost,) = scores.sparse_meat.inflated(inflation), totals(sample.table, unseen)
+        meat, lost = scores.sparse_meat.inflated(inflation), totals(sample.table, unseen)
     else:
-        meat, (lost,) = gram_with(sample.table, scores.columns, unseen, sample.repeats * inflation)
-    if lost > 1e-6:
+        meat, lost = gram_with(sample.table, scores.columns, unseen, sample.repeats * inflation, scores.groups)
+    if ((lost[..., 0] > 1e-6) & (scores.nobs > scores.rank)).any():  # a group with too few rows has no fit
         warn(
             f"Some rows have leverage 1, as when a dummy picks out one row. They add nothing to {kind}, so the errors "
             "of terms that rest on them are too small."

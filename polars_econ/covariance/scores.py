@@ -91,6 +91,8 @@ class Scores:
     #: A cheaper way to some meats, for a wide category beside effects.
     sparse_meat: SparseMeat | None = None
     regression: Regression | None = None
+    #: In place of a `regression`: each row's leverage from the terms and from the effects, for a unit of weight.
+    leverage: Callable[[], tuple[Expr, Expr]] | None = None
     balance: Balance | None = None
     groups: Groups = WHOLE
     group_sizes: Array | None = None

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from polars_econ.algebra.expr import ONE, Array, Expr, all_of, count, count_if, dot, max_of, min_of, sum_of
+from polars_econ.algebra.expr import ONE, ZERO, Array, Expr, all_of, count, count_if, dot, max_of, min_of, sum_of, total
 from polars_econ.algebra.matrices import diagonal, transpose
 from polars_econ.algebra.orthogonal import Orthogonaliser, solve_upper
 from polars_econ.covariance.compute import covariances
@@ -65,7 +65,7 @@ def fit_groups(source: Source, formula: Formula, options: Options, kind: Vcov, b
             return fit(source, formula, replace(options, subset=member > 0.5), kind)
 
     outcomes: list[Estimate | str | None] = [None] * levels.height
-    if len(nested) <= 2 and kind not in ("HC2", "HC3") and not (isinstance(kind, Cluster) and kind.kind != "CR1"):
+    if _can_share_scans(formula, kind):
         tallies = totals(rows, screen.counts(design.sample.keep & screen.valid), groups)
         outcomes = _Together(design, groups, [Tally.of(row) for row in tallies]).estimates(kind, alone)
     elif isinstance(kind, HAC):
@@ -74,6 +74,12 @@ def fit_groups(source: Source, formula: Formula, options: Options, kind: Vcov, b
     settled = [outcome if isinstance(outcome, str) else outcome.reviewed(quietly=True) for outcome in found]
     _warn_of_groups(settled, kind)
     return GroupEstimates(by, groups, settled)
+
+
+def _can_share_scans(formula: Formula, kind: Vcov) -> bool:
+    if kind in ("HC2", "HC3"):
+        return len(formula.effects) <= 1 and not formula.endogenous
+    return len(formula.effects) <= 2 and not (isinstance(kind, Cluster) and kind.kind != "CR1")
 
 
 def _or_reason(fit: Callable[[int], Estimate], i: int) -> Estimate | str:
@@ -204,9 +210,18 @@ class _Together:
             rank=rank,
             is_least_squares=True,
             cluster_rank=lambda clusters: rank - self._nested_rank(tuple(keys for keys, _ in clusters)),
+            leverage=self._leverage,
             groups=self._groups,
             group_sizes=self._nobs,
         )
+
+    def _leverage(self) -> tuple[Expr, Expr]:
+        """For least squares with at most one effect."""
+        size, levels = self._instruments, self._projection and self._projection.levels
+        directions = transpose(self._basis.to_basis[:, :size, :size])
+        entries = self._groups.constants(directions.reshape(len(directions), -1))
+        of_terms = total(dot(self._working[:size], entries[j * size : (j + 1) * size]) ** 2.0 for j in range(size))
+        return of_terms, levels.lookup(1.0 / sum_of(self._sample.weight)) if levels else ZERO
 
     def _covariances(self, kind: Vcov, stages: GroupStages | None) -> list[Covariance]:
         """The fits' covariance and then their first stages', from the same scans."""
