@@ -161,16 +161,13 @@ class DuckDBEngine(SqlEngine):
     def describe_source(self) -> tuple[bool, bool]:
         return self._traits
 
-    def export(self, table: Table, columns: Mapping[str, Expr]) -> duckdb.DuckDBPyRelation:
-        # Restoring the order after a join sorts every row, under the connection's limit and not ours. Rows that
-        # carry their own columns can do without it.
-        exprs = list(columns.values())
-        if settings().memory_limit and any(expr.op == "raw" for expr in exprs):
-            rows = self.collect(table.source.group(), [count()]).item()
-            if BYTES_PER_VALUE * rows * len(exprs) > max(self.workspace.working_bytes, _LEAST_LIMIT):
-                query = self.frame(table, exprs)
-                return self._lazy(query, self._final(query, exprs), list(columns))
-        return super().export(table, columns)
+    def _restores_order(self, exprs: Sequence[Expr]) -> bool:
+        # That sorts every row, under the connection's limit and not ours. Rows that carry their own columns can do
+        # without it.
+        if not settings().memory_limit or not any(expr.op == "raw" for expr in exprs):
+            return True
+        rows = self.collect(self.source.group(), [count()]).item()
+        return BYTES_PER_VALUE * rows * len(exprs) <= max(self.workspace.working_bytes, _LEAST_LIMIT)
 
     def _group(self, table: Group, aggregates: list[Expr], hint: None) -> Query:
         stage = source_stage(table.child)

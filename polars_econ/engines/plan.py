@@ -180,6 +180,9 @@ class Stage(SameColumns):
         self.exprs = tuple(dict.fromkeys(expr for expr in self.exprs if expr.op != "lit"))
         self._staged = frozenset(self.exprs)
 
+    def is_kept(self, is_source_costly: Callable[[], bool]) -> bool:
+        return self.when == "always" or (self.when == "costly" and is_source_costly())
+
     def provides(self, expr: Expr) -> bool:
         return expr in self._staged or self.child.provides(expr)
 

@@ -133,9 +133,7 @@ class Sizes:
         return table
 
     def must_stage(self, table: Table) -> bool:
-        if not isinstance(table, Stage):
-            return False
-        return table.when == "always" or (table.when == "costly" and self.source_traits[0])
+        return isinstance(table, Stage) and table.is_kept(lambda: self.source_traits[0])
 
     def _find_ranges(self, source: Source, key: Expr, count: int) -> Scheme | None:
         size = max(self._source_rows // (16 * count), 1)

@@ -160,12 +160,16 @@ class SqlEngine(Engine[Query]):
 
     def export(self, table: Table, columns: Mapping[str, Expr]) -> Any:
         exprs = list(columns.values())
-        if table.is_source_rows:
+        if table.is_source_rows and self._restores_order(exprs):
             query = self.frame(table, [*exprs, ROW_ORDER])
             if any(" JOIN " in step for step in query.steps.values()):
                 return self._lazy(query, f"{self._final(query, exprs)} ORDER BY {self.name(ROW_ORDER)}", list(columns))
         query = self.frame(table, exprs)
         return self._lazy(query, self._final(query, exprs), list(columns))
+
+    def _restores_order(self, exprs: Sequence[Expr]) -> bool:
+        """Whether exported rows are sorted back into the source's order after a join."""
+        return True
 
     def literal(self, value: Any) -> str:
         if value is None:
@@ -253,7 +257,7 @@ class SqlEngine(Engine[Query]):
         )
 
     def _must_keep(self, table: Stage) -> bool:
-        return table.when == "always" or (table.when == "costly" and self.describe_source()[0])
+        return table.is_kept(lambda: self.describe_source()[0])
 
     def _stage(self, table: Stage, needed: list[Expr], hint: None) -> Query:
         if not self._must_keep(table):
