@@ -16,6 +16,7 @@ from benchmarks.harness import Bench, require_agreement, table
 from benchmarks.regressions import SLOPES, Timed, numbers, open_source
 
 TWO_WAY = f"{SLOPES} | worker + year"
+EVENTS = "y ~ i(since, ref=-1) | worker + year"
 WIDE = [f"v{j}" for j in range(50)]
 
 
@@ -59,11 +60,16 @@ def by_groups(files: str, formula: str, cluster: str, engine: str) -> Timed:
     return lambda: source().reg(formula, by="cell", cluster=cluster).tidy().tail(6)["std_error"].to_list()
 
 
-def hac(files: str, formula: str, index: dict[str, str], engine: str, limit: str | None = None) -> Timed:
+def hac(files: str, formula: str, keywords: dict[str, Any], engine: str, limit: str | None = None) -> Timed:
     import polars_econ as pe
 
     source = open_source(files, engine, limit)
-    return lambda: numbers(source().reg(formula, vcov=pe.HAC(20, **index)))
+    return lambda: numbers(source().reg(formula, vcov=pe.HAC(**{"lags": 20, **keywords})))
+
+
+def robust(files: str, formula: str, vcov: str, engine: str) -> Timed:
+    source = open_source(files, engine)
+    return lambda: numbers(source().reg(formula, vcov=vcov))
 
 
 def small_fit(formula: str, cluster: str | None, engine: str) -> Timed:
@@ -86,6 +92,9 @@ def run(bench: Bench) -> Iterator[str]:
     def plain() -> str:
         return workers(bench.data, rows)
 
+    def events() -> str:
+        return _variant(bench, "events", rows, _events)
+
     def keyed() -> str:
         columns = {"cell": pl.col("worker") % 10_000, "t": series, "unit": series // 100, "period": series % 100}
         return _variant(bench, "keyed", rows, lambda frame: frame.with_columns(**columns))
@@ -104,16 +113,12 @@ def run(bench: Bench) -> Iterator[str]:
             "worker",
             True,
         ),
-        (
-            "200-level event study",
-            lambda: _variant(bench, "events", rows, _events),
-            ours,
-            "y ~ i(since, ref=-1) | worker + year",
-            "worker",
-            False,
-        ),
+        ("200-level event study", events, ours, EVENTS, "worker", False),
+        ("the event study, Driscoll–Kraay", events, hac, EVENTS, {"time": "year", "lags": 2}, False),
+        ("the event study, HC3", events, robust, EVENTS, "HC3", False),
         ("10,000 by= groups, clustered", keyed, by_groups, SLOPES, "worker", False),
         ("HAC, 20 lags, one series", keyed, hac, SLOPES, {"time": "t"}, False),
+        ("HAC, 60 lags, one series", keyed, hac, SLOPES, {"time": "t", "lags": 60}, False),
         ("HAC, 20 lags, series of 100", keyed, hac, SLOPES, {"time": "period", "group": "unit"}, False),
         (
             "a chain of firms",
