@@ -9,6 +9,7 @@ from support import Dense, close, dataset, same_fit, values
 import polars_econ as pe
 from polars_econ.covariance import hac
 from polars_econ.covariance.scores import Deferred
+from polars_econ.engines import duckdb_engine
 from polars_econ.engines.duckdb_engine import DuckDBEngine
 
 
@@ -108,6 +109,15 @@ def dense_hac(frame, lags):
 def test_hac_reaches_across_blocks_of_periods(econ, long_series, lags):
     dates = long_series.with_columns(pl.col("t").cast(pl.Date))
     fit = econ(dates).reg("y ~ x", time="t", every="1d", vcov=pe.HAC(lags, group="id"))
+    close(fit.vcov, dense_hac(long_series, lags))
+
+
+@pytest.mark.parametrize("lags", [49, 130])
+def test_duckdb_shifts_long_lags_when_a_self_join_would_spill(long_series, monkeypatch, lags):
+    monkeypatch.setattr(duckdb_engine, "_BYTES_A_JOINED_VALUE", 10**9)
+    monkeypatch.setattr(DuckDBEngine, "_history_by_join", lambda *_: pytest.fail("the rows were joined"))
+    with pe.Config(memory_limit="1GB"):
+        fit = long_series.econ.reg("y ~ x", time="t", every=1, vcov=pe.HAC(lags, group="id"), engine="duckdb")
     close(fit.vcov, dense_hac(long_series, lags))
 
 

@@ -29,6 +29,9 @@ _LIMIT_SHARE = 0.6  # DuckDB's limit covers its buffers only, not scans, results
 _KEPT_SHARE = 0.1  # for our own arrays beside it
 _LEAST_LIMIT = 200 * 10**6  # below this DuckDB cannot hold its own blocks
 _STREAM_ROWS = 250_000
+_MAX_STREAMED_SHIFT = 2047  # DuckDB streams a LAG that is shorter than one vector
+_BYTES_A_SHIFT = 300_000  # the vectors and the plan of one shifted column
+_BYTES_A_JOINED_VALUE = 128  # in the join's and the grouping's hash tables, with room to spare
 _CLOCK = node("clock")
 _DISORDER = "DuckDB did not keep sorted rows in order. Fit on the Polars engine instead."
 _COSTLY = re.compile(r"csv|json|join|group.by|window|order.by|top.n|cross.product|https?://|s3://", re.IGNORECASE)
@@ -190,6 +193,15 @@ class DuckDBEngine(SqlEngine):
 
     def _sort_key(self, owner: object) -> Expr | None:
         return self._orders[owner].key if isinstance(owner, Stage) and owner in self._orders else None
+
+    def _suits_window(self, table: History, width: int) -> bool:
+        """Also for long lags, if the rows are many: a self-join that outgrows memory spills every pair of rows."""
+        if super()._suits_window(table, width):
+            return True
+        if table.reach > _MAX_STREAMED_SHIFT or table.reach * width * _BYTES_A_SHIFT > self._memory:
+            return False
+        rows, _ = self._measure(table.child, None, None)
+        return rows * width * _BYTES_A_JOINED_VALUE > self._memory
 
     def _in_order(self, table: History, child: Query) -> tuple[Query, Expr, str]:
         """An empty window shifts whole vectors of sorted rows, at a quarter of the work of one with an order.

@@ -214,9 +214,9 @@ class SparkEngine(SqlEngine):
     def _may_broadcast(self) -> bool:
         return not self._spark.conf.get("spark.sql.autoBroadcastJoinThreshold").startswith("-")
 
-    def _suits_window(self, table: History) -> bool:
+    def _suits_window(self, table: History, width: int) -> bool:
         # A window over one long series would run in a single task.
-        return bool(table.within) and super()._suits_window(table)
+        return bool(table.within) and super()._suits_window(table, width)
 
     def _lazy(self, query: Query, final: str, names: Sequence[str]) -> Any:
         return self._bind(query, query.text(final)).toDF(*names)

@@ -69,7 +69,7 @@ STANDARD_OPERATORS = {
     "count": "CAST(count(*) AS DOUBLE)",
     "distinct": "CAST(approx_count_distinct({0}) AS DOUBLE)",
 }
-_MAX_SHIFTS = 48  # a longer history is a self-join, not one LAG for each period
+_MAX_SHIFTS = 48  # past this, one LAG for each period takes longer to plan than a self-join
 _MAX_ROLLED_UP = 150  # a sum by group is slower, and more of them would cost more than a scan
 _MAX_BATCH_VALUES = 16_000_000
 
@@ -280,10 +280,10 @@ class SqlEngine(Engine[Query]):
         own = [*(e for e in needed if e.op != "past"), *provided(table.child, [table.weight])]
         columns = list(dict.fromkeys([*own, *table.within, table.period, *(e.args[0] for e in sums)]))
         child = self._only(self.frame(table.child, columns), columns)
-        build = self._history_by_window if self._suits_window(table) else self._history_by_join
+        build = self._history_by_window if self._suits_window(table, len(columns)) else self._history_by_join
         return build(table, child, sums)
 
-    def _suits_window(self, table: History) -> bool:
+    def _suits_window(self, table: History, width: int) -> bool:
         return table.reach <= _MAX_SHIFTS
 
     def _in_order(self, table: History, child: Query) -> tuple[Query, Expr, str]:
