@@ -307,3 +307,13 @@ def test_a_wide_category_equals_its_dummies(model):
     fit, expected = (made.econ.panel(f"y ~ x + {terms}", "id", "t", model) for terms in ("C(t)", names))
     close([fit.coef["x"], fit.se["x"]], [expected.coef["x"], expected.se["x"]])
     close(values(fit.stats), values(expected.stats))
+
+
+@pytest.mark.parametrize("unit", [1, 1000])
+def test_the_between_likelihood_is_that_of_weighted_means(econ, panel, unit):
+    weighted = (pl.col("y", "x") * pl.col("w")).sum() / pl.col("w").sum()
+    means = panel.group_by("id").agg(weighted, pl.col("w").mean())
+    x, y, w = means.select("x", "y", "w").to_numpy().T
+    expected = sm.WLS(y, sm.add_constant(x), weights=w).fit()
+    fit = econ(panel).panel("y ~ x", "id", "t", model="between", weights=pl.col("w") * unit, cluster="state")
+    close(fit.stats["loglik"], expected.llf)

@@ -15,7 +15,7 @@ from polars_econ.errors import EconError
 # A pivot is judged against the squares that cancelled to leave it.
 _ACCURATE = 1e-4  # above this share it has about eleven digits
 _RESOLVED = 1e-9  # below this share it may be nothing but the rounding of the sums
-_NOISE = 2e-13  # a residual this small, against the columns it came from, is rounding: the column is collinear
+NOISE = 2e-13  # a residual this small, against the columns it came from, is rounding: the column is collinear
 _RIDGE = 1e-10
 _MAX_PASSES = 8
 
@@ -66,7 +66,7 @@ class Orthogonaliser:
             doubt = _RESOLVED * cancelled[..., j] * judge
             if judge:
                 original = (self._transform[..., : j + 1] @ own[..., None])[..., 0]
-                noise = _NOISE * (self._norms * np.abs(original)).sum(axis=-1)
+                noise = NOISE * (self._norms * np.abs(original)).sum(axis=-1)
                 self.independent[..., j] &= np.maximum(pivot, 0) + doubt > noise**2
             row = rest[..., j, later] / np.where(self.independent[..., j] & (pivot > doubt), pivot, np.inf)[..., None]
             loadings[..., j, later] = row

@@ -12,6 +12,7 @@ from polars_econ.algebra.orthogonal import Orthogonaliser
 from polars_econ.design.coding import Column
 from polars_econ.design.effects import Effects
 from polars_econ.design.projection import Projection, project
+from polars_econ.design.rounding import judged_squares
 from polars_econ.engines.plan import Table
 from polars_econ.engines.session import session
 from polars_econ.engines.totals import totals
@@ -53,7 +54,7 @@ def build_space(
     with session(table.source):
         first = working = first or project(table, [column.expr for column in columns], weight, effects)
         check_sizes(table, columns, np.diag(first.raw_gram))
-        basis = Orthogonaliser(np.diag(first.raw_gram))
+        basis = Orthogonaliser(judged_squares(table, first.columns, weight, first.gram, np.diag(first.raw_gram)))
         while (step := basis.refine(working.gram, np.diag(working.raw_gram))) is not None:
             # Demeaning a column twice changes nothing, so one that only cancelled against the effects is replaced too.
             exprs = [working.combine(step[:, j]) if basis.replaced[j] else e for j, e in enumerate(working.columns)]

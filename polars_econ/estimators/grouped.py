@@ -23,6 +23,7 @@ from polars_econ.design.design import Design, design_on, screen_for
 from polars_econ.design.effects import Effect
 from polars_econ.design.formula import Formula
 from polars_econ.design.projection import Projection, project
+from polars_econ.design.rounding import judged_squares
 from polars_econ.design.sample import Options, Tally
 from polars_econ.design.space import check_sizes
 from polars_econ.engines.families import dummies
@@ -133,7 +134,8 @@ class _Together:
             matrix, raw = gram_with(sample.table, working, squares, sample.weight, groups)
             if basis is None:
                 check_sizes(sample.table, self._design.columns, raw.sum(axis=0))
-                basis, self._squares = Orthogonaliser(raw), raw
+                basis = Orthogonaliser(judged_squares(sample.table, columns, sample.weight, matrix, raw, groups))
+                self._squares = raw
             step = basis.refine(matrix, raw)
             if step is None:
                 break

@@ -18,6 +18,7 @@ from polars_econ.covariance.scores import Covariance, Scores, sandwich, shown
 from polars_econ.design.columns import Columns, Key, label
 from polars_econ.design.expressions import lag
 from polars_econ.design.formula import Formula
+from polars_econ.design.rounding import rounding_squares
 from polars_econ.design.sample import Options, Sample, Screen
 from polars_econ.engines.plan import Lagged, Source
 from polars_econ.engines.totals import sums
@@ -183,14 +184,16 @@ def dynamic_panel(
             "periods'. Write others as C(g) terms."
         )
     key, roles = _cluster_key(kind, panel, method, steps == 2), assign_roles(panel, gmm, method)
-    variables = variables_of(roles.exprs)
-    # An incomplete row can still be another's lag or instrument, so only the keys are screened.
+    has_cluster = where(panel.is_counted, 1.0)
+    variables = variables_of([*roles.exprs, has_cluster])
+    # An incomplete row can still be another's lag or instrument, so only the entity and time are screened.
     values = {f"{label(v)} {i}": where(is_finite(v), v, 0.0) for i, v in enumerate(variables)}
-    sample = Screen(Columns(source), options, values).survey()
+    sample = Screen(Columns(source), replace(options, keys=()), values).survey()
     equations = Equations(
         sample,
         Wide(sample, variables),
         roles,
+        has_cluster,
         system=method == "system",
         intercept=formula.intercept,
         collapse=collapse or method == "anderson-hsiao",
@@ -198,7 +201,7 @@ def dynamic_panel(
     )
     clusters, products = Clusters.of(key, panel.entity, equations), equations.cross_products()
     _check_sizes(equations, products, roles)
-    kept, products = _drop_collinear(equations, products)
+    kept, products = _drop_collinear(equations, products, _rounding(sample, roles, equations, products))
     weight = products.zz if method == "anderson-hsiao" else products.zhz
     first = final = minimise(products.zc, _root(weight), kept, equations.terms)
     _check_instruments(len(first.root), int(np.count_nonzero(np.diag(weight))), clusters)
@@ -269,12 +272,21 @@ def _check_sizes(equations: Equations, products: CrossProducts, roles: Roles) ->
             raise EconError(f"The values of {name} are too {size} for floating point. Rescale them.")
 
 
-def _drop_collinear(equations: Equations, products: CrossProducts) -> tuple[list[int], CrossProducts]:
+def _rounding(sample: Sample, roles: Roles, equations: Equations, products: CrossProducts) -> Array:
+    """For each term, the sum of squares that the rounding of its differences could give it."""
+    own = slice(equations.has_intercept, equations.has_intercept + len(roles.regressors))
+    changes = [expr - lag(expr, 1) for _, expr in roles.regressors]
+    found = np.zeros(len(equations.terms))
+    found[own] = rounding_squares(sample.table, changes, ONE, products.cc[own, own])
+    return found
+
+
+def _drop_collinear(equations: Equations, products: CrossProducts, rounding: Array) -> tuple[list[int], CrossProducts]:
     """The terms to keep, and the products without the others' instruments. Time effects take precedence."""
     terms, size = equations.terms, len(equations.terms)
     own = range(equations.has_intercept, size - len(equations.dummy_periods))
     order = [*(j for j in range(size) if j not in own), *own]
-    coordinates = square_root(products.cc[np.ix_(order, order)]).T * (np.diag(products.cc)[order] > 0)
+    coordinates = square_root(products.cc[np.ix_(order, order)]).T * (np.diag(products.cc)[order] > rounding[order])
     kept = sorted(order[i] for i in independent_columns(coordinates, _COLLINEAR))
     if not kept:
         raise EconError("The model has no term that changes over time. Add one, such as a lag of the outcome.")

@@ -78,13 +78,26 @@ class CrossProducts(NamedTuple):
 
 
 class Equations:
-    """`terms` are the intercept, the formula's regressors and then the dummies of `dummy_periods`."""
+    """`terms` are the intercept, the formula's regressors and then the dummies of `dummy_periods`.
 
-    def __init__(self, sample: Sample, wide: Wide, roles: Roles, *, system: bool, intercept: bool, collapse: bool,
-                 time_effects: bool) -> None:  # fmt: skip
+    A row where `has_cluster` is null gives no equation, though it can be another's lag or instrument.
+    """
+
+    def __init__(
+        self,
+        sample: Sample,
+        wide: Wide,
+        roles: Roles,
+        has_cluster: Expr,
+        *,
+        system: bool,
+        intercept: bool,
+        collapse: bool,
+        time_effects: bool,
+    ) -> None:
         self.table, self._wide, self._roles = wide.table, wide, roles
         self._collapse, self.has_intercept = collapse, system and intercept
-        usable = self._find_usable(sample, system)
+        usable = self._find_usable(sample, has_cluster, system)
         periods = [period for period, is_level in usable if is_level == system]
         self.dummy_periods = periods[self.has_intercept :] * time_effects
         self.terms = [
@@ -104,13 +117,15 @@ class Equations:
     def _value(self, expr: Expr, period: int, is_level: bool) -> Expr:
         return self._wide.at(expr if is_level else expr - lag(expr, 1), period)
 
-    def _find_usable(self, sample: Sample, system: bool) -> dict[tuple[int, bool], Expr]:
+    def _find_usable(self, sample: Sample, has_cluster: Expr, system: bool) -> dict[tuple[int, bool], Expr]:
         """The equations that some entity has, by period and kind, and the condition for having each."""
         roles, masks = self._roles, {}
         needed = dict.fromkeys(column.expr for column in (roles.outcome, *roles.regressors, *roles.standard))
         for is_level in (False, True)[: 1 + system]:
             for period in self._wide.times:
                 values = [self._value(expr, period, is_level) for expr in needed]
+                if has_cluster is not ONE:
+                    values.append(self._wide.at(has_cluster, period))
                 if NULL not in values:
                     masks[period, is_level] = is_finite(total(map(abs, values)))
         #: Whether an entity has any equation.

@@ -5,16 +5,17 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from polars_econ.algebra.expr import ONE, TRUE, Expr, all_of, dummy, where
+from polars_econ.algebra.expr import ONE, TRUE, Expr, all_of, coalesce, col, dummy, is_finite, log, where
 from polars_econ.covariance.kinds import Cluster
 from polars_econ.design.coding import INTERCEPT, Coding, Column, code
 from polars_econ.design.columns import Columns, Key
 from polars_econ.design.design import prepare
-from polars_econ.design.expressions import lag
+from polars_econ.design.expressions import lag, read_option
 from polars_econ.design.factors import Factor
 from polars_econ.design.formula import Formula
 from polars_econ.design.sample import Options, Sample
 from polars_econ.engines.plan import Source, Table
+from polars_econ.engines.totals import sums
 from polars_econ.errors import EconError
 
 
@@ -65,10 +66,29 @@ class Panel:
         terms = tuple((Factor(*column),) for column in columns)
         return replace(self.pooled, outcome=Factor(f"diff({outcome.name})", outcome.expr), terms=terms)
 
+    @property
+    def is_counted(self) -> Expr:
+        """Whether a row has the weight and clusters of an observation. To be a lag, it needs neither."""
+        columns, options = Columns(self.source), self.options
+        keys = [name for name in options.keys if name not in (*options.index.entity, options.index.time)]
+        conditions = [columns.present(col(name)) for name in keys]
+        if options.weights is not None:
+            weight = read_option("weights", options.weights, columns)
+            conditions.append(is_finite(weight) & ~weight.eq(0.0))
+        return all_of(conditions)
+
+    def _coding_of_differenced_rows(self) -> Coding:
+        """With the levels of the observations, and of the rows that they are differenced against."""
+        counted, extra = where(self.is_counted, 1.0), {}
+        if counted is not ONE:
+            extra["the weights or clusters"] = coalesce(counted, lag(counted, -1))
+        options = replace(self.options, weights=None, keys=())
+        return prepare(self.source, replace(self.formula, effects=()), options, extra).coding
+
     def coding(self) -> Coding:
         """The columns without the intercept, fit for lagging: a category's are missing where it is, and not zero."""
         if any(factor.key is not None for factor in self.formula.factors):
-            coding = prepare(self.source, replace(self.formula, effects=()), self.options).coding
+            coding = self._coding_of_differenced_rows()
         else:
             coding = code(self.formula, Columns(self.source), self.source)
 
@@ -88,7 +108,8 @@ class Panel:
 
 def entity_sample(rows: Sample, table: Table, entities: int, weight: Expr = ONE) -> Sample:
     """The sample whose observations are the entities of `table`."""
-    return Sample(table, TRUE, table, entities, entities, weight, False, rows.dropped, rows.timeline, None)
+    sample = Sample(table, TRUE, table, entities, entities, weight, False, rows.dropped, rows.timeline, None)
+    return sample if weight is ONE else replace(sample, log_precision=float(sums(table, [log(weight)])[0]))
 
 
 def cluster_on(entity: Sequence[str], adjust: str) -> Cluster:
