@@ -2,6 +2,7 @@
 -- README.md, beside this file, shows each one. Names with two underscores (econ__) are internal and may change.
 --
 -- Inside, a table of rows has a weight w and a list of numbers z, and a matrix is a list of its rows.
+-- Every ORDER BY names its direction and every / has a DOUBLE, so default_order and integer_division change nothing.
 -- query() writes one aggregate for each entry of z, so the work is that of a hand-written query of any width.
 
 
@@ -128,7 +129,7 @@ CREATE OR REPLACE TEMP MACRO econ_gram(source, columns, weights := NULL, absorb 
     SELECT columns[a.i] AS term, columns[b.j] AS other, coalesce(p.matrix[a.i][b.j], 0) AS product, p.n
     FROM econ__products('econ__centred', len(columns)) AS p,
         generate_series(1, len(columns)) AS a(i), generate_series(1, len(columns)) AS b(j)
-    ORDER BY a.i, b.j;
+    ORDER BY a.i ASC, b.j ASC;
 
 
 -- For each cluster and each of `columns`, Σ w·residual·x, with x about its mean as in econ_gram.
@@ -151,7 +152,7 @@ CREATE OR REPLACE TEMP MACRO econ_cluster_sums(
 -- Each distinct time with its period, a whole number. Times are read through text so that any type binds.
 CREATE OR REPLACE TEMP MACRO econ__periods(relation, every) AS TABLE
     WITH econ__times AS (
-        SELECT t.moment, row_number() OVER (ORDER BY t.moment) AS position,
+        SELECT t.moment, row_number() OVER (ORDER BY t.moment ASC) AS position,
             regexp_matches(typeof(t.moment), '^(DATE|TIMESTAMP)') AS is_date,
             TRY_CAST(t.moment::VARCHAR AS DECIMAL(38, 12)) AS number,
             TRY_CAST(t.moment::VARCHAR AS TIMESTAMP) AS stamp,
@@ -172,12 +173,13 @@ CREATE OR REPLACE TEMP MACRO econ__periods(relation, every) AS TABLE
         WHEN is_date AND duration.unit = ''
             THEN error('econ: for dates, every is ''observed'' or a count of y, q, mo, w or d, such as ''1mo''.')
         WHEN is_date
-            THEN floor(calendar / (duration.size::INT * MAP {'y': 12, 'q': 3, 'mo': 1, 'w': 7, 'd': 1}[duration.unit]))
+            THEN floor(calendar::DOUBLE
+                / (duration.size::INT * MAP {'y': 12, 'q': 3, 'mo': 1, 'w': 7, 'd': 1}[duration.unit]))
         WHEN every IS NULL AND number <> floor(number)
             THEN error('econ: the times are not whole numbers. Pass the length of a period, as in every := 0.25.')
         WHEN every IS NULL THEN distance::HUGEINT // greatest(
             (SELECT list_reduce(list(DISTINCT o.gap), lambda a, b: gcd(a, b))
-             FROM (SELECT coalesce(distance - lag(distance) OVER (ORDER BY position), 0)::HUGEINT AS gap
+             FROM (SELECT coalesce(distance - lag(distance) OVER (ORDER BY position ASC), 0)::HUGEINT AS gap
                    FROM econ__offsets) AS o), 1)
         WHEN NOT coalesce(step > 0 AND isfinite(step), false)
             THEN error('econ: for numbered times, every is a positive number or ''observed''.')
@@ -235,7 +237,7 @@ CREATE OR REPLACE TEMP MACRO econ_lagged_products(
         coalesce(s.matrix[a.i][b.j], 0) AS product, coalesce(s.n, 0) AS n
     FROM econ__lags AS l LEFT JOIN econ__sums AS s ON l.m = s.m,
         generate_series(1, len(columns)) AS a(i), generate_series(1, len(columns)) AS b(j)
-    ORDER BY l.m, a.i, b.j;
+    ORDER BY l.m ASC, a.i ASC, b.j ASC;
 
 
 -- Gram–Schmidt from the Gram matrix of (constant, terms, outcome). The rows of `basis` turn those columns into
@@ -358,9 +360,10 @@ CREATE OR REPLACE TEMP MACRO econ_reg(
                 WHEN o.kind = 'cluster' AND m.n < 2
                     THEN error('econ_reg: there is only one cluster. Cluster on a finer column, or use vcov := ''HC1''.')
                 ELSE list_inner_product(influence, econ__times(m.matrix, influence)) * CASE
-                    WHEN o.kind = 'hc1' THEN c.n / (c.n - c.k)
+                    WHEN o.kind = 'hc1' THEN c.n::DOUBLE / (c.n - c.k)
                     -- An effect nested in the clusters counts once in K.
-                    ELSE m.n / (m.n - 1) * (c.n - 1) / (c.n - CASE WHEN c.is_nested THEN len(x) + 1 ELSE c.k END) END
+                    ELSE m.n::DOUBLE / (m.n - 1) * (c.n - 1)
+                        / (c.n - CASE WHEN c.is_nested THEN len(x) + 1 ELSE c.k END) END
             END AS variance,
             c.n, CASE WHEN o.kind = 'cluster' THEN m.n - 1 ELSE c.n - c.k END AS df
         FROM generate_series(1, len(x) + 1) AS t(i), econ__options AS o, econ__counts AS c, econ__rough AS r,
@@ -370,4 +373,4 @@ CREATE OR REPLACE TEMP MACRO econ_reg(
         t.df::BIGINT AS df, t.n::BIGINT AS nobs
     FROM econ__terms AS t
     WHERE t.i > 1 OR absorb IS NULL
-    ORDER BY t.i;
+    ORDER BY t.i ASC;

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 from functools import cached_property, partial
+from pathlib import Path
 from types import FunctionType
 from typing import Any
 from uuid import uuid4
@@ -17,6 +18,8 @@ import polars as pl
 
 from polars_econ.algebra.expr import Expr, count, node
 from polars_econ.config import settings
+from polars_econ.engines.duckdb_settings import GUARDED_OPERATORS, BorrowedSettings, Settings, read_setting
+from polars_econ.engines.duckdb_types import PolarsFrame, for_arrow, for_polars, is_zoned, model_column
 from polars_econ.engines.plan import ROW_ORDER, Group, History, Source, Stage, Table, Values, source_stage
 from polars_econ.engines.polars_exprs import select_source
 from polars_econ.engines.polars_sizes import BYTES_PER_VALUE, frame_traits
@@ -24,7 +27,8 @@ from polars_econ.engines.sql import STANDARD_OPERATORS, Query, SqlEngine
 from polars_econ.engines.sql_order import RowOrder
 from polars_econ.errors import EconError
 
-_SOURCE = "econ_source"
+# A table of the user's that had one of our names would be read in place of ours.
+_SOURCE = f"econ_source_{uuid4().hex[:8]}"
 _LIMIT_SHARE = 0.6  # DuckDB's limit covers its buffers only, not scans, results or our own arrays
 _KEPT_SHARE = 0.1  # for our own arrays beside it
 _LEAST_LIMIT = 200 * 10**6  # below this DuckDB cannot hold its own blocks
@@ -36,34 +40,10 @@ _CLOCK = node("clock")
 _DISORDER = "DuckDB did not keep sorted rows in order. Fit on the Polars engine instead."
 _COSTLY = re.compile(r"csv|json|join|group.by|window|order.by|top.n|cross.product|https?://|s3://", re.IGNORECASE)
 _RANDOM = re.compile(r"\b(random|uuid\w*|gen_random_uuid)\"?\(|\b(using |table)sample\b", re.IGNORECASE)
-_TYPES: dict[str, pl.DataType] = {
-    "boolean": pl.Boolean(),
-    "float": pl.Float32(),
-    "double": pl.Float64(),
-    "decimal": pl.Decimal(),
-    "varchar": pl.String(),
-    "uuid": pl.Categorical(),
-    "date": pl.Date(),
-    "time": pl.Time(),
-    "interval": pl.Duration(),
-    "blob": pl.Binary(),
-    "null": pl.Null(),
-}
-
-
-def relation_schema(relation: duckdb.DuckDBPyRelation) -> dict[str, pl.DataType]:
-    if len(set(relation.columns)) < len(relation.columns):
-        repeated = next(name for name in relation.columns if relation.columns.count(name) > 1)
-        raise EconError(f"The relation has two columns named {repeated!r}. Select or rename one of them.")
-    return {name: _polars_type(kind) for name, kind in zip(relation.columns, relation.types, strict=True)}
-
-
-def _polars_type(kind: Any) -> pl.DataType:
-    if kind.id == "enum":
-        return pl.Enum(kind.children[0][1])
-    if kind.id.startswith("timestamp"):
-        return pl.Datetime()
-    return pl.Int64() if kind.id.endswith(("int", "integer")) else _TYPES.get(kind.id, pl.Object())
+# Quoted text, or else the name of a function. COALESCE is syntax, and a name after AS is an alias.
+_QUOTED_OR_CALLED = re.compile(r"""'[^']*'|"[^"]*"|(?<![\w.])(?<!AS )(?!coalesce\()([a-z]\w*)(?=\()""")
+_SLOW_RULE = "partial_aggregate_pushdown"  # inlines our shared columns above a join: exponential in their depth
+_GREGORIAN_CALENDARS = ("gregorian", "iso8601", "buddhist", "japanese", "roc")
 
 
 def quote(name: str) -> str:
@@ -88,6 +68,15 @@ def _query(relation: duckdb.DuckDBPyRelation, alias: str, text: str) -> Any:
     return relation.query(alias, text)
 
 
+def _with_builtins(text: str) -> str:
+    """The SQL with each function named in full, since a user's macro hides a built-in function of the same name."""
+    return _QUOTED_OR_CALLED.sub(lambda match: f"system.main.{match[1]}" if match[1] else match[0], text)
+
+
+def _unique_name(role: str) -> str:
+    return f"econ_{role}_{uuid4().hex[:12]}"
+
+
 class DuckDBEngine(SqlEngine):
     operators: Mapping[str, str] = STANDARD_OPERATORS | {
         "floordiv": "({0} // {1})",
@@ -95,6 +84,8 @@ class DuckDBEngine(SqlEngine):
         "hash": "CAST(hash({0}) AS DOUBLE)",
         "days": "date_diff('day', DATE '1970-01-01', CAST({0} AS DATE))",
         "microseconds": "epoch_us({0})",
+        "signbit": "signbit({0})",
+        **{f"strict_{op}": STANDARD_OPERATORS[op] for op in GUARDED_OPERATORS},
     }
 
     def __init__(self, source: Source, *, exporting: bool = False) -> None:
@@ -103,21 +94,22 @@ class DuckDBEngine(SqlEngine):
         self._unused: list[str] = []
         self._tables: set[str] = set()
         self._orders: dict[Stage, RowOrder] = {}
+        if source.kind == "polars":
+            self._connection = self.cleanup.enter_context(duckdb.connect())
+        else:
+            self._connection = source.native._con  # a relation has no public way to its connection
+        self._settings = Settings.of(self._connection)
+        self._guarded = GUARDED_OPERATORS if self._settings.raises_outside_domains else {}
+        self._defined |= self._guarded.keys()
 
     @cached_property
     def _relation(self) -> duckdb.DuckDBPyRelation:
-        """The relation that every query is run through, which is the only handle on its connection."""
+        """The relation that every query is run through."""
         if self.source.kind == "polars":
-            connection = self.cleanup.enter_context(duckdb.connect())
-            connection.execute("SET enable_progress_bar = false")
-            zones = {t.time_zone for t in self.source.schema.values() if isinstance(t, pl.Datetime) and t.time_zone}
-            if zones:  # so that days and months begin where Polars has them
-                connection.execute(f"SET TimeZone = {self.literal(min(zones))}")
-            relation = connection.sql("SELECT 1")
-            self._apply_settings(relation, own=True)
-            return relation
+            self._configure_own_connection()
+            return self._connection.sql("SELECT 1")
         if not self.exporting:
-            self._apply_settings(self.source.native, own=False)
+            self._borrow_settings()
             self.cleanup.callback(lambda: self._drop(list(self._tables)))
         return self.source.native
 
@@ -125,33 +117,80 @@ class DuckDBEngine(SqlEngine):
     def _memory(self) -> int:
         return max(int(_LIMIT_SHARE * self.workspace.limit), _LEAST_LIMIT)
 
-    def _apply_settings(self, relation: duckdb.DuckDBPyRelation, *, own: bool) -> None:
-        """Settings for this operation. A user's connection keeps its own limits unless `pe.Config` has set one."""
-
-        def change(name: str, value: Callable[[str], str]) -> None:
-            before = _setting(relation, name)
-            relation.query(_SOURCE, f"SET {name} = {self.literal(value(before))}")
-            if not own:
-                self.cleanup.callback(self._restore, relation, name, before)
-
-        if own or settings().memory_limit:
-            change("memory_limit", lambda _: f"{self._memory}B")
-        if own or settings().temp_dir:
-            # DuckDB refuses to move a temporary folder that it has used, and then goes on using it.
-            with suppress(duckdb.NotImplementedException):
-                change("temp_directory", lambda _: str(self.workspace.folder / "duckdb"))
-        # This rule inlines our shared columns above a join, which makes planning exponential in their depth.
+    def _configure_own_connection(self) -> None:
+        folder = self.literal(str(self.workspace.folder / "duckdb"))
+        self._connection.execute(
+            f"SET enable_progress_bar = false; SET memory_limit = '{self._memory}B'; SET temp_directory = {folder}"
+        )
         with suppress(duckdb.Error):
-            change("disabled_optimizers", lambda before: f"{before},partial_aggregate_pushdown".strip(","))
+            self._connection.execute(f"SET disabled_optimizers = '{_SLOW_RULE}'")
 
-    def _restore(self, relation: duckdb.DuckDBPyRelation, name: str, before: str) -> None:
-        # Sizes are shown rounded down, so the text that was read may not set the same size again.
-        attempts = [f"RESET {name}", *(f"SET {name} = {self.literal(v)}" for v in (before, before.replace(" ", "5 ")))]
-        for attempt in attempts[: 3 if name == "memory_limit" else 2]:
+    def _borrow_settings(self) -> None:
+        """A user's connection keeps its own limit unless `pe.Config` has set one."""
+        borrowed = BorrowedSettings(self._connection, self._settings, self.cleanup)
+        if settings().memory_limit:
+            borrowed.change("memory_limit", f"{self._memory}B")
+        # DuckDB never leaves a folder that it has spilled to, so a connection that has its own is not moved.
+        if (folder := settings().temp_dir) and not self._settings.temp_directory:
+            borrowed.change("temp_directory", str(Path(folder).absolute() / _unique_name("duckdb")))
+        disabled = self._settings.disabled_optimizers
+        if _SLOW_RULE not in disabled:
             with suppress(duckdb.Error):
-                relation.query(_SOURCE, attempt)
-                if _setting(relation, name) == before:
-                    return
+                borrowed.change("disabled_optimizers", f"{disabled},{_SLOW_RULE}".strip(","))
+
+    def children(self, expr: Expr) -> Sequence[Expr]:
+        return (self._guarded[expr.op](*expr.args),) if expr.op in self._guarded else super().children(expr)
+
+    def _apply(self, expr: Expr, args: list[str]) -> str:
+        if expr.op in ("days", "months"):
+            args = [self._wall_clock(expr.args[0], args[0])]
+        return super()._apply(expr, args)
+
+    def _wall_clock(self, time: Expr, text: str) -> str:
+        """Days and months begin in a Polars column's own zone. A relation's times have only the session's."""
+        if zone := self._zone_of(time):
+            text = f"timezone({self.literal(zone)}, {text})"
+        if zone or (time.op == "col" and self.source.kind == "duckdb" and is_zoned(self._kinds[time.value])):
+            self._require_gregorian()
+        return text
+
+    def _require_gregorian(self) -> None:
+        calendar = read_setting(self._connection, "Calendar")
+        if calendar not in _GREGORIAN_CALENDARS:
+            raise EconError(
+                f"DuckDB's Calendar setting is {calendar!r}, and every= counts Gregorian days and months. "
+                "Run SET Calendar = 'gregorian', or cast the time column to DATE."
+            )
+
+    def _zone_of(self, expr: Expr) -> str | None:
+        return getattr(self._stored_type(expr), "time_zone", None)
+
+    def _stored_type(self, expr: Expr) -> pl.DataType | None:
+        """The type of the source's column that an expression takes its values from, if there is one."""
+        while expr.op in ("min", "max", "lag", "other"):
+            expr = expr.args[0]
+        if expr.op == "native":
+            return expr.value.dtype
+        return self.source.schema.get(expr.value) if expr.op == "col" else None
+
+    def _for_arrow(self, frame: PolarsFrame) -> tuple[PolarsFrame, str]:
+        if self.source.kind == "polars":  # an interval has no nanoseconds
+            frame = frame.cast({pl.selectors.duration(): pl.Int64})
+        return for_arrow(frame)
+
+    def _received(self, frame: pl.DataFrame, exprs: Sequence[Expr]) -> pl.DataFrame:
+        """Times in their own types again: DuckDB gives them all in the session's zone, and durations as counts."""
+        frame = super()._received(frame, exprs)
+        if self.source.kind != "polars":
+            return frame
+        stored = {str(i): self._stored_type(expr) for i, expr in enumerate(exprs)}
+        times = [frame[name].cast(dtype) for name, dtype in stored.items() if dtype and dtype.is_temporal()]
+        return frame.with_columns(times) if times else frame
+
+    @cached_property
+    def _kinds(self) -> dict[str, Any]:
+        """DuckDB's own type of each column of a relation."""
+        return dict(zip(self.source.schema, self.source.native.types, strict=True))
 
     @cached_property
     def _traits(self) -> tuple[bool, bool]:
@@ -171,6 +210,9 @@ class DuckDBEngine(SqlEngine):
             return True
         rows = self.collect(self.source.group(), [count()]).item()
         return BYTES_PER_VALUE * rows * len(exprs) <= max(self.workspace.working_bytes, _LEAST_LIMIT)
+
+    def _may_reorder(self, query: Query) -> bool:
+        return not self._settings.preserve_insertion_order or super()._may_reorder(query)
 
     def _group(self, table: Group, aggregates: list[Expr], hint: None) -> Query:
         stage = source_stage(table.child)
@@ -208,6 +250,8 @@ class DuckDBEngine(SqlEngine):
 
         SQL does not promise to keep a subquery's order, so each row checks it. The clock jumps between groups.
         """
+        if not self._settings.preserve_insertion_order:
+            return super()._in_order(table, child)
         period, keys, far = self.name(table.period), list(map(self.name, table.within)), table.reach + 1
         place = f"row({', '.join([*keys, period])})"
         order = ", ".join(f"{name} ASC NULLS LAST" for name in (*keys, period))
@@ -227,7 +271,7 @@ class DuckDBEngine(SqlEngine):
         # the catalog, and the relation keeps them alive.
         caller = FunctionType(_query.__code__, dict(query.bindings))
         try:
-            return caller(self._relation, _SOURCE, text)
+            return caller(self._relation, _SOURCE, _with_builtins(text))
         except duckdb.CatalogException as error:
             if not any(name in str(error) for name in query.bindings):
                 raise
@@ -243,9 +287,6 @@ class DuckDBEngine(SqlEngine):
 
     def _interruptibly(self, work: Callable[..., Any], *args: Any) -> Any:
         """Wait for DuckDB from outside it: a thread that is running a query does not hear Ctrl-C."""
-        connection = getattr(self._relation, "_con", None)  # a relation has no public way to its connection
-        if connection is None:
-            return work(*args)
         with ThreadPoolExecutor(1) as pool:
             running = pool.submit(work, *args)
             try:
@@ -253,7 +294,7 @@ class DuckDBEngine(SqlEngine):
                     pass
             except KeyboardInterrupt:
                 while not wait([running], timeout=0.05).done:
-                    connection.interrupt()
+                    self._connection.interrupt()
                 raise
             return running.result()
 
@@ -263,25 +304,27 @@ class DuckDBEngine(SqlEngine):
             self._tables.discard(name)
             # A failed transaction refuses this, and takes the table with it.
             with suppress(duckdb.Error):
-                self._relation.query(_SOURCE, f"DROP TABLE IF EXISTS temp.{name}")
+                self._relation.query(_SOURCE, f"DROP TABLE IF EXISTS temp.main.{name}")
 
     def _fetch(self, query: Query, final: str) -> pl.DataFrame:
-        return self._interruptibly(pl.DataFrame, self._run(query, query.text(final)))
+        result, read = for_polars(self._run(query, query.text(final)))
+        return self._interruptibly(read, result)
 
     def _stream(self, query: Query, final: str, rows: int) -> Iterator[pl.DataFrame]:
-        reader = self._interruptibly(self._run(query, query.text(final)).to_arrow_reader, rows)
+        result, read = for_polars(self._run(query, query.text(final)))
+        reader = self._interruptibly(result.to_arrow_reader, rows)
         while (batch := self._interruptibly(next, reader, None)) is not None:
-            yield pl.DataFrame(batch)
+            yield read(batch)
 
     def _keep(self, query: Query, exprs: Sequence[Expr], owner: object) -> Query:
-        name = f"econ_{uuid4().hex[:12]}"
+        name = _unique_name("staged")
         self._tables.add(name)
         key = self._sort_key(owner)
-        order = "" if key is None else f"\nORDER BY {self.name(key)}"
+        order = "" if key is None else f"\nORDER BY {self.name(key)} ASC"
         select = query.text(f"SELECT {self._columns(exprs, query.have)}\nFROM {query.name}{order}")
         self._interruptibly(self._run, query, f"CREATE TEMP TABLE {name} AS\n{select}")
         weakref.finalize(owner, self._unused.append, name)
-        return self._step("staged", f"SELECT * FROM temp.{name}", exprs)
+        return self._step("staged", f"SELECT * FROM temp.main.{name}", exprs)
 
     def _lazy(self, query: Query, final: str, names: Sequence[str]) -> duckdb.DuckDBPyRelation:
         renamed = ", ".join(f"out{i} AS {quote(name)}" for i, name in enumerate(names))
@@ -290,12 +333,9 @@ class DuckDBEngine(SqlEngine):
     def _read(self, source: Source, needed: list[Expr], hint: None) -> Query:
         names = [self.name(expr) for expr in needed]
         if source.kind == "polars":
-            stream = f"econ_stream_{next(self._serial)}"
-            frame = select_source(source, needed, names).with_columns(
-                pl.selectors.by_dtype(pl.Int128).cast(pl.Decimal(38, 0)),
-                pl.selectors.by_dtype(pl.Null).cast(pl.Float64),
-            )
-            return self._step("source", f"SELECT * FROM {stream}", needed, **{stream: _ArrowStream(frame)})
+            stream = _unique_name("stream")
+            frame, selected = self._for_arrow(select_source(source, needed, names))
+            return self._step("source", f"SELECT {selected} FROM {stream}", needed, **{stream: _ArrowStream(frame)})
         position = {name: i + 1 for i, name in enumerate(source.schema)}
         ambiguous = len({name.casefold() for name in position}) < len(position)
         columns = []
@@ -304,16 +344,12 @@ class DuckDBEngine(SqlEngine):
                 column = "row_number() OVER ()"
             else:
                 column = f"#{position[expr.value]}" if ambiguous or not expr.value else quote(expr.value)
-                if expr.op == "col" and isinstance(source.schema[expr.value], pl.Enum | pl.Categorical):
-                    column = f"CAST({column} AS VARCHAR)"
+                if expr.op == "col":
+                    column = model_column(column, self._kinds[expr.value])
             columns.append(f"{column} AS {name}")
         return self._step("source", f"SELECT {', '.join(columns) or '1 AS one'} FROM {_SOURCE}", needed)
 
     def _values(self, table: Values, needed: list[Expr]) -> Query:
-        name = f"econ_values_{next(self._serial)}"
-        frame = table.select(needed, self.name)
-        return self._step("levels", f"SELECT * FROM {name}", needed, **{name: frame.to_arrow()})
-
-
-def _setting(relation: duckdb.DuckDBPyRelation, name: str) -> str:
-    return _query(relation, _SOURCE, f"SELECT current_setting('{name}')").fetchall()[0][0]
+        name = _unique_name("values")
+        frame, selected = self._for_arrow(table.select(needed, self.name))
+        return self._step("levels", f"SELECT {selected} FROM {name}", needed, **{name: frame.to_arrow()})

@@ -39,7 +39,8 @@ class Family:
 def dummies(keys: Sequence[Expr], levels: pl.DataFrame) -> list[Expr]:
     """One dummy for each row of `levels`."""
     plain = (pl.String, pl.Boolean, pl.Date, pl.Float64)
-    if all(dtype in plain or (dtype.is_integer() and dtype not in (pl.UInt64, pl.Int128)) for dtype in levels.dtypes):
+    wide = (pl.UInt64, pl.Int128, pl.UInt128)
+    if all(dtype in plain or (dtype.is_integer() and dtype not in wide) for dtype in levels.dtypes):
         return [dummy(keys, level) for level in levels.iter_rows()]
     # Other types do not survive the trip through a Python literal in every engine.
     numbered = levels.with_columns(code=pl.int_range(pl.len()))

@@ -49,6 +49,13 @@ def _clear_errors() -> Iterator[None]:
         yield
     except EconError:
         raise
+    except pl.exceptions.PanicException as error:
+        if "out-of-range date" not in str(error) and "TimeDelta` overflowed" not in str(error):
+            raise
+        raise EconError(
+            "A key or time column has a date that Python cannot hold, such as DuckDB's 'infinity'. Bring it into "
+            "range, as with pl.col(...).clip(pl.date(1, 1, 1), pl.date(9999, 12, 31))."
+        ) from error
     except Exception as error:
         text = str(error)
         if isinstance(error.__cause__, KeyboardInterrupt) or text == "Query interrupted":
@@ -56,7 +63,8 @@ def _clear_errors() -> Iterator[None]:
         if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT) or "No space left" in text:
             raise EconError(
                 "The disk is full: there is no room for temporary data. Free some space, name another folder with "
-                "pe.Config(temp_dir=...), or raise pe.Config(memory_limit=...)."
+                "pe.Config(temp_dir=...) or your DuckDB connection's temp_directory, or raise "
+                "pe.Config(memory_limit=...)."
             ) from error
         library = type(error).__module__.lstrip("_").partition(".")[0]
         if library not in ("polars", "duckdb", "pyspark", "py4j") and not isinstance(error, OSError):

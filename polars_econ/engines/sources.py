@@ -54,7 +54,7 @@ def _recognise(data: Any) -> Source:
         except (pl.exceptions.PolarsError, OSError) as error:
             raise EconError(f"The data could not be read. Polars said:\n{error}") from error
     elif _library(data) == "duckdb":
-        from polars_econ.engines.duckdb_engine import relation_schema
+        from polars_econ.engines.duckdb_types import relation_schema
 
         kind, schema = "duckdb", relation_schema(data)
     else:

@@ -52,6 +52,10 @@ def dataframe_schema(frame: Any) -> dict[str, pl.DataType]:
     return {field.name: _TYPES.get(field.dataType.typeName(), pl.Object()) for field in frame.schema}
 
 
+def _is_collated(kind: Any) -> bool:
+    return getattr(kind, "collation", None) not in (None, "UTF8_BINARY")
+
+
 def _divide(a: Expr, b: Expr) -> Expr:
     quotient = node("try_divide", a, b)
     # The power is an infinity with the sign of the zero.
@@ -94,7 +98,7 @@ class SparkEngine(SqlEngine):
         "hash": "CAST(xxhash64({0}) AS DOUBLE)",
         "days": "CAST(unix_date(CAST({0} AS DATE)) AS BIGINT)",
         # A date or a time without a zone must not pass through the session's zone, which may skip an hour.
-        "microseconds": "CASE WHEN typeof({0}) = 'timestamp' THEN unix_micros(CAST({0} AS TIMESTAMP)) ELSE "
+        "microseconds": "CASE WHEN typeof({0}) = 'timestamp' THEN unix_micros(CAST({0} AS TIMESTAMP_LTZ)) ELSE "
         "CAST(CAST(CAST({0} AS TIMESTAMP_NTZ) - TIMESTAMP_NTZ '1970-01-01' AS DECIMAL(19, 6)) * 1000000 AS BIGINT) END",
     }
 
@@ -233,6 +237,8 @@ class SparkEngine(SqlEngine):
             column = "monotonically_increasing_id()" if expr is ROW_ORDER else f"`{stored[expr.value]}`"
             if expr.op == "col" and source.schema[expr.value] in (pl.Int64, pl.Null):
                 column = f"CAST({column} AS BIGINT)"  # so that arithmetic on periods cannot overflow
+            if expr.op == "col" and _is_collated(source.native.schema[expr.value].dataType):
+                column = f"collate({column}, 'UTF8_BINARY')"  # levels are matched byte by byte on the driver
             columns.append(f"{column} AS {self.name(expr)}")
         name = f"econ_source_{next(self._serial)}"
         # Dropping a view drops the cache of its plan, so one more column sets ours apart from the user's DataFrame.

@@ -116,7 +116,13 @@ class SqlEngine(Engine[Query]):
 
     def collect(self, table: Table, exprs: Sequence[Expr], limit: int | None = None) -> pl.DataFrame:
         query = self.frame(table, exprs)
-        return _numbered(self._fetch(query, self._final(query, exprs) + ("" if limit is None else f" LIMIT {limit}")))
+        final = self._final(query, exprs) + ("" if limit is None else f" LIMIT {limit}")
+        return self._received(self._fetch(query, final), exprs)
+
+    def _received(self, frame: pl.DataFrame, exprs: Sequence[Expr]) -> pl.DataFrame:
+        """A result as callers get it, with columns "0", "1", ..."""
+        frame.columns = [str(i) for i in range(frame.width)]
+        return frame
 
     def batches(self, requests: Sequence[Request], keys: Sequence[Expr] = ()) -> Iterator[list[pl.DataFrame]]:
         room = min(self.workspace.working_bytes / (3 * BYTES_PER_VALUE), _MAX_BATCH_VALUES)
@@ -138,7 +144,8 @@ class SqlEngine(Engine[Query]):
 
     def _pieces(self, table: Table, exprs: Sequence[Expr], values: float) -> Iterator[pl.DataFrame]:
         query = self.frame(table, exprs)
-        return map(_numbered, self._stream(query, self._final(query, exprs), max(int(values / len(exprs)), 16)))
+        pieces = self._stream(query, self._final(query, exprs), max(int(values / len(exprs)), 16))
+        return (self._received(piece, exprs) for piece in pieces)
 
     def together(self, requests: Sequence[Request]) -> None:
         """Sums over all rows are taken within a few groups that are wanted anyway, and added up from there."""
@@ -162,10 +169,14 @@ class SqlEngine(Engine[Query]):
         exprs = list(columns.values())
         if table.is_source_rows and self._restores_order(exprs):
             query = self.frame(table, [*exprs, ROW_ORDER])
-            if any(" JOIN " in step for step in query.steps.values()):
-                return self._lazy(query, f"{self._final(query, exprs)} ORDER BY {self.name(ROW_ORDER)}", list(columns))
+            if self._may_reorder(query):
+                ordered = f"{self._final(query, exprs)} ORDER BY {self.name(ROW_ORDER)} ASC"
+                return self._lazy(query, ordered, list(columns))
         query = self.frame(table, exprs)
         return self._lazy(query, self._final(query, exprs), list(columns))
+
+    def _may_reorder(self, query: Query) -> bool:
+        return any(" JOIN " in step for step in query.steps.values())
 
     def _restores_order(self, exprs: Sequence[Expr]) -> bool:
         """Whether exported rows are sorted back into the source's order after a join."""
@@ -272,7 +283,8 @@ class SqlEngine(Engine[Query]):
     def _rank(self, table: Ranked, needed: list[Expr]) -> Query:
         child = self.frame(table.child, [*needed, table.order])
         (order,) = self._sql([table.order], child.have)
-        text = f"SELECT *, row_number() OVER (ORDER BY {order}) - 1 AS {self.name(RANK)} FROM {child.name}"
+        rank = f"row_number() OVER (ORDER BY {order} ASC NULLS LAST) - 1"
+        text = f"SELECT *, {rank} AS {self.name(RANK)} FROM {child.name}"
         return self._step("ranked", text, child.have | {RANK}, child)
 
     def _history(self, table: History, needed: list[Expr]) -> Query:
@@ -289,7 +301,7 @@ class SqlEngine(Engine[Query]):
     def _in_order(self, table: History, child: Query) -> tuple[Query, Expr, str]:
         """The rows, a column whose differences are numbers of periods, and the window that reaches earlier rows."""
         partition = f"PARTITION BY {', '.join(map(self.name, table.within))} " if table.within else ""
-        return child, table.period, f"{partition}ORDER BY {self.name(table.period)}"
+        return child, table.period, f"{partition}ORDER BY {self.name(table.period)} ASC NULLS LAST"
 
     def _history_by_window(self, table: History, child: Query, sums: list[Expr]) -> Query:
         shifts = range(1, table.reach + 1)
@@ -332,8 +344,3 @@ class SqlEngine(Engine[Query]):
         added = "".join(f", coalesce(sum({weight} * earlier{i}), 0e0) AS {self.name(e)}" for i, e in enumerate(sums))
         text = f"SELECT {', '.join(own)}{added}\n  FROM {pairs.name} GROUP BY {', '.join(own)}"
         return self._step("history", text, child.have | set(sums), pairs)
-
-
-def _numbered(frame: pl.DataFrame) -> pl.DataFrame:
-    frame.columns = [str(i) for i in range(frame.width)]
-    return frame
