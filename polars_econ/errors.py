@@ -6,7 +6,7 @@ import operator
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from difflib import get_close_matches
 from pathlib import Path
@@ -35,6 +35,12 @@ def listing(names: Iterable[object], most: int = 8) -> str:
     """Quoted names for a message, cut short when there are many."""
     shown = [repr(name) for name in names]
     return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
+
+
+def after_dropping(dropped: Mapping[str, int]) -> str:
+    """A clause for a message about a sample that is too small, if rows were dropped from it."""
+    counts = ", ".join(f"{rows:,} {reason.replace('_', ' ')}" for reason, rows in dropped.items())
+    return f", after dropping rows ({counts})" if counts else ""
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

@@ -179,3 +179,27 @@ def test_missing_values_collinear_terms_and_intervals(econ, data):
 def test_bad_input(data, family, formula, keywords, message):
     with pytest.raises(pe.EconError, match=message):
         getattr(data.econ, family)(formula, **keywords)
+
+
+@pytest.mark.parametrize(("unit", "cause"), [(0.37, "not a count"), (1000, "times as much")])
+def test_default_errors_on_an_outcome_that_is_no_count(data, unit, cause):
+    data = data.with_columns(pl.col("n") * unit)
+    with pytest.warns(pe.EconWarning, match=f"{cause}.*HC1"):
+        data.econ.poisson("n ~ x | state")
+    data.econ.poisson("n ~ x | state", vcov="HC1")
+
+
+@every_family
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_sampling_weights_in_any_units(data, family, unit):
+    scaled = data.with_columns(pl.col("w") * unit).econ
+    same_fit(*(fitted(source, family, "x", weights="w", vcov="HC1") for source in (scaled, data.econ)), 1e-7)
+    with pytest.warns(pe.EconWarning, match="weights' units.*HC1"):
+        fitted(scaled, family, "x", weights="w")
+
+
+def test_rates_weighted_by_exposure_are_counts_with_an_offset(data):
+    data = data.with_columns(exposure=1000.0, rate=pl.col("n") / 1000)
+    same_fit(
+        data.econ.poisson("rate ~ x", weights="exposure"), data.econ.poisson("n ~ x", offset="log(exposure)"), 1e-7
+    )

@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 from scipy.optimize import linprog
+from scipy.special import expit
 from support import close, collected, dummies, make_panel, same_fit
 
 import polars_econ as pe
@@ -81,3 +82,36 @@ def test_against_linear_programming(seed):
             assert "perfectly on" in str(error)
             found = n
     assert found == expected
+
+
+@pytest.mark.parametrize("family", ["logit", "probit"])
+def test_rows_that_run_off_at_different_speeds(econ, family):
+    """Three effects separate 14 rows, some of which lose all weight before the others have settled."""
+    rng = np.random.default_rng(35)
+    n = int(rng.choice([60, 150, 300]))
+    sizes = [n // int(rng.choice([4, 6, 10])) for _ in range(3)]
+    keys = {name: rng.integers(0, size, n) for name, size in zip("abc", sizes, strict=True)}
+    x, d = rng.normal(size=n), 1.0 * (rng.random(n) < 0.1)
+    effects = sum(0.7 * rng.normal(size=size)[key] for size, key in zip(sizes, keys.values(), strict=True))
+    y = 1 * (rng.random(n) < expit(0.7 * x + 0.5 * d - 0.5 + effects))
+    frame = pl.DataFrame({"y": y, "x": x, "d": d, **keys})
+    design = np.column_stack([x, d, *(dummies(frame, name) for name in keys)])
+    with pytest.warns(pe.EconWarning, match="separated rows"):
+        fit = getattr(econ(frame), family)("y ~ x + d | a + b + c", singletons="keep")
+    assert fit.dropped["separated"] == separated_rows(design, 2.0 * y - 1) == 14
+    assert collected(fit.predict())["fitted"].null_count() == 14
+
+
+@pytest.mark.parametrize("terms", ["x + g", "x + g | state", "x + i(g, ref='a') | state"])
+def test_a_separated_base_level_is_announced(data, terms):
+    data = data.with_columns(pl.col("n") * (pl.col("g") != "a"))
+    with pytest.warns(pe.EconWarning, match=r"do not identify [^x]*b[^x]*base level.*relative to 'g.*c"):
+        data.econ.poisson(f"n ~ {terms}")
+
+
+def test_errors_say_that_separation_took_the_rows(data):
+    few = pl.DataFrame({"y": [0] * 6 + [2, 5], "d": [1, 2, 1, 3, 2, 1, 0, 0], "x": [1, 4, 2, 0, 3, 1, 1, 2]})
+    with pytest.raises(pe.EconError, match=r"Too few rows: 2 .*6 separated"):
+        few.econ.poisson("y ~ x + d")
+    with pytest.raises(pe.EconError, match=r"not in the sample.*separated"):
+        data.with_columns(pl.col("n") * (pl.col("g") != "a")).econ.poisson("n ~ i(g, x, ref='a') | g")

@@ -21,11 +21,14 @@ from polars_econ.design.sample import Sample
 from polars_econ.design.space import build_space
 from polars_econ.engines.session import session
 from polars_econ.engines.totals import symmetric, totals
-from polars_econ.errors import EconError, listing, warn
+from polars_econ.errors import EconError, after_dropping, listing, warn
 
 _ILL_CONDITIONED = 1e-6  # a smaller eigenvalue of the scaled Hessian costs the errors too many digits
 _NO_CURVATURE = 1e-9
 _ENORMOUS = 1e140
+_MISWEIGHTED = 2.0  # the ratio of robust to model-based errors, either way, that shows weights not to be precisions
+#: The covariances that take the likelihood, weights and all, for the truth.
+MODEL_BASED = ("iid", "opg")
 
 #: The objective at some parameters, with derivatives along the columns of a matrix, or else in each parameter.
 Objective = Callable[[Array, Array | None], Point | None]
@@ -217,10 +220,28 @@ def weight_notes(sample: Sample) -> tuple[str, ...]:
     return () if sample.weight is ONE else (f"Weights: {'frequency' if sample.is_frequency else 'analytic'}.",)
 
 
+def misweighted_notes(kind: Vcov, scores: Scores) -> tuple[str, ...]:
+    """Warn where analytic weights, such as a survey's, put a likelihood's own errors on the wrong scale."""
+    if kind not in MODEL_BASED or scores.sample.precision is ONE or scores.classical is None:
+        return ()
+    robust, classical = covariance("HC0", scores).errors, np.linalg.norm(scores.classical, axis=1)
+    ratios = robust[classical > 0] / classical[classical > 0]
+    if not len(ratios) or 1 / _MISWEIGHTED < (ratio := np.median(ratios)) < _MISWEIGHTED:
+        return ()
+    note = (
+        f"The {kind} standard errors take a weight for a number of observations, so they depend on the weights' "
+        f"units. Robust errors are {ratio:.3g} times the inverse Hessian's. For sampling weights use vcov='HC1' or "
+        "cluster=; for counts of rows, weights_type='frequency'."
+    )
+    warn(note)
+    return (note,)
+
+
 def require_rows(sample: Sample, parameters: int) -> None:
     if sample.nobs <= parameters:
         raise EconError(
-            f"Too few rows: {sample.nobs:,} observations for {parameters:,} parameters. Use fewer, or more rows."
+            f"Too few rows: {sample.nobs:,} observations for {parameters:,} parameters"
+            f"{after_dropping(sample.dropped)}. Use fewer parameters, or more rows."
         )
 
 

@@ -14,7 +14,14 @@ from polars_econ.engines.plan import Source
 from polars_econ.errors import EconError
 from polars_econ.estimators.estimate import Estimate, Model
 from polars_econ.estimators.information_matrix import information_matrix, require_testable
-from polars_econ.estimators.likelihood import Maximum, information_criteria, maximise_sum, require_rows, weight_notes
+from polars_econ.estimators.likelihood import (
+    Maximum,
+    information_criteria,
+    maximise_sum,
+    misweighted_notes,
+    require_rows,
+    weight_notes,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,5 +64,5 @@ def mle(source: Source, model: Parametric, options: Options, kind: Vcov) -> Esti
         | {"iterations": maximum.optimum.evaluations},
         dropped=sample.dropped,
         get_model=lambda: fitted,
-        notes=(*weight_notes(sample), *maximum.optimum.bound_notes()),
+        notes=(*weight_notes(sample), *misweighted_notes(kind, maximum.scores()), *maximum.optimum.bound_notes()),
     )

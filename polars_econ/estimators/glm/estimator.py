@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -37,14 +37,23 @@ from polars_econ.design.sample import Options, Sample, Screen
 from polars_econ.engines.families import combination
 from polars_econ.engines.plan import Source
 from polars_econ.engines.totals import sums, totals
-from polars_econ.errors import EconError, listing, warn
+from polars_econ.errors import EconError, after_dropping, listing, warn
 from polars_econ.estimators.estimate import INDEX, Estimate, Model, Predictor
+from polars_econ.estimators.glm.barrier import separated_by_barrier
 from polars_econ.estimators.glm.families import FAMILIES, Binary, Family, Working
 from polars_econ.estimators.glm.newton import Converged, Newton, Problem, Separated
 from polars_econ.estimators.glm.separation import Sieve
 from polars_econ.estimators.information_matrix import information_matrix, require_testable
-from polars_econ.estimators.likelihood import information_criteria, require_rows, weight_notes
+from polars_econ.estimators.likelihood import (
+    MODEL_BASED,
+    information_criteria,
+    misweighted_notes,
+    require_rows,
+    weight_notes,
+)
 from polars_econ.estimators.linear import collinear_terms, fitted_effects, known_rows
+
+_OVERDISPERSED = 4.0  # deviance for each degree of freedom: the default errors are then about half the truth
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +64,8 @@ class GlmModel(Model):
     fit: Converged
     #: False on rows whose index the regressors send to infinity.
     is_bounded: Expr
+    #: Of the terms and the effects together.
+    rank: int
 
     @property
     def columns(self) -> list[Column]:
@@ -140,10 +151,20 @@ def _completely_separated(outcome: str, leader: str) -> EconError:
     )
 
 
+def _design(sample: Sample, formula: Formula) -> Design:
+    """A base level may have gone with the separated rows, which an error must then mention."""
+    try:
+        return design_on(sample, formula)
+    except EconError as error:
+        if error.__cause__ or "separated" not in sample.dropped:
+            raise
+        raise EconError(f"{error} That is the sample{after_dropping(sample.dropped)}.") from None
+
+
 def _fit(sieve: Sieve, formula: Formula, family: Family, offset: Expr, options: Options) -> tuple[GlmModel, list[str]]:
     """Fit, and fit again without any rows that prove separated. Also gives the terms that were collinear before."""
     sieve.settle_effects()
-    design, is_bounded, collinear = design_on(sieve.sample, formula), TRUE, None
+    design, is_bounded, collinear = _design(sieve.sample, formula), TRUE, None
     columns, (name, outcome) = design.coding.exogenous, design.outcome
     while True:
         sample = sieve.sample
@@ -153,12 +174,17 @@ def _fit(sieve: Sieve, formula: Formula, family: Family, offset: Expr, options: 
         problem = Problem(sample, family, outcome, offset, weighted / weight)
         newton = Newton(problem, columns)
         if not newton.rank:
-            raise EconError("The model has no term that can be estimated. Add a regressor or the intercept.")
+            raise EconError(
+                f"The model has no term that can be estimated{after_dropping(sample.dropped)}. Add a regressor or the "
+                "intercept."
+            )
         require_rows(sample, newton.rank)
         collinear = list(collinear_terms(design, newton.places)) if collinear is None else collinear
-        found = newton.run(partial(sieve.loses_rank, columns=columns, rank=newton.rank))
+        loses_rank = partial(sieve.loses_rank, columns=columns, rank=newton.rank)
+        found = newton.run(loses_rank, cache(partial(separated_by_barrier, problem, columns, loses_rank)))
         if not isinstance(found, Separated):
-            return GlmModel(sample, replace(design, sample=sample), problem, found, is_bounded), collinear
+            design = replace(design, sample=sample)
+            return GlmModel(sample, design, problem, found, is_bounded, newton.rank), collinear
         if found.stays is None:
             raise _completely_separated(name, found.leader)
         is_bounded &= found.stays
@@ -196,6 +222,31 @@ def _separation_notes(sieve: Sieve, model: GlmModel, lost: list[str]) -> list[st
         cause = f"{listing(lost)}, dropped too, would be infinite" if lost else "the effects together predict them"
         causes.append(cause)
     note = f"Dropped {rows:,} separated rows, which the model predicts perfectly: {'; '.join(causes)}."
+    # Dropping an effect's levels can make a term collinear before the first step.
+    stand_ins = list(collinear_terms(model.design, model.fit.places)) if sieve.levels else lost
+    if stand_ins and (confounded := sieve.confounded_terms(model.design.coding.exogenous, stand_ins)):
+        note += (
+            f" The rows left do not identify {listing(confounded)}, as when a base level is separated: the estimates "
+            f"shown are relative to {listing(stand_ins)}. Choose a base level whose outcomes vary."
+        )
+    warn(note)
+    return [note]
+
+
+def _variance_notes(model: GlmModel, kind: Vcov, has_fractions: bool, deviance: float) -> list[str]:
+    """Warn where errors that rest on Poisson's var(y) = E(y) plainly cannot hold."""
+    sample, name = model.sample, model.design.outcome.name
+    dispersion = deviance / (sample.nobs - model.rank)
+    # With analytic weights a fraction may be a rate, and `misweighted_notes` judges the errors.
+    if kind not in MODEL_BASED or isinstance(model.problem.family, Binary) or sample.precision is not ONE:
+        return ["The outcome is not a count, so only robust or clustered errors are valid."] if has_fractions else []
+    if has_fractions:
+        cause = f"{name!r} is not a count, so they depend on its units"
+    elif dispersion > _OVERDISPERSED:
+        cause = f"{name!r} varies about {dispersion:,.0f} times as much, so they are too small"
+    else:
+        return []
+    note = f"The {kind} standard errors assume var(y) = E(y), but {cause}. Use vcov='HC1' or cluster=."
     warn(note)
     return [note]
 
@@ -218,10 +269,9 @@ def glm(source: Source, formula: Formula, options: Options, kind: Vcov, name: st
     notes = [*weight_notes(sample), *_separation_notes(sieve, model, [t for t in left_out if t not in collinear])]
     if sample.effects and isinstance(family, Binary):
         notes.append("Effects estimated from few rows each bias a binary model's coefficients away from zero.")
-    if has_fractions:
-        notes.append("The outcome is not a count, so only robust or clustered errors are valid.")
-    rank = len(model.fit.places) + model.fit.space.first.rank
-    scores = model.scores()
+    stats, scores = _statistics(model, model.rank), model.scores()
+    notes += _variance_notes(model, kind, has_fractions, stats["deviance"])
+    notes += misweighted_notes(kind, scores)
     if kind == "iid":  # the scan that gave the Hessian verified the rows, so no other is needed
         scores = replace(scores, sample=replace(sample, table=sample.rows.filter(sample.keep)))
     return Estimate(
@@ -232,8 +282,8 @@ def glm(source: Source, formula: Formula, options: Options, kind: Vcov, name: st
         coef=model.fit.coef,
         covariance=covariance(kind, scores),
         nobs=sample.nobs,
-        df_resid=sample.nobs - rank,
-        stats=_statistics(model, rank),
+        df_resid=sample.nobs - model.rank,
+        stats=stats,
         dropped=sample.dropped,
         get_model=lambda: model,
         collinear=left_out,

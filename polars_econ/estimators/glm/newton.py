@@ -44,6 +44,7 @@ _CONVERGED = 2e-4  # after a step this short in every row's index, the weights a
 _STILL, _MOVING = 1e-6, 1e-3
 _WATCH_FROM = 5  # separation cannot show before this many steps
 _LONG_STEP = 5.0
+_SLOW = 14  # a fit that has a maximum seldom takes this many steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +112,10 @@ class Separated(NamedTuple):
     stays: Expr | None
     #: The term that the separating direction moves most.
     leader: str
+
+
+class Unsettled(EconError):
+    """Newton's method found neither a maximum nor a separating direction."""
 
 
 class _Overshot(Exception):
@@ -189,8 +194,13 @@ class Newton:
         named = [(move, column.name) for move, column in zip(moves, self._columns, strict=True)]
         return max((pair for pair in named if pair[1] != INTERCEPT), default=(0, ""))[1]
 
-    def run(self, is_separation: Callable[[Expr], bool]) -> Converged | Separated:
-        """`is_separation(stays)` confirms that the rows left have lost a direction, as they must if it is one."""
+    def run(
+        self, is_separation: Callable[[Expr], bool], second_test: Callable[[], Separated | None] = lambda: None
+    ) -> Converged | Separated:
+        """`is_separation(stays)` confirms that the rows left have lost a direction, as they must if it is one.
+
+        `second_test` is asked whenever the steps are slow, or the weights have vanished along some direction.
+        """
         problem, best, steps = self._problem, -np.inf, 1
         weight = problem.sample.weight
 
@@ -217,12 +227,17 @@ class Newton:
                 stays = coalesce(abs(step.movement) <= _MOVING, FALSE)
                 if least >= -_STILL and most > _MOVING and not in_doubt and is_separation(stays):
                     return Separated(stays, self._leader(step.change))
+            is_doubtful = steps >= _SLOW or space.independent[:-1].sum() + space.first.rank < self.rank
+            if is_doubtful and (separated := second_test()):
+                return separated
             if not space.independent[:-1].all():
                 break
             self._step, steps = self._next_step(space), steps + 1
             if longest <= _CONVERGED and steps > 2:
                 return self._converged(space, float(best), steps)
-        raise EconError(
+        if separated := second_test():
+            return separated
+        raise Unsettled(
             f"{problem.family.name} did not converge after {steps} steps, with {self._leader(self._step.change)!r} or "
             "the effects still moving. Some rows are predicted almost perfectly. Drop or coarsen the terms and effects "
             "that single them out, and check the regressors and offset for extreme values."

@@ -6,7 +6,10 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from polars_econ.algebra.expr import TRUE, Expr, all_of, count, is_null, sum_of
+from polars_econ.algebra.orthogonal import solve_upper
 from polars_econ.design.coding import Column
 from polars_econ.design.effects import Effects, count_effects, without_singletons
 from polars_econ.design.sample import Sample, Screen, Tally
@@ -17,6 +20,8 @@ from polars_econ.engines.session import session, snapshot
 from polars_econ.engines.totals import totals
 from polars_econ.errors import EconError
 from polars_econ.estimators.glm.families import Family
+
+_NO_SHARE = 1e-6  # of a dropped column's length: a term that makes up less of it is not involved
 
 
 class Sieve:
@@ -77,3 +82,17 @@ class Sieve:
             return True
         space = build_space(left, [*columns, self._outcome], self.sample.weight, self._effects_on(left))
         return space.independent[:-1].sum() + space.first.rank < rank
+
+    def confounded_terms(self, columns: Sequence[Column], lost: Sequence[str]) -> list[str]:
+        """The terms that make up a `lost` one on the rows left. Their estimates hold only with it fixed at zero."""
+        sample = self.sample
+        space = build_space(sample.table, columns, sample.weight, sample.effects)
+        kept = np.flatnonzero(space.independent)
+        dropped = [j for j, column in enumerate(columns) if column.name in lost]
+        if not len(kept):
+            return []
+        loadings = solve_upper(space.coordinates[:, kept], space.coordinates[:, dropped])
+        lengths = np.linalg.norm(space.coordinates, axis=0)
+        is_involved = np.abs(loadings) * lengths[kept, None] > _NO_SHARE * lengths[dropped]
+        has_length = lengths[dropped] ** 2 > _NO_SHARE**4 * np.diag(space.first.raw_gram)[dropped]
+        return [columns[j].name for j in kept[is_involved[:, has_length].any(axis=1)]]

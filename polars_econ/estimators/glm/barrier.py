@@ -1,0 +1,70 @@
+"""A second test of separation, for fits whose own steps do not settle it.
+
+A likelihood's weights fall exponentially along a separating direction, so the fastest rows vanish from the sums
+before the slowest have shown themselves. But which rows are separated depends only on the outcomes' sides. Under a
+logarithmic barrier each step doubles the index of every separated row, and their weights fall together.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from polars_econ.algebra.expr import ONE, ZERO, Expr, log, sqrt, where
+from polars_econ.design.coding import Column
+from polars_econ.estimators.glm.families import Family, Working
+from polars_econ.estimators.glm.newton import Newton, Problem, Separated, Unsettled
+
+# The index for one unit of t. Newton's last step is then at most 1 in t, and any step below 2 rules out separation.
+_UNIT = 2e-4
+
+
+class Barrier(Family):
+    """For t the index towards the outcome, ℓ′ = (√(t² + 4) − t)/2. A row that has no side gets ℓ = −t²/2."""
+
+    def __init__(self, family: Family) -> None:
+        self._family, self.name = family, family.name
+
+    def is_allowed(self, y: Expr) -> Expr:
+        return self._family.is_allowed(y)
+
+    def side(self, y: Expr) -> Expr:
+        return self._family.side(y)
+
+    def mean(self, index: Expr) -> Expr:
+        return index
+
+    def working(self, y: Expr, index: Expr, average: float) -> Working:
+        side, t = self.side(y), index * (1 / _UNIT)
+        root = sqrt(t * t + 4.0)
+        larger = 0.5 * (root + abs(t))
+        slope = where(side * t > 0.0, 1.0 / larger, larger)
+        is_interior = side.eq(0.0)
+        return Working(
+            loglik=where(is_interior, -0.5 * (t * t), -log(slope) - 0.5 * (slope * slope)),
+            weight=where(is_interior, 1.0, slope / root),
+            residual=where(is_interior, -index, side * root * _UNIT),
+        )
+
+    def guess(self, y: Expr, average: float) -> tuple[Expr, Expr]:
+        at_zero = self.working(y, ZERO, average)
+        return at_zero.weight, at_zero.residual
+
+    def damped(self, step: Expr) -> Expr:
+        return step
+
+    def null_loglik(self, average: float) -> float:
+        return 0.0
+
+
+def separated_by_barrier(
+    problem: Problem, columns: Sequence[Column], is_separation: Callable[[Expr], bool]
+) -> Separated | None:
+    """The separated rows, if there are any. Weights and offsets have no bearing on them."""
+    sample = replace(problem.sample, weight=ONE)
+    barrier = replace(problem, sample=sample, family=Barrier(problem.family), offset=ZERO)
+    try:
+        found = Newton(barrier, columns).run(is_separation)
+    except Unsettled:
+        return None
+    return found if isinstance(found, Separated) else None
