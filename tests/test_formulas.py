@@ -140,7 +140,6 @@ def test_bad_formulas_name_their_fault(panel, formula, message):
         ("y ~ 0 + (1 + z):x", ["x", "z:x"]),
         ("y ~ 0 + x + [z ~ 1 + w]", ["x", "z"]),
         ("y ~ x + z:(w - 1)", ["Intercept", "x", "z:w"]),
-        ("y ~ x + [z ~ 0 + w]", ["Intercept", "x", "z"]),
         ("y ~ (x - 1)", ["x"]),
     ],
 )

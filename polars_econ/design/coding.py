@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,8 +13,10 @@ import polars as pl
 from polars_econ.algebra.expr import ONE, Expr, all_of, col, is_null, product
 from polars_econ.design.columns import Columns, label
 from polars_econ.design.factors import Factor
-from polars_econ.design.formula import Formula, Term
+from polars_econ.design.formula import Formula
 from polars_econ.design.limits import MAX_LEVELS, MAX_TERMS
+from polars_econ.design.nesting import Groupings
+from polars_econ.design.terms import Term, term_name
 from polars_econ.design.text import check_category
 from polars_econ.engines.base import Request
 from polars_econ.engines.families import dummies
@@ -45,10 +47,11 @@ class Coding:
 def code(formula: Formula, columns: Columns, table: Table) -> Coding:
     """The columns of a formula, with levels as they occur in `table`."""
     levels = _find_levels([factor for factor in formula.factors if factor.key is not None], columns, table)
-    coder = _Coder(levels, has_constant=formula.intercept or bool(formula.effects))
+    coder = _Coder(levels, Groupings(table, formula), has_constant=formula.intercept or bool(formula.effects))
     intercept = (Column(INTERCEPT, ONE),) if formula.intercept and not formula.effects else ()
     exogenous = intercept + coder.columns(formula.terms)
     endogenous, instruments = coder.branch().columns(formula.endogenous), coder.branch().columns(formula.instruments)
+    _warn_of_unused_references(formula, coder.reduced)
     names = [column.name for column in (*exogenous, *endogenous)]
     if len(set(names)) < len(names):
         repeated = sorted({name for name in names if names.count(name) > 1})
@@ -56,6 +59,22 @@ def code(formula: Formula, columns: Columns, table: Table) -> Coding:
     predictors = {factor.key for term in (*formula.terms, *formula.endogenous) for factor in term}
     seen = all_of(_is_among(key, found) for key, found in levels.items() if key in predictors)
     return Coding(exogenous, endogenous, instruments, seen, tuple(coder.base_terms))
+
+
+def _has_reference(factor: Factor) -> bool:
+    """Whether it is a `C()` with `ref=`. An `i()` leaves out its `ref` wherever it stands."""
+    return bool(factor.references) and not factor.affixes
+
+
+def _warn_of_unused_references(formula: Formula, reduced: Collection[Factor]) -> None:
+    for factor in formula.factors:
+        if _has_reference(factor) and factor not in reduced:
+            assert factor.key is not None
+            warn(
+                f"{factor.name} keeps all its levels here, so ref= has no effect: no other term stands for the base "
+                "level. Add that term (x for g:x, or the intercept), or to leave the level out of the model, write "
+                f"i({label(factor.key)}, ref=...) in its place."
+            )
 
 
 def _is_among(key: Expr, levels: pl.Series) -> Expr:
@@ -91,13 +110,18 @@ def _find_levels(factors: Sequence[Factor], columns: Columns, table: Table) -> d
 class _Coder:
     """Codes terms in turn, giving a category all its dummies only where earlier terms do not already span one."""
 
-    def __init__(self, levels: Mapping[Expr, pl.Series], has_constant: bool) -> None:
-        self._levels, self._count = levels, 0
+    def __init__(self, levels: Mapping[Expr, pl.Series], groupings: Groupings, has_constant: bool) -> None:
+        self._levels = levels
+        self._groupings = groupings
+        self._count = 0
         self.base_terms: list[str] = []
+        #: The categories that have been coded against a base level.
+        self.reduced: set[Factor] = set()
         self._spanned: set[frozenset[Factor]] = {frozenset()} if has_constant else set()
 
     def branch(self) -> _Coder:
-        copy = _Coder(self._levels, False)
+        copy = _Coder(self._levels, self._groupings, False)
+        copy.reduced = self.reduced
         copy._spanned, copy._count = set(self._spanned), self._count
         return copy
 
@@ -109,13 +133,12 @@ class _Coder:
                 self._count += math.prod(map(len, parts))
                 if self._count > MAX_TERMS:
                     raise EconError(
-                        f"With {':'.join(f.name for f in term)!r} the model has more than {MAX_TERMS:,} columns, which "
+                        f"With {term_name(term)!r} the model has more than {MAX_TERMS:,} columns, which "
                         "is the limit. Absorb large categories instead: 'y ~ x | g', or 'g^h' for an interaction."
                     )
                 for chosen in itertools.product(*reversed(parts)):
-                    columns.append(
-                        Column(":".join(c.name for c in chosen[::-1]), product(c.expr for c in chosen[::-1]))
-                    )
+                    name = ":".join(c.name for c in chosen[::-1]) or INTERCEPT
+                    columns.append(Column(name, product(c.expr for c in chosen[::-1])))
         return tuple(columns)
 
     def _codings(self, term: Term) -> list[dict[Factor, bool]]:
@@ -128,11 +151,17 @@ class _Coder:
         if 2 ** len(categories) > 2 * MAX_TERMS:
             raise EconError(f"An interaction of {len(categories)} categories is past the limit. Absorb it with ^.")
         fixed = [f for f in term if f not in categories]
+        names_a_base = any(map(_has_reference, categories))
         pieces: list[dict[Factor, bool]] = []
         for size in range(len(categories) + 1):
             for subset in itertools.combinations(categories, size):
-                if (span := frozenset([*fixed, *subset])) not in self._spanned:
-                    self._spanned.add(span)
+                span = frozenset([*fixed, *subset])
+                if span in self._spanned:
+                    continue
+                self._spanned.add(span)
+                # In C(t, ref=0):treated | id, the effects stand for `treated`, which is what gives ref= its meaning.
+                is_lower_order = size < len(categories)
+                if not (names_a_base and is_lower_order and self._groupings.explain(span)):
                     _merge_into(pieces, dict.fromkeys(fixed, True) | dict.fromkeys(subset, False))
         return pieces
 
@@ -151,6 +180,8 @@ class _Coder:
             self.base_terms += [f"{before}{values[i]}{after}" for i in omitted]
         else:
             omitted = [] if full else omitted or [0]
+            if omitted:
+                self.reduced.add(factor)
             before, after = f"{factor.name}[{'' if full else 'T.'}", "]"
         if len(set(omitted)) == len(values):
             warn(f"{factor.name!r} has no level in the sample but its base, so it adds no term.")

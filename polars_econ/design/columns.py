@@ -11,6 +11,7 @@ from typing import Any
 import polars as pl
 
 from polars_econ.algebra.expr import TRUE, Expr, as_float, col, column_names, is_finite, is_null, lit, node, walk
+from polars_econ.design.foreign import check_key_spelling
 from polars_econ.design.text import describe_text
 from polars_econ.engines.plan import Native, Source
 from polars_econ.engines.session import collect
@@ -103,9 +104,17 @@ class Columns:
         else:
             names = [part.strip().strip("`") for part in re.findall(r"(?:`[^`]*`|[^^])+", text)] or [text]
         for name in names:
+            if isinstance(name, str) and name not in self.schema:
+                check_key_spelling(name, self.schema)
             self.dtype(name)
             self.level(col(name))
         return Key("^".join(names), tuple(dict.fromkeys(names)))
+
+    def summands(self, text: str) -> list[str]:
+        """The keys in `"a + b^c"`, unless that is a column's own name."""
+        if text in self.schema or "+" not in text:
+            return [text]
+        return [part.strip() for part in re.findall(r"(?:`[^`]*`|[^+])+", text)] or [text]
 
     def present(self, key: Expr) -> Expr:
         """Whether a key has a value. NaN and ±inf are not values."""

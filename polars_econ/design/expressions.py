@@ -1,29 +1,25 @@
-"""Arithmetic written as text. Python's parser reads it, and nothing is ever evaluated."""
+"""Arithmetic written as text, read into expressions."""
 
 from __future__ import annotations
 
 import ast
 import math
 import operator
-import re
 from collections.abc import Callable, Mapping
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import polars as pl
 
-from polars_econ.algebra.expr import Expr, all_of, any_of, call, col, is_finite, is_null, lit, log, node, where
+from polars_econ.algebra.expr import Expr, all_of, any_of, call, col, is_finite, is_null, lit, log, node, product, where
 from polars_econ.algebra.special import careful_log, norm_pdf
 from polars_econ.design.columns import Columns, is_text
-from polars_econ.design.limits import MAX_LAG, MAX_NESTING
+from polars_econ.design.foreign import naming_ours
+from polars_econ.design.limits import MAX_LAG
+from polars_econ.design.syntax import Syntax, is_plain_value
 from polars_econ.errors import EconError, suggestion
 
-NAME = r"`[^`]+`|(?:[^\W\d]|\.(?=[^\W\d]))[\w.\u0300-\u036f]*"
-STRING = r"'(?:[^'\\]|\\.)*'|\"(?:[^\"\\]|\\.)*\""
-NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
-_TOKEN = re.compile(rf"(?P<kept>{STRING}|{NUMBER}|\b(?:True|False|None|and|or|not)\b(?![.\w]))|(?P<name>{NAME})|\^")
-_PLACEHOLDER = re.compile(rf"{STRING}|\b_(\d+)_")
-_MAX_DEPTH = 8 * MAX_NESTING  # a chain of sums nests without brackets
 _BINARY = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Pow: "pow"}
 _COMPARISONS: dict[type, Callable[[Expr, Expr], Expr]] = {
     ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge,
@@ -40,93 +36,6 @@ FUNCTIONS: dict[str, Callable[[Expr], Expr]] = {
     "log2": lambda x: log(x) / math.log(2),
     "log10": lambda x: log(x) / math.log(10),
 }
-
-
-class Syntax:
-    """A parsed expression. Names are swapped for placeholders first, so that any column name will do."""
-
-    def __init__(self, text: str) -> None:
-        check_nesting(text)
-        self.text, self._names = text, list[str]()
-        try:
-            self.tree = ast.parse(_TOKEN.sub(self._hide, " ".join(text.strip().splitlines())), mode="eval").body
-        except (SyntaxError, ValueError) as error:
-            raise EconError(
-                f"Cannot read {text!r}. Check its brackets, and put unusual names in `backticks`."
-            ) from error
-        except (RecursionError, MemoryError):
-            raise _too_deep() from None
-        level, depth = [self.tree], 0
-        while level:
-            level, depth = [child for tree in level for child in ast.iter_child_nodes(tree)], depth + 1  # type: ignore[misc]
-            if depth > _MAX_DEPTH // 2:
-                raise _too_deep()
-
-    def _hide(self, match: re.Match[str]) -> str:
-        if match["name"] is None:
-            return match["kept"] or "**"
-        self._names.append(match["name"])
-        return f"_{len(self._names) - 1}_"
-
-    def name(self, placeholder: str) -> str:
-        return self._names[int(placeholder.strip("_"))].strip("`")
-
-    def function(self, tree: ast.AST) -> str | None:
-        """The name of the function that `tree` calls, if it is a call."""
-        if isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name):
-            return self.name(tree.func.id).removeprefix("np.")
-        return None
-
-    def arguments(self, tree: ast.AST, names: list[str], required: int) -> dict[str, ast.expr]:
-        assert isinstance(tree, ast.Call)
-        given = dict(zip(names, tree.args, strict=False))
-        keywords = {self.name(keyword.arg or "_0_"): keyword.value for keyword in tree.keywords}
-        known = len(tree.args) <= len(names) and set(keywords) <= set(names) - set(given)
-        if not known or not set(names[:required]) <= {*given, *keywords}:
-            raise EconError(f"{self.show(tree)} has the wrong arguments. It takes ({', '.join(names)}).")
-        return given | keywords
-
-    def constant(self, tree: ast.expr) -> Any:
-        """A number, a string, or a list of them. A bare word is read as a string."""
-        if isinstance(tree, ast.Name):
-            return self.name(tree.id)
-        if isinstance(tree, ast.List | ast.Tuple):
-            return [self.constant(item) for item in tree.elts]
-        if isinstance(tree, ast.Constant):
-            return tree.value
-        if isinstance(tree, ast.UnaryOp) and isinstance(tree.op, ast.USub):
-            value = self.constant(tree.operand)
-            if isinstance(value, int | float):
-                return -value
-        raise EconError(f"Expected a plain value in {self.text!r}, and got {self.show(tree)}.")
-
-    def show(self, tree: ast.AST) -> str:
-        """The term's name: as `ast.unparse` prints it, with backticks only where they are needed."""
-        if isinstance(tree, ast.Name):
-            return self.name(tree.id)
-
-        def reveal(match: re.Match[str]) -> str:
-            if match[1] is None:
-                return match[0]
-            name = self.name(match[0])
-            return name if re.fullmatch(NAME, name) else f"`{name}`"
-
-        return _PLACEHOLDER.sub(reveal, ast.unparse(tree))
-
-
-def _too_deep() -> EconError:
-    return EconError(
-        f"The expression nests too deeply: the limit is {MAX_NESTING} brackets, or {_MAX_DEPTH // 2} operations in a "
-        "chain. Compute part of it as a column first."
-    )
-
-
-def check_nesting(text: str) -> None:
-    depth = 0
-    for bracket in re.findall(r"[()\[\]]", re.sub(rf"`[^`]*`|{STRING}", "", text)):
-        depth += 1 if bracket in "([" else -1
-        if depth > MAX_NESTING:
-            raise _too_deep()
 
 
 def lag(expr: Expr, periods: int) -> Expr:
@@ -150,22 +59,22 @@ class Reader:
             case ast.UnaryOp(op=ast.USub() | ast.UAdd()):
                 return -self.number(tree.operand) if isinstance(tree.op, ast.USub) else self.number(tree.operand)
             case ast.UnaryOp():
-                return _indicator(self.number(tree.operand).eq(0.0), self.number(tree.operand))
+                operand = self.number(tree.operand)
+                return _indicator(operand.eq(0.0), operand)
             case ast.BinOp() if type(tree.op) in _BINARY:
                 return call(_BINARY[type(tree.op)], self.number(tree.left), self.number(tree.right))
-            case ast.BinOp(op=ast.BitAnd() | ast.BitOr()) | ast.BoolOp():
-                parts = [
-                    self.number(p) for p in (tree.values if isinstance(tree, ast.BoolOp) else [tree.left, tree.right])
-                ]
-                combine = all_of if isinstance(tree.op, ast.BitAnd | ast.And) else any_of
-                return _indicator(combine(~part.eq(0.0) for part in parts), *parts)
-            case ast.Compare(ops=[op], comparators=[right]) if type(op) in _COMPARISONS:
-                return self._compare(_COMPARISONS[type(op)], tree.left, right)
+            case ast.BinOp(op=ast.BitAnd() | ast.BitOr()):
+                return self._join(tree, [tree.left, tree.right], needs_all=isinstance(tree.op, ast.BitAnd))
+            case ast.BoolOp():
+                return self._join(tree, tree.values, needs_all=isinstance(tree.op, ast.And))
+            case ast.Compare() if all(type(op) in _COMPARISONS for op in tree.ops):
+                pairs = zip(tree.ops, pairwise([tree.left, *tree.comparators]), strict=True)
+                return product(self._compare(_COMPARISONS[type(op)], *sides) for op, sides in pairs)
             case ast.Call() if self.syntax.function(tree):
                 return self._call(tree)
         raise EconError(
-            f"{self.syntax.show(tree)} is not arithmetic that a model can use. Use + - * / **, one comparison in each "
-            "pair of brackets, and the listed functions, or compute it as a column first."
+            f"{self.syntax.show(tree)} is not arithmetic that a model can use. Use + - * / **, comparisons, & and |, "
+            "and the listed functions, or compute it as a column first."
         )
 
     def stored(self, tree: ast.expr) -> Expr | None:
@@ -198,6 +107,17 @@ class Reader:
             kind = "term" if self._columns is None else "column or parameter"
             raise EconError(f"There is no {kind} {name!r}. {suggestion(name, [*self._symbols, *columns])}")
         return self._columns.number(col(name))
+
+    def _join(self, tree: ast.expr, conditions: list[ast.expr], *, needs_all: bool) -> Expr:
+        for condition in conditions:
+            if is_plain_value(condition) and not isinstance(getattr(condition, "value", None), bool):
+                raise EconError(
+                    f"In {self.syntax.show(tree)}, {self.syntax.show(condition)} is a value and not a condition. "
+                    "Write each comparison in full, as in x == 1 | x == 2."
+                )
+        parts = [self.number(condition) for condition in conditions]
+        combine = all_of if needs_all else any_of
+        return _indicator(combine(~part.eq(0.0) for part in parts), *parts)
 
     def _compare(self, compare: Callable[[Expr, Expr], Expr], left: ast.expr, right: ast.expr) -> Expr:
         sides = [self._text(left), self._text(right)]
@@ -235,6 +155,8 @@ class Reader:
             arguments = self.syntax.arguments(tree, ["condition", "then", "otherwise"], required=3)
             condition, then, otherwise = (self.number(arguments[name]) for name in ("condition", "then", "otherwise"))
             return where(is_finite(condition), where(condition.eq(0.0), otherwise, then))
+        if function == "I" and tree.keywords:
+            raise EconError(f"{self.syntax.show(tree)} has a single =. To compare two values, write ==.")
         if function not in FUNCTIONS:
             if function in ("C", "i"):
                 raise EconError(f"{self.syntax.show(tree)} is a set of dummies, and a single number is needed here.")
@@ -251,15 +173,30 @@ def read_number(text: str, columns: Columns | None, symbols: Mapping[str, Expr] 
     """One float expression. A column's exact name needs no backticks."""
     if columns and text in columns.schema and text not in (symbols or {}):
         return columns.number(col(text))
-    syntax = Syntax(text)
-    return Reader(syntax, columns, symbols).number(syntax.tree)
+    with naming_ours(text, [*(columns.schema if columns else ()), *(symbols or ())]):
+        syntax = Syntax(text)
+        return Reader(syntax, columns, symbols).number(syntax.tree)
 
 
 def read_option(keyword: str, value: Any, columns: Columns) -> Expr:
     """A keyword that takes one number for each row: a column, text, or a Polars expression."""
     if isinstance(value, str):
+        _check_no_tilde(keyword, value, columns)
         return read_number(value, columns)
     found = columns.expand(value) if isinstance(value, pl.Expr) else []
     if len(found) != 1:
         raise EconError(f"{keyword}= takes one column name or expression; got {type(value).__name__}.")
     return columns.number(found[0][1])
+
+
+def _check_no_tilde(keyword: str, text: str, columns: Columns) -> None:
+    """R writes a column as `~w`, which here would be "not w": zero on nearly every row."""
+    if text in columns.schema or not text.lstrip().startswith("~"):
+        return
+    rest = text.lstrip()[1:].strip()
+    is_condition = columns.schema.get(rest.strip("`")) == pl.Boolean or any(symbol in rest for symbol in "<>=&|")
+    if not is_condition:
+        raise EconError(
+            f"In {keyword}={text!r}, ~ means 'not'. Write {keyword}={rest!r} for the values, "
+            f"or '{rest} == 0' for the condition."
+        )

@@ -10,7 +10,10 @@ import polars as pl
 
 from polars_econ.algebra.expr import Expr, col
 from polars_econ.design.columns import Columns, as_list, is_text
-from polars_econ.design.expressions import LAGS, Reader, Syntax
+from polars_econ.design.expressions import LAGS, Reader
+from polars_econ.design.limits import check_term_count
+from polars_econ.design.syntax import Syntax, is_plain_value
+from polars_econ.errors import EconError
 
 
 @dataclass(frozen=True)
@@ -48,11 +51,13 @@ def _each_lag(tree: ast.expr, reader: Reader) -> list[ast.expr]:
         return [tree]
     assert isinstance(tree, ast.Call)
     inner, periods = reader.lag_arguments(tree)
+    items, periods = _each_lag(inner, reader), list(dict.fromkeys(periods))
+    check_term_count(len(items) * len(periods))
     if len(tree.args) == 1 and not tree.keywords:
-        return [tree]
+        return [tree] if len(items) == 1 else [ast.Call(tree.func, [item], []) for item in items]
     return [
         item if k == 0 and function != "diff" else ast.Call(tree.func, [item, ast.Constant(k)], [])
-        for item in _each_lag(inner, reader)
+        for item in items
         for k in periods
     ]
 
@@ -66,6 +71,10 @@ def _factor(tree: ast.expr, reader: Reader, columns: Columns) -> Factor:
             return stored_factor(name, stored, columns)
         return Factor(name, value=reader.number(tree))
     arguments = syntax.arguments(tree, ["g", "ref"] if function == "C" else ["g", "x", "ref"], required=1)
+    if "x" in arguments and is_plain_value(arguments["x"]):
+        if "ref" in arguments:
+            raise EconError(f"In {name}, the slope is a constant. Name a column, or list all the base levels in ref=.")
+        arguments["ref"] = arguments.pop("x")  # i(t, -1) can only mean the base level
     stored = reader.stored(arguments["g"])
     key = reader.number(arguments["g"]) if stored is None else columns.level(stored)
     references = tuple(as_list(syntax.constant(arguments["ref"]))) if "ref" in arguments else ()

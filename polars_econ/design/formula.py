@@ -4,25 +4,25 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
-from polars_econ.algebra.expr import col, column_names
+from polars_econ.algebra.expr import Expr, col, column_names, walk
 from polars_econ.design.columns import Columns, Key, as_list
-from polars_econ.design.expressions import NAME, NUMBER, STRING, check_nesting
-from polars_econ.design.factors import Factor, read_factors, stored_factor
-from polars_econ.design.limits import MAX_TERMS
-from polars_econ.errors import EconError, listing
-
-Term = tuple[Factor, ...]
-
-_TOKEN = re.compile(rf"\s*({NAME}|{NUMBER}|\*\*|\S)")
-_BRACKETS = re.compile(rf"`[^`]*`|{STRING}|[()\[\]|~]")
+from polars_econ.design.factors import Factor, stored_factor
+from polars_econ.design.foreign import naming_ours
+from polars_econ.design.limits import check_term_count
+from polars_econ.design.syntax import NAME, check_nesting, split_outside_brackets
+from polars_econ.design.terms import CONSTANT, Block, Term, parse_side, term_name, tokens_of, unique_terms
+from polars_econ.errors import EconError, listing, warn
 
 
 @dataclass(frozen=True)
 class Formula:
-    """A model's parts. With absorbed `effects` there is never an intercept column."""
+    """A model's parts. With absorbed `effects` there is never an intercept column.
+
+    A model without an intercept may have the `CONSTANT` among its instruments.
+    """
 
     outcome: Factor | None
     terms: tuple[Term, ...]
@@ -45,11 +45,34 @@ def read_formula(
     if x is not None or not isinstance(text, str) or text in columns.schema:
         formula = _from_columns(columns, text, x, absorb)
     else:
-        formula = _from_text(columns, text, absorb, reserved)
+        with naming_ours(text, columns.schema):
+            formula = _from_text(columns, text, absorb, reserved)
     assert formula.outcome
     if (formula.outcome,) in (*formula.terms, *formula.endogenous, *formula.instruments):
         raise EconError(f"The outcome {formula.outcome.name!r} is also on the right-hand side. Remove it there.")
+    _warn_of_outcome_in_terms(formula)
     return formula
+
+
+def _warn_of_outcome_in_terms(formula: Formula) -> None:
+    """The outcome in another spelling, or inside a term, explains itself."""
+    assert formula.outcome and formula.outcome.value is not None
+    outcome = formula.outcome.value
+    stored = outcome.args[0] if outcome.op == "float" else outcome
+
+    def has_outcome(factor: Factor) -> bool:
+        exprs = [expr for expr in (factor.value, factor.key) if expr is not None]
+        return stored in walk(exprs, _in_the_same_period)
+
+    if names := [term_name(term) for term in (*formula.terms, *formula.instruments) if any(map(has_outcome, term))]:
+        warn(
+            f"{listing(names)} is computed from the outcome {formula.outcome.name!r} of the same row, so the outcome "
+            "is on both sides and explains itself. Remove it, lag it, or give it instruments."
+        )
+
+
+def _in_the_same_period(expr: Expr) -> tuple[Expr, ...]:
+    return () if expr.op == "lag" else expr.args
 
 
 def read_terms(columns: Columns, text: str | Sequence[str]) -> Formula:
@@ -59,9 +82,9 @@ def read_terms(columns: Columns, text: str | Sequence[str]) -> Formula:
     if not isinstance(text, str) or text in columns.schema:
         text = " + ".join(f"`{item}`" if item in columns.schema else str(item) for item in as_list(text))
     check_nesting(text)
-    parser = _Parser(text, columns, [])
-    terms = parser.parse()
-    return Formula(None, terms, parser.intercept, text=text)
+    with naming_ours(text, columns.schema):
+        side = parse_side(text, columns)
+    return Formula(None, side.terms, side.intercept is not False, text=text)
 
 
 def _from_columns(columns: Columns, outcome: Any, x: Any, absorb: Any) -> Formula:
@@ -86,13 +109,14 @@ def _from_columns(columns: Columns, outcome: Any, x: Any, absorb: Any) -> Formul
         raise EconError(f"A term in x= has the outcome's name, {name!r}. Give it another with .alias().")
     terms = tuple((stored_factor(term, value, columns),) for term, value in found.items())
     text = f"{name} ~ {' + '.join(found) or 1}" + (f" | {' + '.join(e.name for e in effects)}" if effects else "")
-    return Formula(Factor(name, columns.number(stored)), _limited(terms), True, effects, text=text)
+    check_term_count(len(terms))
+    return Formula(Factor(name, columns.number(stored)), terms, True, effects, text=text)
 
 
 def _absorbed(columns: Columns, absorb: Any) -> Iterator[Key]:
     for item in as_list(absorb):
         if isinstance(item, str | list | tuple):
-            yield columns.key(item)
+            yield from map(columns.key, columns.summands(item) if isinstance(item, str) else [item])
             continue
         for name, value in columns.expand(item):
             if value.op != "col":
@@ -116,36 +140,53 @@ def _from_text(columns: Columns, text: str, absorb: Any, reserved: Collection[st
         *(e for pair in pairs if len(pair) == 1 for e in _effects(pair[0], columns)),
         *_absorbed(columns, absorb),
     ]
-    blocks = [tuple(_Parser(side, columns, []).parse() for side in pair) for pair in pairs if len(pair) == 2]
+    blocks = [Block(*(parse_side(side, columns) for side in pair)) for pair in pairs if len(pair) == 2]
 
-    def others(blocks: Sequence[tuple[tuple[Term, ...], ...]]) -> list[str]:
-        factors = [outcome, *(factor for block in blocks for side in block for term in side for factor in term)]
+    def others(inline: Sequence[Block]) -> list[str]:
+        terms = [term for block in (*blocks, *inline) for side in block for term in side.terms]
+        factors = [outcome, *(factor for term in terms for factor in term)]
         used = column_names(e for factor in factors for e in (factor.value, factor.key) if e is not None)
         taken = {*used, *reserved, *(column for effect in effects for column in effect.columns)}
         return [name for name in columns.schema if name not in taken]
 
-    parser = _Parser(sides[1], columns, others(blocks))
-    terms = parser.parse()
-    if parser.blocks:  # what `.` stands for depends on the instrument parts written inline
-        blocks += parser.blocks
-        terms = _Parser(sides[1], columns, others(blocks)).parse()
-    endogenous, instruments = (_unique([term for block in blocks for term in block[side]]) for side in (0, 1))
+    regressors = parse_side(sides[1], columns, others)
+    terms, intercept = regressors.terms, regressors.intercept is not False
+    blocks += regressors.blocks
+    endogenous = unique_terms(term for block in blocks for term in block.endogenous.terms)
+    instruments = unique_terms(term for block in blocks for term in block.instruments.terms)
     if blocks and not endogenous:
         raise EconError(f"The instrument part of {text!r} names no endogenous regressor.")
-    if repeated := [term for term in endogenous if set(term) in map(set, (*terms, *instruments))]:
+    included, excluded = set(map(frozenset, terms)), set(map(frozenset, instruments))
+    if repeated := [term for term in endogenous if frozenset(term) in included or frozenset(term) in excluded]:
         raise EconError(
-            f"{listing(':'.join(f.name for f in term) for term in repeated)} cannot be both endogenous and exogenous. "
+            f"{listing(map(term_name, repeated))} cannot be both endogenous and exogenous. "
             "Name it only before the ~ of the instrument part."
         )
-    instruments = tuple(term for term in instruments if set(term) not in map(set, terms))
+    instruments = tuple(term for term in instruments if frozenset(term) not in included)
+    if not effects:
+        instruments = (*_constant_instrument(blocks, intercept), *instruments)
     unique_effects = tuple({frozenset(effect.columns): effect for effect in reversed(effects)}.values())
     ordered = tuple(effect for effect in dict.fromkeys(effects) if effect in unique_effects)
-    return Formula(outcome, terms, parser.intercept, ordered, endogenous, instruments, " ".join(text.split()))
+    return Formula(outcome, terms, intercept, ordered, endogenous, instruments, " ".join(text.split()))
+
+
+def _constant_instrument(blocks: Sequence[Block], intercept: bool) -> list[Term]:
+    """What a 0 or a 1 in the instrument parts adds. Only the regressors decide the model's own intercept."""
+    if intercept:
+        if any(side.intercept is False for block in blocks for side in block):
+            warn(
+                "A 0 or -1 in the instrument part has no effect: the model's intercept is its own instrument. "
+                "To remove it, write 0 among the regressors, as in 'y ~ 0 + x | d ~ z'."
+            )
+        return []
+    if any(block.endogenous.intercept for block in blocks):
+        raise EconError("The constant cannot be endogenous. For an intercept, remove the 0 or -1 of the regressors.")
+    return [CONSTANT] if any(block.instruments.intercept for block in blocks) else []
 
 
 def _outcome(text: str, columns: Columns) -> Factor:
-    is_single = sum(token not in "()" for token in _tokens(text)) == 1
-    terms = _Parser(text, columns, []).parse() if is_single else ()
+    is_single = sum(token not in "()" for token in tokens_of(text)) == 1
+    terms = parse_side(text, columns).terms if is_single else ()
     if len(terms) != 1:
         raise EconError(f"The outcome must be one column or function. For arithmetic, write I({text.strip()}).")
     ((factor,),) = terms
@@ -160,7 +201,7 @@ def _effects(text: str, columns: Columns) -> list[Key]:
     if text.strip() == "0":
         return []
     groups: list[list[str]] = [[]]
-    tokens = _tokens(text)
+    tokens = tokens_of(text)
     for i, token in enumerate(tokens):
         name = token[2:-1].strip() if token.startswith("C(") else token
         if i % 2 == 0 and re.fullmatch(NAME, name):
@@ -176,158 +217,3 @@ def _effects(text: str, columns: Columns) -> list[Key]:
         f"Cannot read the effects {text.strip()!r}. Join columns with +, or with ^ for their combinations. "
         "For a slope in each level, put i(g, x) among the regressors."
     )
-
-
-def split_outside_brackets(text: str, separator: str) -> list[str]:
-    parts, start, depth = [], 0, 0
-    for match in _BRACKETS.finditer(text):
-        depth += (match[0] in ("(", "[")) - (match[0] in (")", "]"))
-        if match[0] == separator and depth == 0:
-            parts.append(text[start : match.start()])
-            start = match.end()
-    if depth:
-        raise EconError(f"The brackets in {text!r} do not match.")
-    return [*parts, text[start:]]
-
-
-def _tokens(text: str) -> list[str]:
-    """Operators, numbers, names, and whole calls."""
-    tokens, position = [], 0
-    while match := _TOKEN.match(text, position):
-        end = match.end()
-        if re.fullmatch(NAME, match[1]) and text[end:].lstrip().startswith("("):
-            depth = 0
-            for bracket in _BRACKETS.finditer(text, end):
-                depth += (bracket[0] == "(") - (bracket[0] == ")")
-                end = bracket.end()
-                if not depth:
-                    break
-        tokens.append(text[match.start(1) : end])
-        position = end
-    return tokens
-
-
-def _unique(terms: Sequence[Term]) -> tuple[Term, ...]:
-    first: dict[frozenset[Factor], Term] = {}
-    for term in terms:
-        first.setdefault(frozenset(term), term)
-    return _limited(tuple(first.values()))
-
-
-def _limited(terms: tuple[Term, ...]) -> tuple[Term, ...]:
-    if len(terms) > MAX_TERMS:
-        raise EconError(f"The model has more than {MAX_TERMS:,} terms, which is the limit. Use fewer.")
-    return terms
-
-
-def _interact(left: Sequence[Term], right: Sequence[Term]) -> tuple[Term, ...]:
-    terms: tuple[Term, ...] = ()
-    for a in left:
-        terms = _unique([*terms, *(tuple(dict.fromkeys(a + b)) for b in right)])
-    return terms
-
-
-@dataclass
-class _Parser:
-    """Recursive descent over `+ -`, then `*`, then `:`, then powers of sums."""
-
-    text: str
-    columns: Columns
-    others: Sequence[str]
-    intercept: bool = True
-    blocks: list[tuple[tuple[Term, ...], ...]] = field(default_factory=list)
-    _last_operator: str = ""
-
-    def parse(self) -> tuple[Term, ...]:
-        self._rest = _tokens(self.text)[::-1]
-        terms = self._sum()
-        if self._rest:
-            raise self._unexpected(self._rest[-1])
-        return tuple(sorted(filter(None, terms), key=len))
-
-    def _take(self, *tokens: str) -> str | None:
-        if not self._rest or self._rest[-1] not in tokens:
-            return None
-        self._last_operator = self._rest.pop()
-        return self._last_operator
-
-    def _unexpected(self, token: str | None) -> EconError:
-        found = f"{token!r} is not expected" if token else "something is missing at the end"
-        return EconError(
-            f"Cannot read {self.text.strip()!r}: {found}. Arithmetic goes inside I(...), as in I(x ** 2) or I(a / b), "
-            "and a name with spaces or symbols goes in `backticks`."
-        )
-
-    def _sum(self) -> tuple[Term, ...]:
-        terms: dict[frozenset[Factor], Term] = {}
-        sign = self._take("+", "-") or "+"
-        while True:
-            if self._take("0"):
-                self.intercept = sign == "-"
-            else:
-                for term in self._product():
-                    if not term:
-                        self.intercept = sign == "+"
-                    if sign == "+":
-                        terms.setdefault(frozenset(term), term)
-                    else:
-                        terms.pop(frozenset(term), None)
-            sign = self._take("+", "-") or ""
-            if not sign:
-                return _limited(tuple(terms.values()))
-            if sign == "+" and self._take("-"):
-                sign = "-"
-
-    def _product(self) -> tuple[Term, ...]:
-        terms = self._interaction()
-        while self._take("*"):
-            right = self._interaction()
-            terms = _unique([*terms, *right, *_interact(terms, right)])
-        return terms
-
-    def _interaction(self) -> tuple[Term, ...]:
-        terms = self._power()
-        while self._take(":"):
-            terms = _interact(terms, self._power())
-        return terms
-
-    def _power(self) -> tuple[Term, ...]:
-        base = terms = self._atom()
-        if symbol := self._take("**", "^"):
-            # x^2 would silently mean x.
-            if len(base) < 2 or not self._rest or not self._rest[-1].isdecimal() or not int(self._rest[-1]):
-                raise self._unexpected(symbol)
-            for _ in range(min(int(self._rest.pop()), len(base)) - 1):
-                terms = _unique([*terms, *_interact(terms, base)])
-        return terms
-
-    def _atom(self) -> tuple[Term, ...]:
-        token = self._rest.pop() if self._rest else None
-        if token == "(":
-            before, is_factor, self._last_operator = self.intercept, self._last_operator in ("*", ":"), ""
-            terms = self._closed_by(")")
-            if is_factor or (self._rest and self._rest[-1] in ("*", ":", "**", "^")):
-                self.intercept = before  # in (1 + z):x, the 1 stands for x
-            return terms
-        if token == "[":
-            if self._last_operator in ("*", ":", "-"):
-                raise self._unexpected(token)
-            before = self.intercept
-            self.blocks.append(tuple(tuple(filter(None, self._closed_by(end))) for end in "~]"))
-            self.intercept = before
-            if self._rest and self._rest[-1] in ("*", ":"):
-                raise self._unexpected(self._rest[-1])
-            return ()
-        if token == "1":
-            return ((),)
-        if token == ".":
-            return tuple((stored_factor(name, col(name), self.columns),) for name in self.others)
-        if token is None or not re.match(NAME, token):
-            raise self._unexpected(token)
-        return tuple((factor,) for factor in read_factors(token, self.columns))
-
-    def _closed_by(self, end: str) -> tuple[Term, ...]:
-        terms = self._sum()
-        if not self._take(end):
-            raise self._unexpected(self._rest[-1] if self._rest else None)
-        return terms

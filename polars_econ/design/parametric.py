@@ -17,8 +17,9 @@ from polars_econ.design.callables import Numeric
 from polars_econ.design.columns import Columns, as_list
 from polars_econ.design.expressions import lag, read_number
 from polars_econ.design.factors import Factor
-from polars_econ.design.formula import Formula, split_outside_brackets
+from polars_econ.design.formula import Formula
 from polars_econ.design.sample import Options, Sample, Screen
+from polars_econ.design.syntax import split_outside_brackets
 from polars_econ.engines.plan import Source
 from polars_econ.errors import EconError, listing, suggestion
 

@@ -20,6 +20,7 @@ from polars_econ.covariance.scores import Covariance, Scores
 from polars_econ.design.design import Design, design_on
 from polars_econ.design.factors import Factor
 from polars_econ.design.space import Space
+from polars_econ.design.terms import CONSTANT, term_name
 from polars_econ.errors import EconError, listing, warn
 from polars_econ.estimators.auxiliary import Auxiliary, regress
 from polars_econ.estimators.estimate import Estimate
@@ -105,16 +106,15 @@ class ReducedForm:
     def first_stages(self, kind: Vcov) -> dict[str, Estimate]:
         """Full fits, each with its own predictions and tests."""
         design, found = self.design, {}
-        terms = (*design.formula.terms, *design.formula.instruments)
-        right = " + ".join(["0"] * (not design.formula.intercept) + [":".join(f.name for f in term) for term in terms])
+        terms = tuple(term for term in (*design.formula.terms, *design.formula.instruments) if term != CONSTANT)
+        intercept = design.formula.intercept or CONSTANT in design.formula.instruments
+        exogenous = replace(design.formula, terms=terms, intercept=intercept, endogenous=(), instruments=())
+        right = " + ".join(["0"] * (not intercept) + list(map(term_name, terms))) or "1"
         absorbed = " + ".join(effect.name for effect in design.formula.effects)
         for j in self.endogenous:
             name, expr = design.columns[j]
             text = f"{name} ~ {right}" + f" | {absorbed}" * bool(absorbed)
-            formula = replace(
-                design.formula, outcome=Factor(name, expr), terms=terms, endogenous=(), instruments=(), text=text
-            )
-            stage = design_on(design.sample, formula)
+            stage = design_on(design.sample, replace(exogenous, outcome=Factor(name, expr), text=text))
             found[name] = summarise(least_squares(stage, stage.space()), kind, "First stage")
         return found
 
