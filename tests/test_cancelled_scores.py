@@ -29,7 +29,7 @@ def test_only_the_terms_without_variance_are_named(econ, panel):
         lambda on: on.robust("y ~ C(f)", cluster="f"),
         lambda on: on.reg("y ~ C(f)", vcov=pe.HAC(1, time="f")),
         lambda on: on.reg("y ~ C(f)").with_vcov(cluster="f"),
-        lambda on: on.reg("y ~ C(f) + x", cluster="f").restrict("x = 1"),
+        lambda on: on.reg("y ~ C(f) + x").restrict("x = 1").with_vcov(cluster="f"),
     ],
 )
 def test_every_way_to_a_fit_warns(panel, fit):
@@ -84,3 +84,15 @@ def test_the_bootstrap_refuses_such_a_term(panel):
         fit = panel.econ.reg("y ~ g", cluster="g")
     with pytest.raises(pe.EconError, match="no clustered variance"):
         fit.test.wild_bootstrap("g[T.b]")
+
+
+@pytest.mark.parametrize(
+    ("formula", "named"),
+    [
+        ("y ~ x + C(f)", r"'Intercept', 'C\(f\)\[T.2\]', 'C\(f\)\[T.3\]' are"),
+        ("y ~ x + I(f == 2)", r"'I\(f == 2\)' are"),
+    ],
+)
+def test_dummies_for_clusters_are_named_beside_other_terms(econ, panel, formula, named):
+    with pytest.warns(pe.EconWarning, match=f"standard errors of {named} too small"):
+        econ(panel).reg(formula, cluster="f")

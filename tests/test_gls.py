@@ -123,6 +123,8 @@ def test_joint_covariance_on_overlapping_samples(econ, panel, vcov):
     ]:
         y = vector(frame.filter(rows), "y", weights)
         influence[places, rows.to_numpy()] = (pinv(x) * (y - hat(x) @ y))[: places.stop - places.start]
+    if not isinstance(vcov, pe.Cluster):  # the entities are nested in the clusters
+        influence[0] /= np.sqrt(1 - frame.filter(first)["id"].n_unique() / first.sum())
     n, clusters, time = (first | second).sum(), members(frame, "state") * 1.0, frame["t"].to_numpy()
     pairs = {
         str: np.eye(frame.height),

@@ -144,7 +144,8 @@ def test_iv_partials_out_effects(econ, data, method):
     fit = econ(data).iv("y ~ 1 | state + t | d ~ x + z", method=method)
     demeaned = data.lazy().econ.demean(["y", "d", "x", "z"], by=["state", "t"]).collect()
     expected = demeaned.econ.iv("y ~ 0 | d ~ x + z", method=method)
-    close([fit.coef["d"], fit.se["d"]], [expected.coef["d"], expected.se["d"]], 1e-7)
+    factor = np.sqrt(fit.nobs / fit.df_resid)
+    close([fit.coef["d"], fit.se["d"]], [expected.coef["d"], factor * expected.se["d"]], 1e-7)
     if method == "el":
         close(*(collected(f.augment())["probability"] for f in (fit, expected)), 1e-7)
 

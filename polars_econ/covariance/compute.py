@@ -8,6 +8,7 @@ import numpy as np
 
 from polars_econ.algebra.expr import Array
 from polars_econ.algebra.matrices import whitener
+from polars_econ.covariance.absorbed import warn_of_short_levels
 from polars_econ.covariance.cluster import clustered
 from polars_econ.covariance.hac import serial
 from polars_econ.covariance.kinds import HAC, Cluster, Vcov
@@ -27,6 +28,8 @@ def covariances(kind: Vcov, models: Sequence[Scores]) -> list[Covariance]:
     """One covariance for each of several models on the same sample. The common kinds take one scan for all."""
     sample = models[0].sample
     with session(sample.source):
+        if models[0].is_likelihood:
+            warn_of_short_levels(kind, sample)
         if isinstance(kind, Cluster | HAC):
             return list(map(with_baseline, _dependent(kind, models), models))
         if kind in ("HC2", "HC3"):

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from polars_econ.algebra.expr import Array
+from polars_econ.covariance.kinds import Cluster
 from polars_econ.covariance.scores import Covariance, Scores, sandwich
 from polars_econ.engines.products import gram
 
 #: An error this small against the iid one is rounding, or what an iterative solver left of the scores' sums.
 _CANCELLED = 1e-5
+_SINGULAR = 1e-10
 
 
 def described(errors: Covariance, words: Callable[..., str], *values: Any) -> Covariance:
@@ -39,6 +41,25 @@ def cancelled(errors: Covariance) -> Array:
     if errors.baseline is not None:
         return _is_negligible(errors.root, errors.baseline)
     return np.zeros(errors.root.shape[:-1], dtype=bool)
+
+
+def fits_single_clusters(errors: Covariance) -> Array:
+    """For each term, whether its own score sums to zero in every cluster, as that of a cluster's dummy does.
+
+    The baseline is the bread but for a factor, so solving with it turns the covariance back into the scores' sums.
+    """
+    baseline, none = errors.baseline, np.zeros(len(errors.root), dtype=bool)
+    if baseline is None or not isinstance(errors.kind, Cluster) or errors.kind.kind != "CR1":
+        return none  # CR2 and CR3 see such terms in their leverage
+    lengths = np.linalg.norm(baseline, axis=-1, keepdims=True)
+    if not lengths.size or not lengths.all():
+        return none
+    baseline, root = baseline / lengths, errors.root / lengths
+    values, vectors = np.linalg.eigh(baseline @ baseline.T)
+    if values[0] < _SINGULAR:  # under restrictions, terms have no scores of their own
+        return none
+    inverse = (vectors / values) @ vectors.T
+    return _is_negligible(inverse @ root, inverse @ baseline)
 
 
 def _is_negligible(root: Array, baseline: Array) -> Array:

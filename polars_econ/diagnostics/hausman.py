@@ -6,16 +6,27 @@ import numpy as np
 
 from polars_econ.algebra.inference import Test, chi2_test
 from polars_econ.design.coding import INTERCEPT
-from polars_econ.errors import EconError, warn
+from polars_econ.diagnostics.comparable import sample_difference
+from polars_econ.errors import EconError, listing, warn
 from polars_econ.estimators.estimate import Estimate
 
 _NO_DIFFERENCE = 1e-9  # of the consistent fit's variances
+
+
+def _warn_unless_comparable(consistent: Estimate, efficient: Estimate) -> None:
+    """The weights may differ: weighted against unweighted is a Hausman test too."""
+    outcomes = {fit.outcome for fit in (consistent, efficient) if fit.outcome}
+    if len(outcomes - {f"diff({outcome})" for outcome in outcomes}) > 1:
+        warn(f"The fits have different outcomes, {listing(sorted(outcomes))}, so Hausman's statistic means nothing.")
+    elif difference := sample_difference(consistent, efficient):
+        warn(f"{difference} Hausman's test needs one sample: filter the data to the rows that both can use.")
 
 
 def hausman(consistent: Estimate, efficient: Estimate) -> Test:
     terms = [term for term in consistent.terms if term in efficient.terms and term != INTERCEPT]
     if not terms:
         raise EconError("The two fits have no slope in common, so there is nothing to compare. Use the same terms.")
+    _warn_unless_comparable(consistent, efficient)
     first, second = ([fit.terms.index(term) for term in terms] for fit in (consistent, efficient))
     # In units of the standard errors, neither the rank nor the inverse depends on those of the columns.
     scale = consistent.errors.errors[first]

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 
 from polars_econ.algebra.inference import Test, chi2_test
+from polars_econ.covariance.absorbed import counted
+from polars_econ.diagnostics.comparable import is_not_nested, sample_difference, weights_differ
 from polars_econ.errors import EconError, warn
 from polars_econ.estimators.estimate import Estimate
 
@@ -30,11 +32,33 @@ def _require_comparable(full: Estimate, restricted: Estimate) -> None:
         raise EconError("The fits are weighted differently, so their likelihoods cannot be compared.")
 
 
+def _warn_of_differences(full: Estimate, restricted: Estimate) -> None:
+    """What only the rows can tell."""
+    remedy = "so their likelihood ratio is not χ²."
+    if difference := sample_difference(full, restricted):
+        warn(f"{difference} Their likelihood ratio means nothing: filter the data to the rows that both can use.")
+    elif weights_differ(full, restricted, up_to_scale=_is_normal(full) and _is_normal(restricted)):
+        warn(f"The fits are weighted differently, {remedy} Give both the same weights, or use wald().")
+    elif is_not_nested(full, restricted):
+        warn(f"The restricted fit has terms that the full one does not span, {remedy} Compare their AIC or BIC.")
+
+
+def _is_normal(estimate: Estimate) -> bool:
+    return "ssr" in estimate.stats
+
+
+def _bartlett_factor(full: Estimate, df: int) -> float:
+    """Least squares' ratio is N·log(SSR₀/SSR₁), and many absorbed levels make N far more than the variance rests on."""
+    if _is_normal(full) and counted(full.absorbed_rank, full.nobs):
+        return (full.df_resid + df / 2 - 1) / full.nobs
+    return 1.0
+
+
 def _parameters(estimate: Estimate) -> int:
     """As the AIC counts them, and the variance that least squares leaves out of it."""
     stats = estimate.stats
-    counted = round(stats["aic"] / 2 + stats["loglik"]) if "aic" in stats else estimate.nobs - estimate.df_resid
-    return counted + ("ssr" in stats)
+    in_aic = round(stats["aic"] / 2 + stats["loglik"]) if "aic" in stats else estimate.nobs - estimate.df_resid
+    return in_aic + _is_normal(estimate)
 
 
 def lr_test(full: Estimate, restricted: Estimate) -> Test:
@@ -47,6 +71,9 @@ def lr_test(full: Estimate, restricted: Estimate) -> Test:
             "The restricted fit has the higher likelihood, so it is not nested in the full one, or that stopped at a "
             "local maximum. Start the full model from the restricted estimates."
         )
+    _warn_of_differences(full, restricted)
     if full.covariance and full.covariance.kind not in ("iid", "opg"):
         warn("The likelihood ratio is χ² only for a correct density and independent rows. wald() uses the fit's vcov.")
-    return chi2_test("Likelihood-ratio test", 2 * max(gain, 0.0), df, "the restricted model holds")
+    factor = _bartlett_factor(full, df)
+    name = "Likelihood-ratio test" + f" (times {factor:.4g} for the absorbed levels)" * (factor != 1)
+    return chi2_test(name, 2 * factor * max(gain, 0.0), df, "the restricted model holds")

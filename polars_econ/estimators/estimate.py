@@ -12,7 +12,7 @@ import numpy as np
 from polars_econ.algebra.expr import TRUE, Array, Expr, param
 from polars_econ.covariance.compute import covariance
 from polars_econ.covariance.kinds import Cluster, Vcov
-from polars_econ.covariance.sandwiches import cancelled
+from polars_econ.covariance.sandwiches import cancelled, fits_single_clusters
 from polars_econ.covariance.scores import Covariance, Scores
 from polars_econ.design.columns import Key
 from polars_econ.design.periods import PanelIndex
@@ -113,15 +113,29 @@ class Estimate:
         return self.covariance
 
     @property
+    def absorbed_rank(self) -> int:
+        """The degrees of freedom that the effects take, less any that restrictions give back."""
+        return self.nobs - self.df_resid - len(self.terms) if self.absorbed else 0
+
+    @property
     def degenerate(self) -> list[str]:
         """The terms whose scores cancel in every cluster or period, which leaves them no variance."""
         return [] if self.covariance is None else list(compress(self.terms, cancelled(self.covariance)))
 
+    @property
+    def understated(self) -> list[str]:
+        """The terms whose own scores cancel in every cluster, which leaves them only the other terms' variance."""
+        return [] if self.covariance is None else list(compress(self.terms, fits_single_clusters(self.covariance)))
+
     def reviewed(self, *, quietly: bool = False) -> Estimate:
-        """As users get it: with a note and a warning of `degenerate` terms, and none about an earlier covariance."""
+        """As users get it: with a note and a warning of errors that mean nothing, and none about earlier ones."""
         notes = tuple(note for note in self.notes if not note.startswith(_NO_VARIANCE))
+        problem = None
         if names := self.degenerate:
             problem = no_variance(names, self.errors.kind)
+        elif names := self.understated:
+            problem = too_little_variance(names)
+        if problem:
             notes += (f"Warning: the {problem}",)
             if not quietly:
                 warn(f"The {problem}")
@@ -136,6 +150,13 @@ class Estimate:
             raise EconError(f"{name}() is for {needs}, and this fit is {self.method}.")
         with session(model.sample.source):
             return getattr(model, name)(self, *args, **keywords)
+
+
+def too_little_variance(terms: Iterable[str]) -> str:
+    return (
+        f"standard errors of {listing(terms)} are too small: these terms are fitted to single clusters, whose scores "
+        "then cancel. The other terms' errors are not affected. Absorb such dummies, or do not test them."
+    )
 
 
 def no_variance(terms: Iterable[str], kind: Vcov) -> str:

@@ -32,7 +32,8 @@ from polars_econ.engines.products import gram, gram_with
 from polars_econ.engines.session import collect, session
 from polars_econ.engines.totals import Groups, totals
 from polars_econ.errors import EconError, EconWarning, listing, warn
-from polars_econ.estimators.estimate import Estimate, Model, no_variance
+from polars_econ.estimators.estimate import Estimate, Model, no_variance, too_little_variance
+from polars_econ.estimators.grouped_checks import absent_bases, grouped_index, warn_of_lost_lags
 from polars_econ.estimators.grouped_stages import GroupStages
 from polars_econ.estimators.linear import fit_notes, fit_statistics
 
@@ -50,14 +51,15 @@ class GroupEstimates:
 
 def fit_groups(source: Source, formula: Formula, options: Options, kind: Vcov, by: Key, fit: Fitter) -> GroupEstimates:
     """`fit` fits one group alone: for models that cannot share scans, and when a group's fit needs its rows."""
-    index = replace(options.index, by=by.columns, entity=tuple(dict.fromkeys(by.columns + options.index.entity)))
-    options = replace(options, keys=options.keys + by.columns, index=index, many_passes=True)
+    index = options.index
+    options = replace(options, keys=options.keys + by.columns, index=grouped_index(index, by), many_passes=True)
     nested = tuple(Key(e.name, tuple(dict.fromkeys(by.columns + e.columns))) for e in formula.effects)
     screen = screen_for(source, replace(formula, effects=nested), options)
     rows = screen.rows.filter(all_of(map(Columns(source).present, by.exprs)))
     levels = collect(rows.group(*by.exprs), by.exprs)
     groups = Groups(by.exprs, levels.sort(levels.columns))
     design = design_on(screen.survey(), replace(formula, effects=nested))
+    warn_of_lost_lags(design, index, by)
 
     def alone(i: int) -> Estimate:
         assert groups.levels is not None
@@ -74,7 +76,7 @@ def fit_groups(source: Source, formula: Formula, options: Options, kind: Vcov, b
     found = (_or_reason(alone, i) if outcome is None else outcome for i, outcome in enumerate(outcomes))
     settled = [outcome if isinstance(outcome, str) else outcome.reviewed(quietly=True) for outcome in found]
     _warn_of_groups(settled, kind)
-    return GroupEstimates(by, groups, settled)
+    return GroupEstimates(by, groups, _with_base_notes(settled, design, groups))
 
 
 def _can_share_scans(formula: Formula, kind: Vcov) -> bool:
@@ -92,6 +94,26 @@ def _or_reason(fit: Callable[[int], Estimate], i: int) -> Estimate | str:
         return str(error)
 
 
+def _with_base_notes(outcomes: list[Estimate | str], design: Design, groups: Groups) -> list[Estimate | str]:
+    """A group without a category's first level takes its own, and then the same names stand for other contrasts."""
+    names = {column.name for column in (*design.coding.exogenous, *design.coding.endogenous)}
+    fitted = {i: outcome for i, outcome in enumerate(outcomes) if not isinstance(outcome, str)}
+    if all(names <= {*estimate.terms, *estimate.collinear} for estimate in fitted.values()):
+        return outcomes
+    for name, is_absent in absent_bases(design, groups).items():
+        lacking = [i for i in fitted if is_absent[i]]
+        for i in lacking:
+            note = f"Warning: this group lacks the first level of {name!r}, so its base level is not the other groups'."
+            fitted[i] = replace(fitted[i], notes=(*fitted[i].notes, note))
+        if lacking:
+            warn(
+                f"{len(lacking):,} of {len(outcomes):,} groups lack the first level of {name!r} and take another as "
+                "their base, so terms of the same name are different contrasts. Choose a level that every group has, "
+                "as in C(g, ref='b')."
+            )
+    return [fitted.get(i, outcome) for i, outcome in enumerate(outcomes)]
+
+
 def _warn_of_groups(outcomes: Sequence[Estimate | str], kind: Vcov) -> None:
     if reasons := [outcome for outcome in outcomes if isinstance(outcome, str)]:
         warn(
@@ -102,6 +124,9 @@ def _warn_of_groups(outcomes: Sequence[Estimate | str], kind: Vcov) -> None:
     if void := [names for outcome in outcomes if not isinstance(outcome, str) and (names := outcome.degenerate)]:
         terms = {name: 0 for names in void for name in names}
         warn(f"In {len(void):,} of {len(outcomes):,} groups, the {no_variance(terms, kind)}")
+    elif low := [names for outcome in outcomes if not isinstance(outcome, str) and (names := outcome.understated)]:
+        terms = {name: 0 for names in low for name in names}
+        warn(f"In {len(low):,} of {len(outcomes):,} groups, the {too_little_variance(terms)}")
 
 
 def _model_of(fit: Callable[[int], Estimate], i: int) -> Model:

@@ -11,6 +11,7 @@ import numpy as np
 from polars_econ.algebra.expr import Array
 from polars_econ.algebra.inference import Test, chi2_test
 from polars_econ.algebra.matrices import left_inverse, orthonormal, whitener
+from polars_econ.covariance.absorbed import Ways, absorbed_factor, counted, nested_rank
 from polars_econ.covariance.compute import covariance, covariances
 from polars_econ.covariance.kinds import Vcov, corrects_leverage, unadjusted
 from polars_econ.covariance.scores import Scores
@@ -103,12 +104,12 @@ class TwoStageModel(LinearModel):
         return df
 
     def moment_covariance(self, kind: Vcov) -> Array:
-        """The covariance of Σ w·e·z at these estimates, with no factor, for z the orthonormal instruments."""
+        """The covariance of Σ w·e·z for z the orthonormal instruments, with no factor but that for absorbed levels."""
         size = self.form.size
         if kind == "iid":
             return self._large_sample_variance * np.eye(size)
         moments = LinearModel.scores(replace(self, influence=np.eye(size, len(self.residual))))
-        return covariance(unadjusted(kind), moments).matrix
+        return covariance(unadjusted(kind), moments).matrix * absorbed_factor(kind, self.sample, self.space.first.rank)
 
     def moved(self, influence: Array, change: Array) -> dict[str, Any]:
         """The fields of a model whose coefficients differ from these by `change`."""
@@ -157,8 +158,25 @@ class GmmModel(TwoStageModel):
     def scores(self) -> Scores:
         classical = math.sqrt(self._large_sample_variance) * self.influence
         return replace(
-            super().scores(), classical=classical, rank=1, is_least_squares=False, cluster_rank=None, regression=None
+            super().scores(),
+            classical=classical,
+            rank=1 + self._counted_levels,
+            is_least_squares=False,
+            regression=None,
         )
+
+    @property
+    def _counted_levels(self) -> int:
+        return counted(self.space.first.rank, self.sample.nobs)
+
+    def _cluster_rank(self, clusters: Ways) -> int:
+        if not (levels := self._counted_levels):
+            return 1
+        return 1 + counted(levels - nested_rank(self.sample, levels, clusters), self.sample.nobs)
+
+    def estimate(self, kind: Vcov, method: str) -> Estimate:
+        """Beside many absorbed levels HC0 is not consistent, in the fit or in any of its tests, so it becomes HC1."""
+        return super().estimate("HC1" if kind == "HC0" and self._counted_levels else kind, method)
 
     def sargan(self, estimate: Estimate) -> Test:
         return two_stage_model(self.form).sargan(estimate)

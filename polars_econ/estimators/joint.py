@@ -10,29 +10,52 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from polars_econ.algebra.expr import ONE, TRUE, Expr, all_of, any_of, col, count, count_if, sum_of, where
+from polars_econ.covariance.absorbed import absorbed_factor
 from polars_econ.covariance.compute import covariance
 from polars_econ.covariance.kinds import Vcov, columns_needed, corrects_leverage
-from polars_econ.covariance.scores import Scores
+from polars_econ.covariance.sandwiches import mapped
+from polars_econ.covariance.scores import Covariance, Scores, shown
 from polars_econ.design.periods import Timeline
 from polars_econ.design.sample import Sample
 from polars_econ.engines.plan import Check, Checked, Filter, Lagged, SameColumns, Source, Table
 from polars_econ.engines.session import session
 from polars_econ.engines.totals import totals
-from polars_econ.errors import EconError
+from polars_econ.errors import EconError, warn
 from polars_econ.estimators.estimate import Estimate, Model
+
+_UNLIKE = 1.2  # a larger ratio of two fits' factors leaves their covariance a tenth too small
 
 
 @dataclass(frozen=True, eq=False)
 class JointModel(Model):
     sample: Sample
     stacked: Scores
+    members: Sequence[_Member]
 
     def scores(self) -> Scores:
         return self.stacked
 
     def with_vcov(self, estimate: Estimate, kind: Vcov) -> Estimate:
         _require_robust(kind)
-        return super().with_vcov(estimate, kind)
+        return replace(estimate, covariance=self.covariance(kind))
+
+    def covariance(self, kind: Vcov) -> Covariance:
+        """Each fit's block is scaled for the levels that it absorbed."""
+        errors = covariance(kind, self.stacked)
+        if getattr(kind, "adjust", True) in (False, "none", "groups"):
+            return errors
+        factors = [absorbed_factor(kind, member.scores.sample, member.absorbed_rank) for member in self.members]
+        if max(factors) == 1:
+            return errors
+        if max(factors) > _UNLIKE * min(factors):
+            warn(
+                "Some of these fits absorb many more levels than others. Each one's errors allow for that, but the "
+                "covariances between them are too small. Cluster on the absorbed effect, or on a column that nests it."
+            )
+        scales = np.repeat(np.sqrt(factors), [len(member.scores.bread) for member in self.members])
+        each = ", ".join(f"{member.name} {shown(factor)}" for member, factor in zip(self.members, factors, strict=True))
+        scaled = mapped(errors, lambda root: root * scales[:, None])
+        return replace(scaled, description=f"{errors.description}; N/(N−A) for absorbed levels: {each}")
 
 
 class _Member(NamedTuple):
@@ -41,6 +64,7 @@ class _Member(NamedTuple):
     #: Which of the source's rows are in its sample, and the table that gives it lags, if it needs them.
     uses: Expr
     lagged: Lagged | None
+    absorbed_rank: int
 
 
 def _require_robust(kind: Vcov) -> None:
@@ -64,7 +88,7 @@ def _member(name: str, estimate: Estimate) -> _Member:
                 "be part of a joint fit. Leave it out."
             )
         table = table.child
-    return _Member(name, scores, all_of(conditions), lagged)
+    return _Member(name, scores, all_of(conditions), lagged, estimate.absorbed_rank)
 
 
 def _timeline(members: Sequence[_Member]) -> Timeline:
@@ -89,7 +113,7 @@ def _union(members: Sequence[_Member]) -> Sample:
     keep = any_of(member.uses for member in members)
     checks = tuple(
         Check(count_if(uses) if check.aggregate is count() else _sum_where(uses, check.aggregate), *check[1:])
-        for _, scores, uses, _ in members
+        for _, scores, uses, *_ in members
         for check in scores.sample.table.checks
     )
     row_count, nobs = map(round, totals(rows.filter(keep), [count(), sum_of(repeats)]))
@@ -123,13 +147,14 @@ def joint(estimates: Mapping[str, Estimate], kind: Vcov) -> Estimate:
         roots = [scores.classical for scores in parts if scores.classical is not None]
         stacked = Scores(
             sample,
-            [where(uses, column, 0.0) for _, scores, uses, _ in members for column in scores.columns],
+            [where(uses, column, 0.0) for _, scores, uses, *_ in members for column in scores.columns],
             block_diag(*(scores.bread for scores in parts)),
             # Never reported: it only saves the scan that tells whether clustered scores cancel.
             classical=block_diag(*roots) if len(roots) == len(parts) else None,
             to_terms=block_diag(*(np.eye(len(s.columns)) if s.to_terms is None else s.to_terms for s in parts)),
         )
-        model, errors = JointModel(sample, stacked), covariance(kind, stacked)
+        model = JointModel(sample, stacked, members)
+        errors = model.covariance(kind)
         queries = engine.log()
     coef = np.concatenate([estimate.coef for estimate in estimates.values()])
     outcome = ", ".join(dict.fromkeys(estimate.outcome for estimate in estimates.values()))

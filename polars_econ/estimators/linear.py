@@ -16,15 +16,15 @@ import numpy as np
 from polars_econ.algebra.expr import ONE, Array, Expr, all_of, is_finite, sum_of, total
 from polars_econ.algebra.matrices import independent_columns, left_inverse
 from polars_econ.algebra.orthogonal import solve_upper
+from polars_econ.covariance.absorbed import Ways, nested_rank
 from polars_econ.covariance.compute import covariance
 from polars_econ.covariance.kinds import Vcov
 from polars_econ.covariance.scores import Balance, Covariance, Deferred, Regression, Scores, ratio
 from polars_econ.covariance.sparse_meat import sparse_meat
 from polars_econ.design.coding import Column
 from polars_econ.design.design import Design, prepare_linear
-from polars_econ.design.effects import Effects
 from polars_econ.design.formula import Formula
-from polars_econ.design.projection import Projection, project, rank_of
+from polars_econ.design.projection import Projection, project
 from polars_econ.design.sample import Options, Sample
 from polars_econ.design.space import Space
 from polars_econ.engines.families import combination
@@ -123,18 +123,9 @@ class LinearModel(Model):
         partials = [working.partial(unit) for unit in np.eye(len(working.columns))[used]]
         return [sum_of(rough * column) - mean * sum_of(weight * column) for column in partials]
 
-    def _cluster_rank(self, clusters: Sequence[tuple[tuple[Expr, ...], Array]]) -> int:
-        effects, table = self.sample.effects, self.sample.table
-        if effects is None:
-            return self.rank
-        nested = tuple(
-            effect
-            for effect in effects.all
-            if any(effect.count >= count and effects.is_nested(effect, table, keys) for keys, count in clusters)
-        )
-        if not nested:
-            return self.rank
-        return self.rank + 1 - (self.space.first.rank if nested == effects.all else rank_of(table, Effects(nested)))
+    def _cluster_rank(self, clusters: Ways) -> int:
+        nested = nested_rank(self.sample, self.space.first.rank, clusters)
+        return self.rank - max(nested - 1, 0)
 
     def predictor(self) -> Predictor:
         exprs, sample = [column.expr for column in self.columns], self.sample

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from polars_econ.algebra.expr import dot, param
-from polars_econ.algebra.inference import Test
+from polars_econ.algebra.inference import Test, chi2_test
 from polars_econ.algebra.orthogonal import solve_upper
 from polars_econ.algebra.row_functions import Symbolic
+from polars_econ.covariance.absorbed import absorbed_factor
 from polars_econ.covariance.kinds import Vcov
 from polars_econ.design.design import prepare_linear
 from polars_econ.design.formula import Formula
@@ -30,7 +31,18 @@ class MomentIvModel(GmmModel):
 
     @property
     def own_stats(self) -> dict[str, Any]:
-        return self.solved.stats
+        stats = self.solved.stats
+        if "hansen_j" in stats:
+            stats["hansen_j"] /= self._absorbed_factor(self.solved.kind)
+        return stats
+
+    def _absorbed_factor(self, kind: Vcov) -> float:
+        return absorbed_factor(kind, self.sample, self.space.first.rank)
+
+    def _counting_levels(self, test: Test, kind: Vcov) -> Test:
+        """The moments are those of demeaned columns, which know nothing of the levels that were absorbed."""
+        assert isinstance(test.df, int | float)
+        return chi2_test(test.name, test.statistic / self._absorbed_factor(kind), int(test.df), test.null)
 
     def with_vcov(self, estimate: Estimate, kind: Vcov) -> Estimate:
         require_sandwich(kind)
@@ -41,10 +53,10 @@ class MomentIvModel(GmmModel):
         return replace(super().predictor(), extras=extras)
 
     def hansen_j(self, estimate: Estimate) -> Test:
-        return self.solved.hansen_j(estimate.errors.kind)
+        return self._counting_levels(self.solved.hansen_j(estimate.errors.kind), estimate.errors.kind)
 
     def overidentification(self, estimate: Estimate, kind: str) -> Test:
-        return self.solved.overidentification(kind, estimate.errors.kind)
+        return self._counting_levels(self.solved.overidentification(kind, estimate.errors.kind), estimate.errors.kind)
 
 
 def moment_iv(source: Source, formula: Formula, options: Options, kind: Vcov, method: str) -> Estimate:

@@ -1,0 +1,74 @@
+"""Absorbed levels in large-sample covariances.
+
+Absorbing A levels shrinks the residuals' squares by (N − A)/N. In a short panel A grows with N, so that no sample is
+large enough to ignore it. Levels nested in a cluster cost nothing, since the cluster's scores are summed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from polars_econ.algebra.expr import Array, Expr
+from polars_econ.covariance.kinds import Cluster, Vcov
+from polars_econ.design.effects import Effect, Effects
+from polars_econ.design.projection import rank_of
+from polars_econ.design.sample import Sample
+from polars_econ.errors import warn
+
+#: Up to this many levels an observation, they are like any few terms: they move a standard error by 2.5% at most.
+_FEW_LEVELS = 0.05
+_MANY_LEVELS = 0.2
+
+#: Each cluster column's keys, and its number of clusters or a lower bound on that.
+Ways = Sequence[tuple[tuple[Expr, ...], Array | int]]
+
+
+def counted(levels: int, nobs: int) -> int:
+    """The levels, if they are too many for a large-sample statistic to ignore; else 0."""
+    return levels if levels > _FEW_LEVELS * nobs else 0
+
+
+def _nested_effects(sample: Sample, effects: Effects, ways: Ways) -> tuple[Effect, ...]:
+    return tuple(
+        effect
+        for effect in effects.all
+        if any(effect.count >= count and effects.is_nested(effect, sample.table, keys) for keys, count in ways)
+    )
+
+
+def nested_rank(sample: Sample, rank: int, ways: Ways) -> int:
+    """The part of the effects' `rank` that comes from those nested in a cluster column."""
+    if sample.effects is None or not (nested := _nested_effects(sample, sample.effects, ways)):
+        return 0
+    return rank if nested == sample.effects.all else rank_of(sample.table, Effects(nested))
+
+
+def _ways(kind: Vcov, sample: Sample) -> Ways:
+    return [(sample.columns.key(text).exprs, 0) for text in kind.columns] if isinstance(kind, Cluster) else []
+
+
+def absorbed_factor(kind: Vcov, sample: Sample, rank: int) -> float:
+    """N/(N − A), by which a meat of this kind is too small after absorbing effects of this rank."""
+    if not counted(rank, sample.nobs):
+        return 1.0
+    levels = counted(rank - nested_rank(sample, rank, _ways(kind, sample)), sample.nobs)
+    return sample.nobs / (sample.nobs - levels)
+
+
+def warn_of_short_levels(kind: Vcov, sample: Sample) -> None:
+    """For a likelihood's sandwich, whose residuals shrink by no one factor."""
+    effects = sample.effects
+    if effects is None or kind in ("iid", "opg"):
+        return
+    most = _MANY_LEVELS * sample.nobs
+    if sum(effect.count for effect in effects.all) < most:
+        return
+    nested = _nested_effects(sample, effects, _ways(kind, sample))
+    levels = sum(effect.count for effect in effects.all if effect not in nested)
+    if levels >= most:
+        largest = max((effect for effect in effects.all if effect not in nested), key=lambda effect: effect.count)
+        warn(
+            f"There are {levels:,} absorbed levels for {sample.nobs:,} observations. Fitting them shrinks the "
+            f"residuals, so these standard errors are too small. Cluster on {largest.key.name!r}, or on a column that "
+            "nests it."
+        )
