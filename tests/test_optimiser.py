@@ -4,7 +4,11 @@ from scipy.optimize import minimize, rosen, rosen_der, rosen_hess
 from support import close
 
 import polars_econ as pe
-from polars_econ.algebra.optimise import Bounds, Point, maximise
+from polars_econ.algebra.optimise import Bounds, Point, require_converged, search
+
+
+def maximise(*arguments):
+    return require_converged(search(*arguments))
 
 
 def point(value, gradient, hessian):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 
-from polars_econ.algebra.expr import ONE, ZERO, Expr, Operand, call, dummy, exp, log, total, walk, where
+from polars_econ.algebra.expr import ONE, ZERO, Expr, Operand, call, dummy, exp, is_finite, log, total, walk, where
 from polars_econ.algebra.special import expit, inverse_mills, mills_gap, norm_pdf
 from polars_econ.errors import EconError
 
@@ -42,14 +42,34 @@ PARTIALS: dict[str, Callable[..., Sequence[Operand]]] = {
     "trigamma": lambda f, a: (call("tetragamma", a),),
 }
 _CONDITIONS = frozenset({"lt", "le", "eq", "and", "or", "not", "is_null", "is_nan", "is_finite"})
+#: The operators that can have a finite limit as an argument goes to infinity, and which argument that is.
+_LEVELS_OFF = {"div": 1, "exp": 0, "pow": 0, "expit": 0, "norm_cdf": 0}
 
 
 def derivatives(exprs: Sequence[Expr], parameter: Expr) -> list[Expr]:
     """The derivative of each expression in one parameter."""
     slope: dict[Expr, Expr] = {}
+    unbounded: set[Expr] = set()
     for expr in walk(exprs):
-        slope[expr] = ONE if expr is parameter else _chain(expr, [slope[arg] for arg in expr.args])
+        found = ONE if expr is parameter else _chain(expr, [slope[arg] for arg in expr.args])
+        # At such a limit, as in 1/(1 + exp(800)), the chain rule gives 0·∞ for a slope of zero.
+        if found is not ZERO and expr.op in _LEVELS_OFF and (arg := expr.args[_LEVELS_OFF[expr.op]]) in unbounded:
+            found = where(is_finite(arg), found, 0.0)
+        slope[expr] = found
+        if _can_be_infinite(expr) or not unbounded.isdisjoint(expr.args):
+            unbounded.add(expr)
     return [slope[expr] for expr in exprs]
+
+
+def _can_be_infinite(expr: Expr) -> bool:
+    return expr.op in ("exp", "pow", "log") or (expr.op == "div" and expr.args[1].op != "lit")
+
+
+def is_root(expr: Expr) -> bool:
+    """Whether its first or second derivative may be infinite where its first argument is zero."""
+    if expr.op == "pow" and expr.args[1].op == "lit":
+        return expr.args[1].value is not None and 0 < expr.args[1].value < 2
+    return expr.op in ("pow", "sqrt")
 
 
 def _chain(expr: Expr, inner: list[Expr]) -> Expr:
@@ -62,4 +82,8 @@ def _chain(expr: Expr, inner: list[Expr]) -> Expr:
     if expr.op not in PARTIALS:
         raise EconError(f"A parameter cannot stand inside {expr.op}(...).")
     partials = PARTIALS[expr.op](expr, *expr.args)
-    return total(slope * partial for slope, partial in zip(inner, partials, strict=True) if slope is not ZERO)
+    terms = [ZERO if slope is ZERO else slope * partial for slope, partial in zip(inner, partials, strict=True)]
+    if is_root(expr) and inner[0].op != "lit":
+        # A base that stays at zero, as a dose of zero over a parameter does, moves nothing.
+        terms[0] = where(expr.args[0].eq(0.0) & inner[0].eq(0.0), 0.0, terms[0])
+    return total(term for term in terms if term is not ZERO)

@@ -65,6 +65,8 @@ class Solution(NamedTuple):
     failure: str = ""
     #: Whether it failed because the function flattens out without a maximum.
     is_unbounded: bool = False
+    #: Whether it failed because no step gained, though the function has a slope.
+    is_stalled: bool = False
 
 
 class NotFinite(EconError):
@@ -200,9 +202,8 @@ class _Search:
             if self.evaluations >= most:
                 break
             if not (is_exact or distance <= _STALLED or model.is_within_rounding(self.theta, 1e-11)):
-                return self._ended(
-                    model, f"no step in {self._mover(step)} improves the objective, though it has a slope"
-                )
+                failure = f"no step in {self._mover(step)} improves the objective, though it has a slope"
+                return self._ended(model, failure)._replace(is_stalled=True)
             if self._fading > _FADING_STEPS and not is_exact:
                 return self._unbounded(model)
             if not self._escape(model):
@@ -292,7 +293,10 @@ class _Search:
 
 def search(evaluate: Evaluate, start: Array, names: Sequence[str], bounds: Bounds | None = None, *,
            tolerance: float = _TOLERANCE, most: int = MAX_EVALUATIONS) -> Solution:  # fmt: skip
-    """As `maximise`, but a search that fails returns where it ended, and why."""
+    """A local maximum, to within `tolerance` standard errors, or else where the search ended and why.
+
+    `evaluate` gives None where the function is undefined.
+    """
     with np.errstate(all="ignore"):
         return _Search(evaluate, np.asarray(start, dtype=float), names, bounds or Bounds.none(len(start))).run(
             tolerance, most
@@ -306,9 +310,3 @@ def require_converged(solution: Solution) -> Solution:
             "objective is smooth and has a finite optimum, which it lacks if some rows are predicted perfectly."
         )
     return solution
-
-
-def maximise(evaluate: Evaluate, start: Array, names: Sequence[str], bounds: Bounds | None = None, *,
-             tolerance: float = _TOLERANCE, most: int = MAX_EVALUATIONS) -> Solution:  # fmt: skip
-    """A local maximum, to within `tolerance` standard errors. `evaluate` gives None where the function is undefined."""
-    return require_converged(search(evaluate, start, names, bounds, tolerance=tolerance, most=most))

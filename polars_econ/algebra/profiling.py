@@ -1,27 +1,47 @@
-"""A better start for least squares, with the parameters that enter linearly solved for at every step.
+"""Variable projection: least squares with the parameters that enter linearly solved for at every step.
 
 In a·exp(b·x) with x far from zero, a and b trade off along a curved valley that Newton steps only crawl along.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from polars_econ.algebra.expr import Array
-from polars_econ.algebra.optimise import Point, search
+from polars_econ.algebra.matrices import whitener
+from polars_econ.algebra.optimise import Bounds, Evaluate, Point, search
 
-Evaluate = Callable[[Array], Point | None]
+_CLOSE_ENOUGH = 1e-3  # in standard errors: the search in all the parameters finishes
+_MAX_EVALUATIONS = 100
+_SAME_CURVATURE = 1e-6  # relative, with room for numerical derivatives
+_COLLINEAR = 1e-14
 
 
-def profiled_start(evaluate: Evaluate, start: Array, names: Sequence[str]) -> Array | None:
-    """None unless some parameters enter linearly and some do not."""
-    linear = np.array([_is_linear(evaluate, start, j) for j in range(len(start))])
+def linear_parameters(evaluate: Evaluate, theta: Array, bounds: Bounds) -> Array:
+    """Unbounded parameters in which the residual is jointly linear: moving one changes no curvature among them."""
+    linear, here = np.zeros(len(theta), dtype=bool), evaluate(theta)
+    if here is None:
+        return linear
+    for j in np.flatnonzero(np.isinf(bounds.lower) & np.isinf(bounds.upper)):
+        moved, candidates = theta.copy(), linear.copy()
+        moved[j] += theta[j] or 1.0
+        candidates[j] = True
+        if (there := evaluate(moved)) is None or not here.spread[j] > 0:
+            continue
+        if np.allclose(there.spread[candidates], here.spread[candidates], rtol=_SAME_CURVATURE, atol=0):
+            linear = candidates
+    return linear
+
+
+def profiled_start(evaluate: Evaluate, start: Array, names: Sequence[str], bounds: Bounds) -> Array | None:
+    """The best point of a search in the nonlinear parameters alone. None unless there are some of each kind."""
+    linear = linear_parameters(evaluate, start, bounds)
     if linear.all() or not linear.any():
         return None
     own, across, rest = np.ix_(linear, linear), np.ix_(linear, ~linear), np.ix_(~linear, ~linear)
-    best: list[tuple[float, Array]] = []
+    visited: list[tuple[float, Array]] = []
 
     def profile(others: Array) -> Point | None:
         theta = np.zeros(len(start))
@@ -29,27 +49,27 @@ def profiled_start(evaluate: Evaluate, start: Array, names: Sequence[str]) -> Ar
         at_zero = evaluate(theta)
         if at_zero is None or not at_zero.is_finite:
             return None
-        theta[linear] = np.linalg.solve(-at_zero.hessian[own], at_zero.gradient[linear])
+        root = whitener(-at_zero.hessian[own], _COLLINEAR)
+        theta[linear] = root.T @ (root @ at_zero.gradient[linear])
         point = evaluate(theta)
         if point is None or not point.is_finite:
             return None
-        best.append((point.value, theta))
-        response = np.linalg.solve(point.hessian[own], point.hessian[across])
-        hessian = point.hessian[rest] - point.hessian[across].T @ response
-        gradient = point.gradient[~linear] - response.T @ point.gradient[linear]
+        visited.append((point.value, theta))
+        response = root @ point.hessian[across]
+        hessian = point.hessian[rest] + response.T @ response
+        gradient = point.gradient[~linear] + response.T @ (root @ point.gradient[linear])
         return Point(point.value, gradient, hessian, np.abs(np.diag(hessian)), point.size, point.unit)
 
-    try:
-        if profile(start[~linear]):
-            search(profile, start[~linear], np.array(names)[~linear].tolist(), tolerance=1e-3, most=50)
-    except np.linalg.LinAlgError:
+    with np.errstate(all="ignore"):
+        first = profile(start[~linear])
+    if first is None or not first.is_finite:
         return None
-    return max(best, key=lambda found: found[0])[1] if best else None
-
-
-def _is_linear(evaluate: Evaluate, start: Array, j: int) -> bool:
-    """The sum of squares has the same curvature everywhere along such a parameter."""
-    here, there = evaluate(start), evaluate(start + (1 + abs(start[j])) * np.eye(len(start))[j])
-    if here is None or there is None:
-        return False
-    return bool(here.hessian[j, j] < 0 and np.isclose(here.hessian[j, j], there.hessian[j, j], rtol=1e-9, atol=0))
+    search(
+        profile,
+        start[~linear],
+        np.array(names)[~linear].tolist(),
+        Bounds(bounds.lower[~linear], bounds.upper[~linear]),
+        tolerance=_CLOSE_ENOUGH,
+        most=_MAX_EVALUATIONS,
+    )
+    return max(visited, key=lambda found: found[0])[1]

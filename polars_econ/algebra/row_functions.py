@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
-from polars_econ.algebra.derivatives import derivatives
+from polars_econ.algebra.derivatives import derivatives, is_root
 from polars_econ.algebra.expr import (
     Array,
     Expr,
@@ -116,7 +116,7 @@ class Symbolic:
 
 
 def _linear_parts(exprs: Sequence[Expr]) -> set[Expr]:
-    """The nodes that are linear in two or more parameters."""
+    """The nodes that are linear in two or more parameters, but for those under a root, whose slope may be infinite."""
     varying, linear = dependants(exprs), dict[Expr, frozenset[Expr]]()
     for expr in walk(exprs):
         inside = [arg for arg in expr.args if arg in varying]
@@ -126,7 +126,8 @@ def _linear_parts(exprs: Sequence[Expr]) -> set[Expr]:
             is_scaled = len(inside) == 1 and (expr.op == "mul" or (expr.op == "div" and inside[0] is expr.args[0]))
             if is_scaled or expr.op in ("add", "sub", "neg"):
                 linear[expr] = frozenset().union(*(linear[arg] for arg in inside))
-    return {expr for expr, parameters in linear.items() if len(parameters) > 1}
+    under_roots = set(walk([expr.args[0] for expr in varying if is_root(expr)]))
+    return {expr for expr, parameters in linear.items() if len(parameters) > 1} - under_roots
 
 
 def replace_nodes(exprs: Sequence[Expr], replacements: dict[Expr, Expr]) -> list[Expr]:

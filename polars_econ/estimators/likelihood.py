@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from polars_econ.algebra.endings import corner, runaway
 from polars_econ.algebra.expr import ONE, Array, Expr, count_if, is_finite, sum_of, total
 from polars_econ.algebra.matrices import independent_columns, left_inverse, scaled_eigen, whitener
 from polars_econ.algebra.optimise import Bounds, NotFinite, Point, Solution, require_converged, search
@@ -26,6 +27,7 @@ from polars_econ.errors import EconError, after_dropping, listing, warn
 _ILL_CONDITIONED = 1e-6  # a smaller eigenvalue of the scaled Hessian costs the errors too many digits
 _NO_CURVATURE = 1e-9
 _ENORMOUS = 1e140
+_VANISHED = 1e-9  # scores this small beside the others' are those of rows predicted perfectly
 _MISWEIGHTED = 2.0  # the ratio of robust to model-based errors, either way, that shows weights not to be precisions
 #: The covariances that take the likelihood, weights and all, for the truth.
 MODEL_BASED = ("iid", "opg")
@@ -78,16 +80,30 @@ def climb(objective: Objective, names: Sequence[str], start: Array, bounds: Boun
     `sensitivities(theta, free)` is an R with R′R the information in the free parameters. It raises if R is singular.
     """
     found = search(lambda theta: objective(theta, None), start, names, bounds)
+    return settle(objective, names, found, bounds, sensitivities)
+
+
+def settle(
+    objective: Objective,
+    names: Sequence[str],
+    found: Solution,
+    bounds: Bounds | None,
+    sensitivities: Callable[[Array, Array], Array],
+) -> Optimum:
+    """The rest of `climb`, from where a search ended."""
+    bounds = bounds or Bounds.none(len(names))
+    if found.is_stalled and found.point.unit > 0 and _is_well_conditioned(found):
+        found = corner(lambda at: objective(at, None), found, names, bounds) or found
     theta, free, point = found.parameters, found.free, found.point
     if not free.any():
         raise EconError("Every parameter ended on a bound, so nothing is estimated. Widen the bounds.")
     directions, hessian = np.eye(len(theta))[:, free], point.hessian[np.ix_(free, free)]
     point = point._replace(gradient=point.gradient[free], hessian=hessian, spread=point.spread[free])
-    if scaled_eigen(-hessian)[0][0] < _ILL_CONDITIONED and not found.is_unbounded:
+    if not _is_well_conditioned(found) and not found.is_unbounded:
         if not point.spread.max() < _ENORMOUS:
             require_converged(found._replace(failure=found.failure or "its derivatives overflow"))
         directions = directions @ left_inverse(sensitivities(theta, free))
-        again = _finish(objective, found, directions, names, bounds or Bounds.none(len(theta)))
+        again = _finish(objective, found, directions, names, bounds)
         if again.failure:
             stuck = "it ended short of an optimum, where the parameters are nearly collinear"
             require_converged(found._replace(failure=found.failure or stuck))
@@ -97,7 +113,15 @@ def climb(objective: Objective, names: Sequence[str], start: Array, bounds: Boun
     if values[0] < _NO_CURVATURE:
         weakest = np.abs(directions @ (vectors[:, 0] / scale)) / np.maximum(np.abs(directions) @ (1 / scale), 1e-300)
         raise unidentified([names[int(np.argmax(weakest))]])
+    if (j := runaway(lambda at: objective(at, None), theta, point, directions, bounds)) is not None:
+        failure = f"the objective flattens out with no optimum as {names[j]!r} (now {theta[j]:.6g}) moves on"
+        require_converged(found._replace(failure=failure))
     return Optimum(tuple(names), theta, point, directions, free, found.evaluations)
+
+
+def _is_well_conditioned(found: Solution) -> bool:
+    curvature = -found.point.hessian[np.ix_(found.free, found.free)]
+    return not scaled_eigen(curvature)[0][0] < _ILL_CONDITIONED
 
 
 def _finish(objective: Objective, found: Solution, directions: Array, names: Sequence[str], bounds: Bounds) -> Solution:
@@ -197,6 +221,7 @@ def _sum_at(sample: Sample, function: RowFunction, theta: Array, directions: Arr
     # The objective need not be a log-likelihood: its own scores say how much of it a standard error is worth.
     curved = np.diag(hessian) != 0
     ratios = spread[curved] / np.abs(np.diag(hessian))[curved]
+    ratios = ratios[ratios >= _VANISHED * ratios.max(initial=0)] if np.isfinite(ratios).all() else ratios
     unit = (np.median(ratios) if curved.any() else 1.0) * sample.sums(weight)[0] / sample.nobs
     return Point(found[1], gradient, hessian, spread, found[2], unit)
 

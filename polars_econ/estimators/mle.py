@@ -14,6 +14,7 @@ from polars_econ.engines.plan import Source
 from polars_econ.errors import EconError
 from polars_econ.estimators.estimate import Estimate, Model
 from polars_econ.estimators.information_matrix import information_matrix, require_testable
+from polars_econ.estimators.jumps import jump_notes
 from polars_econ.estimators.likelihood import (
     Maximum,
     information_criteria,
@@ -51,18 +52,25 @@ def mle(source: Source, model: Parametric, options: Options, kind: Vcov) -> Esti
     require_rows(sample, len(names))
     fitted = LikelihoodModel(sample, maximise_sum(sample, model.function, model.start, model.bounds))
     maximum = fitted.maximum
+    errors = maximum.covariance(kind)
+    notes = (
+        *weight_notes(sample),
+        *misweighted_notes(kind, maximum.scores()),
+        *maximum.optimum.bound_notes(),
+        *jump_notes(sample, model.function, maximum.optimum, errors.root, is_objective=True),
+    )
     return Estimate(
         method="Maximum likelihood",
         formula=model.text,
         outcome="",
         terms=names,
         coef=maximum.coef,
-        covariance=maximum.covariance(kind),
+        covariance=errors,
         nobs=sample.nobs,
         df_resid=sample.nobs - len(names),
         stats=information_criteria(maximum.value, len(names), sample.nobs)
         | {"iterations": maximum.optimum.evaluations},
         dropped=sample.dropped,
         get_model=lambda: fitted,
-        notes=(*weight_notes(sample), *misweighted_notes(kind, maximum.scores()), *maximum.optimum.bound_notes()),
+        notes=notes,
     )

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from polars_econ.algebra.expr import TRUE, Array, Expr, sum_of
-from polars_econ.algebra.optimise import NotFinite, Point, squares_point
+from polars_econ.algebra.optimise import NotFinite, Point, Solution, search, squares_point
 from polars_econ.algebra.profiling import profiled_start
 from polars_econ.algebra.row_functions import Expansion, RowFunction
 from polars_econ.covariance.compute import covariance
@@ -25,17 +26,20 @@ from polars_econ.engines.plan import Source
 from polars_econ.engines.totals import pair_sums, sums, symmetric, totals
 from polars_econ.errors import EconError
 from polars_econ.estimators.estimate import Estimate, Model, Predictor
+from polars_econ.estimators.jumps import jump_notes
 from polars_econ.estimators.likelihood import (
     Optimum,
     bad_start,
-    climb,
     not_finite,
     require_rank,
     require_rows,
     row_sensitivities,
+    settle,
     weight_notes,
 )
 from polars_econ.estimators.linear import LinearModel, fit_statistics, least_squares
+
+_PATIENCE = 100  # evaluations, after which a search is taken to be crawling along a valley
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,40 +111,68 @@ def _variation(sample: Sample, outcome: Expr) -> float:
     return float(sums(sample.table, [sample.weight * (outcome - linear / weight) ** 2.0])[0])
 
 
+def _minimise(sample: Sample, model: Parametric) -> Optimum:
+    """Search in all the parameters. Where that crawls or fails, solve for the linear ones at every step."""
+    function, names, bounds = model.function, model.function.names, model.bounds
+    sensitivities, evaluations = partial(row_sensitivities, sample, function), 0
+
+    def objective(theta: Array, directions: Array | None = None) -> Point | None:
+        nonlocal evaluations
+        evaluations += 1
+        return _squares_at(sample, function, theta, directions)
+
+    first = search(objective, model.start, names, bounds, most=_PATIENCE)
+    is_crawling = bool(first.failure) and first.evaluations >= _PATIENCE
+
+    def attempts() -> Iterator[Solution]:
+        if not is_crawling:
+            yield first
+        else:
+            ahead = profiled_start(objective, first.parameters, names, bounds)
+            # A change of sign may mean that two like terms have swapped places, which the start was to decide.
+            if ahead is not None and (np.sign(ahead) == np.sign(first.parameters)).all():
+                yield search(objective, ahead, names, bounds, most=_PATIENCE)
+            yield search(objective, model.start, names, bounds)
+        if (afresh := profiled_start(objective, model.start, names, bounds)) is not None:
+            yield search(objective, afresh, names, bounds)
+
+    failures = []
+    for found in attempts():
+        try:
+            return replace(settle(objective, names, found, bounds, sensitivities), evaluations=evaluations)
+        except EconError as error:
+            if error.__cause__:  # the data failed, not the search
+                raise
+            failures.append(error)
+    raise failures[0]
+
+
 def nls(source: Source, model: Parametric, options: Options, kind: Vcov) -> Estimate:
     """The model's function is the residual."""
     if model.outputs != 1:
         raise EconError(f"nls() takes one residual, and got {model.outputs} expressions. For a system, use gmm().")
     sample, function = model.sample(source, options), model.function
     require_rows(sample, len(function.names))
-    objective, sensitivities = partial(_squares_at, sample, function), partial(row_sensitivities, sample, function)
     try:
-        optimum = climb(objective, function.names, model.start, model.bounds, sensitivities)
+        optimum = _minimise(sample, model)
     except NotFinite:
         raise bad_start(sample, function, model.start, "model") from None
-    except EconError as error:
-        is_bounded = model.bounds is not None and np.isfinite(model.bounds).any()
-        if error.__cause__ or is_bounded:
-            raise
-        start = profiled_start(lambda theta: objective(theta, None), model.start, function.names)
-        if start is None:
-            raise
-        optimum = climb(objective, function.names, start, model.bounds, sensitivities)
     linear = _linearised(sample, function, optimum)
     fitted, outcome = NonlinearModel(sample, model, optimum, linear), model.sides and model.sides[0]
     variation = math.nan if not outcome or outcome.value is None else _variation(sample, outcome.value)
     stats = fit_statistics(linear.ssr, variation, math.nan, sample.nobs, linear.rank, True, sample.log_precision)
+    errors = covariance(kind, fitted.scores())
     return Estimate(
         method="Nonlinear least squares",
         formula=model.text,
         outcome=outcome.name if outcome else "",
         terms=function.names,
         coef=optimum.coef,
-        covariance=covariance(kind, fitted.scores()),
+        covariance=errors,
         nobs=sample.nobs,
         df_resid=sample.nobs - linear.rank,
         stats={name: float(value) for name, value in stats.items()} | {"iterations": optimum.evaluations},
         dropped=sample.dropped,
         get_model=lambda: fitted,
-        notes=(*weight_notes(sample), *optimum.bound_notes()),
+        notes=(*weight_notes(sample), *optimum.bound_notes(), *jump_notes(sample, function, optimum, errors.root)),
     )

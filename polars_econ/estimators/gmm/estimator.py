@@ -23,6 +23,7 @@ from polars_econ.errors import EconError, listing, warn
 from polars_econ.estimators.estimate import Estimate, Model, Predictor
 from polars_econ.estimators.gmm.moments import Moments
 from polars_econ.estimators.gmm.solve import METHODS, TILTED, Solved, require_sandwich, solve
+from polars_econ.estimators.jumps import jump_notes
 from polars_econ.estimators.likelihood import require_rows, weight_notes
 
 
@@ -93,17 +94,19 @@ def gmm(source: Source, model: Parametric, options: Options, kind: Vcov, instrum
     first = None if weight is None else _weight_root(weight, moments.outputs, coordinates)
     solved = solve(moments, method, kind, model.start, model.bounds, first)
     fitted = MomentModel(sample, solved)
+    errors = covariance(kind, fitted.scores(kind))
+    jumps = jump_notes(sample, model.function, solved.optimum, errors.root)
     return Estimate(
         method=METHODS[method],
         formula=model.text + (f" | {instruments.text}" if instruments else ""),
         outcome="",
         terms=names,
         coef=solved.optimum.coef,
-        covariance=covariance(kind, fitted.scores(kind)),
+        covariance=errors,
         nobs=sample.nobs,
         df_resid=sample.nobs - len(names),
         stats=solved.stats,
         dropped=sample.dropped,
         get_model=lambda: fitted,
-        notes=(*weight_notes(sample), *solved.optimum.bound_notes()),
+        notes=(*weight_notes(sample), *solved.notes, *solved.optimum.bound_notes(), *jumps),
     )

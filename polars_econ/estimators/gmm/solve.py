@@ -31,6 +31,7 @@ _MAX_ROUNDS = 200
 _SETTLED = 1e-8  # of a standard error
 _SOLVED = 1e-4  # of a moment's standard error
 _NULL = "every moment condition holds"
+_REBALANCED = "The moments are in very different units, so the first step scaled each by its size at the start."
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,7 @@ class Solved:
     at: Summary
     multipliers: Array | None = None
     rounds: int = 0
+    notes: tuple[str, ...] = ()
 
     @property
     def influence(self) -> Array:
@@ -131,12 +133,37 @@ def _minimise(moments: Moments, root: Array, start: Array, bounds: Bounds | None
         raise bad_start(moments.sample, moments.function, start, "moment function") from None
 
 
-def _first_root(moments: Moments, method: str, start: Array) -> Array:
-    """The identity; or where the first step cannot matter in the end, one that puts the outputs on one scale."""
-    if method in ("onestep", "twostep") and moments.count > len(start):
-        return np.eye(moments.count)
+def _balanced_root(moments: Moments, start: Array) -> Array:
+    """A weight that puts the outputs on one scale."""
     squares = _summary(moments, start, None).squares.reshape(moments.outputs, -1).mean(axis=1)
     return np.diag(np.repeat(1 / np.sqrt(np.where(squares > 0, squares, 1.0)), len(moments.instruments)))
+
+
+def _first_step(moments: Moments, method: str, start: Array, bounds: Bounds | None) -> tuple[Array, Optimum, str]:
+    """Its weight's root, its estimate, and a note if the weight is not the one that the method implies."""
+    if method not in ("onestep", "twostep") or moments.count == len(start):  # the weight cannot matter in the end
+        root = _balanced_root(moments, start)
+        return root, _minimise(moments, root, start, bounds), ""
+    identity = np.eye(moments.count)
+    try:
+        return identity, _minimise(moments, identity, start, bounds), ""
+    except EconError as error:
+        if error.__cause__ or moments.outputs == 1:
+            raise
+    # In very different units, one moment hides the others from the search.
+    root = _balanced_root(moments, start)
+    balanced = _minimise(moments, root, start, bounds)
+    if method == "twostep":
+        return root, balanced, _REBALANCED
+    try:
+        return identity, _minimise(moments, identity, balanced.coef, bounds), ""
+    except EconError as error:
+        if error.__cause__:
+            raise
+        raise EconError(
+            "One-step GMM did not converge with equal weights, since the moments are in very different units. "
+            "Rescale them, give weight=, or use method='twostep'."
+        ) from None
 
 
 def solve(moments: Moments, method: str, kind: Vcov, start: Array, bounds: Bounds | None = None,
@@ -150,8 +177,11 @@ def solve(moments: Moments, method: str, kind: Vcov, start: Array, bounds: Bound
         raise EconError(
             "method='cue' needs a robust weight: use vcov='HC0', cluster= or pe.HAC(...), or iv()'s 'liml'."
         )
-    root = _first_root(moments, method, start) if first is None else first
-    optimum, multipliers, rounds = _minimise(moments, root, start, bounds), None, 0
+    if first is None:
+        root, optimum, note = _first_step(moments, method, start, bounds)
+    else:
+        root, optimum, note = first, _minimise(moments, first, start, bounds), ""
+    multipliers, rounds = None, 0
     if moments.count == optimum.free.sum():
         at = _summary(moments, optimum.coef, optimum.directions)
         _require_solved(moments, at, optimum)
@@ -173,7 +203,9 @@ def solve(moments: Moments, method: str, kind: Vcov, start: Array, bounds: Bound
         root = moments.efficient_root(weight_kind, optimum.coef)
     at = _summary(moments, optimum.coef, optimum.directions)
     require_rank(root @ at.slopes, np.array(optimum.names)[optimum.free].tolist(), moments.function.resolution)
-    return Solved(moments, method, kind, optimum, root, at, multipliers, rounds * (method == "iterated"))
+    return Solved(
+        moments, method, kind, optimum, root, at, multipliers, rounds * (method == "iterated"), (note,) if note else ()
+    )
 
 
 def _saddle_point(moments: Moments, method: str, kind: Vcov, root: Array, start: Array,
