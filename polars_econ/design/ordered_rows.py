@@ -9,11 +9,13 @@ import polars as pl
 from polars_econ.algebra.expr import Array, Expr, node
 from polars_econ.design.sample import Sample
 from polars_econ.engines.plan import ROW_ORDER, Native
+from polars_econ.engines.row_order import warn_if_unordered
 from polars_econ.engines.session import collect
 
 
 def ordered_rows(sample: Sample, columns: Sequence[Expr]) -> tuple[Array, Array]:
     """Each row's position in the source, from 0, and the columns."""
+    warn_if_unordered(sample.source, "The rows of sigma are matched to them by position.")
     position = ROW_ORDER
     if sample.source.kind == "polars":
         position = node("native", value=Native(pl.int_range(pl.len()), "row", pl.Int64()))

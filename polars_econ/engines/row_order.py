@@ -1,0 +1,86 @@
+"""Whether a source gives its rows in the same order each time. A join, a grouping or `unique()` need not."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import polars as pl
+
+from polars_econ.engines.plan import Source
+from polars_econ.errors import warn
+
+_MAY_REORDER = re.compile(r"JOIN|maintain_order: false")
+_DUCKDB_STEP = re.compile(r"╭─ ([A-Za-z ]+?) ─")
+_DUCKDB_SORTS = ("Order By", "Top N")
+_DUCKDB_SHUFFLES = re.compile(r"Join|Group By|Cross Product|^Window")
+
+
+def warn_if_unordered(source: Source, consequence: str) -> None:
+    if has_set_order(source):
+        return
+    remedy = "End the query with ORDER BY"
+    if source.kind == "polars":
+        remedy = "Sort them by columns that leave no ties, pass maintain_order=, or collect them first"
+    warn(
+        "The data come from a join, a grouping or a removal of duplicates, so their rows are in no set order, and it "
+        f"may change from run to run. {consequence} {remedy}."
+    )
+
+
+def has_set_order(source: Source) -> bool:
+    """False only where the source's plan shows that it has none."""
+    if source.kind == "duckdb":
+        return _relation_has_order(source.native)
+    if not isinstance(source.native, pl.LazyFrame) or not _MAY_REORDER.search(source.native.explain(optimized=False)):
+        return True
+    try:
+        # The text of a plan does not say whether a join keeps its order, and this view of it is not public.
+        keys = _sort_keys(source.native._ldf.visit())
+    except (AttributeError, NotImplementedError):
+        return True
+    if keys is None or not set(keys) <= set(source.schema):
+        return True
+    return bool(keys) and not _has_ties(source.native, keys)
+
+
+def _sort_keys(plan: Any) -> list[str] | None:
+    """None if the order of the plan's present step is set. Otherwise the columns that it is sorted by, if any."""
+    step, inputs = plan.view_current_node(), plan.get_inputs()
+
+    def keys_of(place: int) -> list[str] | None:
+        plan.set_node(place)
+        return _sort_keys(plan)
+
+    match type(step).__name__:
+        case "Sort":
+            earlier, by = keys_of(step.input), [plan.view_expression(key.node) for key in step.by_column]
+            if earlier is None or any(type(key).__name__ != "Column" for key in by):
+                return None
+            is_stable = step.sort_options[0]
+            return [key.name for key in by] + (earlier if is_stable else [])
+        case "Join":
+            how, kept = step.options[0], step.options[-1]
+            if kept.startswith("left") or (isinstance(how, tuple) and how[0] == "AsOf"):
+                return keys_of(inputs[0])
+            return keys_of(inputs[1]) if kept.startswith("right") else []
+        case "Distinct" if not step.options[2]:
+            return []
+        case "GroupBy" | "Union" if not step.maintain_order:
+            return []
+    found = [keys for keys in map(keys_of, inputs) if keys is not None]
+    return found[0] if found else None
+
+
+def _has_ties(frame: pl.LazyFrame, keys: list[str]) -> bool:
+    return frame.select(pl.struct(pl.selectors.by_name(keys)).is_duplicated().any()).collect().item()
+
+
+def _relation_has_order(relation: Any) -> bool:
+    """The last step that sorts or shuffles decides, and a plan lists its last step first."""
+    for step in _DUCKDB_STEP.findall(relation.explain(format="text") or ""):
+        if step in _DUCKDB_SORTS:
+            return True
+        if _DUCKDB_SHUFFLES.search(step):
+            return False
+    return True
