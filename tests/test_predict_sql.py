@@ -78,6 +78,53 @@ def test_names_and_levels_stay_text_and_keep_their_types(panel):
     same_predictions(scored(fit, frame), fit.predict().collect()["fitted"])
 
 
+KEY = pl.col("state")
+EXACT_KEYS = {
+    "nanoseconds": (KEY * 7 + 16 * 10**17).cast(pl.Datetime("ns")),
+    "nanoseconds in a zone": (KEY * 7 + 16 * 10**17).cast(pl.Datetime("ns", "Asia/Tokyo")),
+    "nanoseconds before 1970": (-KEY * 7 - 10**17).cast(pl.Datetime("ns")),
+    "whole microseconds": (KEY * 1000 + 16 * 10**17).cast(pl.Datetime("ns")),
+    "milliseconds": (KEY + 16 * 10**11).cast(pl.Datetime("ms")),
+    "a repeated hour": (KEY * 1800 * 10**6 + 1_635_638_400 * 10**6).cast(pl.Datetime("us", "Europe/Paris")),
+    "time of day": (KEY * 1001).cast(pl.Time),
+    "early dates": pl.date(KEY + 1, 1, 1),
+    "past 2**53": KEY + 2**62,
+    "negative": -KEY - 2**62,
+    "unsigned": KEY.cast(pl.UInt64) + pl.lit(2**63, pl.UInt64),
+    "long decimals": pl.format("1234567890123456789012345.00000000{}", KEY).cast(pl.Decimal(38, 9)),
+    "small decimals": pl.format("-0.00000000000{}", KEY).cast(pl.Decimal(20, 12)),
+    "neighbouring floats": 1 + KEY * 2.0**-52,
+    "bytes": pl.format("'{}", KEY).cast(pl.Binary),
+    "text": pl.format("é\n\\n%_{}", KEY),
+}
+
+
+@pytest.mark.parametrize("kind", EXACT_KEYS)
+@pytest.mark.parametrize("formula", ["y ~ x | key", "y ~ x + C(key)"])
+def test_levels_keep_every_digit(panel, formula, kind):
+    frame = panel.with_columns(key=EXACT_KEYS[kind])
+    same_predictions(
+        scored(frame.econ.reg(formula), frame), panel.econ.reg("y ~ x | state").predict().collect()["fitted"]
+    )
+
+
+def test_what_a_dialect_would_misread(panel):
+    with pytest.raises(pe.EconError, match="nanoseconds, which have no literal in postgres"):
+        panel.with_columns(key=EXACT_KEYS["nanoseconds"]).econ.reg("y ~ x | key").predict_sql("postgres")
+    fit = panel.rename({"x": "${x}"}).econ.reg("y", x=["${x}"])
+    assert '"${x}"' in fit.predict_sql()
+    for dialect in ("spark", "hive", "Databricks"):
+        with pytest.raises(pe.EconError, match="substitute a variable"):
+            fit.predict_sql(dialect)
+    fit = panel.rename({"z": "X"}).econ.reg("y ~ x + X")
+    assert '"X"' in fit.predict_sql("postgres")
+    with pytest.warns(pe.EconWarning, match="'x', 'X', and duckdb ignores letter case"):
+        fit.predict_sql()
+    fit = panel.with_columns(pl.col("g").replace({"b": "A", "c": "ж"})).econ.reg("y ~ C(g)")
+    with pytest.warns(pe.EconWarning, match="'A', 'a', which tsql takes as equal"):
+        assert "N'ж'" in fit.predict_sql("tsql")
+
+
 def test_polars_arithmetic_is_translated(panel, new):
     fit = panel.econ.reg("y", x=[(pl.col("x") / pl.col("w")).alias("ratio"), pl.col("z").log()])
     same_predictions(scored(fit, new), fit.predict(new).collect()["fitted"])

@@ -1,5 +1,7 @@
+import copy
 import json
 import os
+import pickle
 from pathlib import Path
 
 import polars as pl
@@ -63,13 +65,58 @@ def test_version_1_files_open_whole(path):
     close(fit.predict(new).collect()["fitted"][1::20], expected["fitted"], 1e-9)
 
 
+GRUNFELD = pl.read_csv(Path(__file__).parent.parent / "examples/data/Grunfeld.csv")
+OBSERVED = {"entity": "firm", "time": "year", "every": "observed"}
+SAME_PARITY = pl.col("firm") % 2 == pl.col("year") % 2
+
+
+@pytest.mark.parametrize(
+    ("name", "rows", "formula", "keywords", "message"),
+    [
+        ("collinear", GRUNFELD, "inv ~ value", {}, "dropped as collinear"),
+        ("disconnected", GRUNFELD.filter(SAME_PARITY), "inv ~ value | firm + year", {}, "not all connected"),
+        ("observed", GRUNFELD, "inv ~ lag(value)", OBSERVED, "new data's own times"),
+    ],
+)
+def test_version_1_files_predict_and_say_what_they_cannot_check(name, rows, formula, keywords, message):
+    loaded, fit = pe.load(FIXTURES / f"unchecked-1-{name}.json"), rows.econ.reg(formula, **keywords)
+    same_fit(loaded, fit)
+    with pytest.warns(pe.EconWarning, match=f"earlier release.*{message}"):
+        close(loaded.predict(rows).collect(), fit.predict().collect())
+
+
+def test_a_version_2_file_knows_its_times_and_what_is_identified():
+    """Saved from 'inv ~ lag(value) | firm + year' on the rows of the same parity, with every="observed"."""
+    rows = GRUNFELD.with_columns(inv=pl.when(SAME_PARITY).then("inv"))
+    new = pl.DataFrame({"firm": 1, "year": [1936, 1937, 1938, 1941], "value": 1.0})
+    fitted = pe.load(FIXTURES / "version-2-sets.json").predict(new).collect()["fitted"]
+    assert fitted.is_null().to_list() == [True, False, True, True]
+    close(fitted[1], rows.econ.reg("inv ~ lag(value) | firm + year", **OBSERVED).predict(new).collect()["fitted"][1])
+
+
+@pytest.mark.parametrize("copied", [copy.deepcopy, lambda result: pickle.loads(pickle.dumps(result))])
+def test_results_survive_copying_and_pickling(econ, panel, copied):
+    fit = econ(panel).reg("y ~ x + g | id", cluster="state")
+    assert str(copied(fit)) == str(copied(copied(fit))) == str(fit)
+    close(collected(copied(fit).predict(panel)), collected(fit.predict()))
+    for test in (fit.wald(), fit.test.wild_bootstrap("x"), fit.test.jarque_bera()):
+        assert copied(test) == test
+    with pytest.warns(pe.EconWarning, match="1 of 3 groups"):
+        fits = econ(pl.concat([panel, panel.head(1).with_columns(h=pl.lit("tiny"))])).reg("y ~ x", by="h")
+    again = copied(fits)
+    assert list(again) == ["u", "v"]
+    assert again.tidy().equals(fits.tidy())
+    assert again.glance().equals(fits.glance())
+    close(collected(again["v"].predict(panel)), collected(fits["v"].predict(panel)))
+
+
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
         (lambda text: text[:200], "damaged"),
         (lambda text: "[]", "damaged"),
         (lambda text: text.replace('"nobs": 2', '"nobs": 3'), "damaged"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "version 2, which is newer"),
+        (lambda text: text.replace('"version": 2', '"version": 3'), "version 3, which is newer"),
     ],
 )
 def test_a_damaged_or_newer_file(panel, tmp_path, damage, message):

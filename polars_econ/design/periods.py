@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -28,7 +28,8 @@ from polars_econ.algebra.expr import (
 )
 from polars_econ.design.columns import Columns, is_text, label
 from polars_econ.design.text import date_remedy
-from polars_econ.engines.plan import RANK, Lagged, Native, Ranked, Table
+from polars_econ.engines.plan import RANK, Lagged, Native, Ranked, Table, Values
+from polars_econ.engines.row_order import warn_if_unordered
 from polars_econ.engines.session import collect
 from polars_econ.errors import EconError, listing, warn
 
@@ -53,6 +54,8 @@ class PanelIndex:
     every: float | str | None = None
     #: The part of `entity` that comes from `by=`.
     by: tuple[str, ...] = ()
+    #: For new data, where each distinct time is a period: the fit's own times, which count even if new data lack them.
+    times: Table | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.every, Real | str | None):
@@ -101,8 +104,17 @@ class Timeline:
 
     @property
     def settled_index(self) -> PanelIndex:
-        """The index with the step that was found, which new data must share."""
-        return replace(self.index, every=self._step)
+        """The index with the step or the times that were found, which new data must share."""
+        name, times = self.index.time, None
+        if name is not None and self._ranks_times(name, self._step):
+            times = self._distinct_times(name)
+        return replace(self.index, every=self._step, times=times)
+
+    def _ranks_times(self, name: str, every: float | str | None) -> bool:
+        return every == "observed" or (every is None and isinstance(self.columns.dtype(name), pl.Date | pl.Datetime))
+
+    def _distinct_times(self, name: str) -> Table:
+        return self.rows.filter(self.columns.present(col(name))).group(col(name))
 
     @cached_property
     def period(self) -> Expr:
@@ -120,9 +132,10 @@ class Timeline:
         is_date = isinstance(dtype, pl.Date | pl.Datetime)
         if not is_date and not dtype.is_numeric():
             raise EconError(f"The time column {name!r} has type {dtype}. Cast it to whole numbers or dates.")
-        times = self.rows.filter(self.columns.present(time)).group(time).stage()
-        if every == "observed" or (is_date and every is None):
-            ranked = Ranked(times, time).stage(RANK)
+        times = self._distinct_times(name).stage()
+        if self._ranks_times(name, every):
+            earlier = self.index.times
+            ranked = Ranked(times, time).stage(RANK) if earlier is None else _ranked_together(times, earlier, name)
             if every is None:
                 self._step = _calendar_step(ranked, name)
             return ranked.lookup(RANK)
@@ -134,6 +147,7 @@ class Timeline:
     def _row_position(self) -> Expr:
         if self.columns.source.kind != "polars":
             raise EconError("Lags and serial correlation need an order, and SQL tables have none. Pass time=.")
+        warn_if_unordered(self.columns.source, "Without time=, lags and serial correlation follow that order.")
         position = pl.int_range(pl.len())
         if self.entity:
             position = position.over(pl.nth(list(self.columns.schema).index(name)) for name in self.index.entity)
@@ -238,6 +252,16 @@ class Timeline:
 def _row(table: Table, *aggregates: Expr) -> tuple[Any, ...]:
     """Aggregates in their own types: times can be too large for a float."""
     return collect(table.group(), aggregates).row(0)
+
+
+def _ranked_together(times: Table, earlier: Table, name: str) -> Table:
+    """New data's times and the fit's, each with its rank among them all."""
+    time = col(name)
+    new, old = (collect(table, [time]).to_series() for table in (times, earlier))
+    if new.dtype.is_temporal() != old.dtype.is_temporal():
+        raise EconError(f"{name!r} was {old.dtype} when the model was fitted, and is {new.dtype} here. Cast it.")
+    merged = pl.concat([new, old.cast(new.dtype, strict=False)]).drop_nulls().unique().sort()
+    return Values(merged.to_frame().with_columns(rank=pl.int_range(pl.len())), (time, RANK), (time,))
 
 
 def _unless_zero(number: Expr) -> Expr:

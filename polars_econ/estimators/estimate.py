@@ -14,6 +14,7 @@ from polars_econ.covariance.compute import covariance
 from polars_econ.covariance.kinds import Cluster, Vcov
 from polars_econ.covariance.sandwiches import cancelled, fits_single_clusters
 from polars_econ.covariance.scores import Covariance, Scores
+from polars_econ.design.coding import Column
 from polars_econ.design.columns import Key
 from polars_econ.design.periods import PanelIndex
 from polars_econ.design.sample import Sample
@@ -32,6 +33,8 @@ class FittedEffect:
     key: Key
     table: Table
     value: Expr
+    #: For each but the largest effect: the connected set of each of its levels, in their order.
+    sets: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +49,10 @@ class Predictor:
     effects: tuple[FittedEffect, ...] = ()
     #: True on rows that have every input, and only levels that the sample had.
     known: Expr = TRUE
+    #: Every term of the formula, kept or dropped: a row that needs a dropped one has no prediction.
+    columns: tuple[Column, ...] = ()
+    #: Warnings for whoever predicts new rows, of what could not be checked.
+    caveats: tuple[str, ...] = ()
     #: Further columns for `augment`, which may use `INDEX`.
     extras: Mapping[str, Expr] = field(default_factory=dict)
     panel: PanelIndex = PanelIndex()  # noqa: RUF009

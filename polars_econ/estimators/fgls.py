@@ -10,7 +10,7 @@ from polars_econ.algebra.expr import ONE, Expr, count_if, exp, log, sum_of
 from polars_econ.algebra.matrices import left_inverse
 from polars_econ.covariance.kinds import Vcov
 from polars_econ.design.coding import Column, code
-from polars_econ.design.design import design_on, screen_for
+from polars_econ.design.design import Design, design_on, screen_for
 from polars_econ.design.formula import Formula
 from polars_econ.design.sample import Options, Sample
 from polars_econ.design.space import build_space
@@ -18,7 +18,7 @@ from polars_econ.engines.families import combination
 from polars_econ.engines.plan import Source
 from polars_econ.engines.totals import totals
 from polars_econ.errors import EconError
-from polars_econ.estimators.estimate import Estimate
+from polars_econ.estimators.estimate import Estimate, Predictor
 from polars_econ.estimators.linear import LinearModel, least_squares, summarise
 
 _ZERO_RESIDUAL = 1e-24  # of the mean square
@@ -38,6 +38,16 @@ class _Reweighted(Sample):
     @property
     def precision(self) -> Expr:
         return self.analytic
+
+
+@dataclass(frozen=True, eq=False)
+class _Feasible(LinearModel):
+    """Weighted least squares on the terms that the first step kept, of all those in `original`."""
+
+    original: Design = field(kw_only=True)
+
+    def predictor(self) -> Predictor:
+        return replace(super().predictor(), columns=self.original.coding.exogenous)
 
 
 def fgls(source: Source, formula: Formula, options: Options, kind: Vcov, variance: Formula, link: str) -> Estimate:
@@ -62,7 +72,8 @@ def fgls(source: Source, formula: Formula, options: Options, kind: Vcov, varianc
         sample=_Reweighted(**kept, analytic=precision, frequency=sample.repeats),
         coding=replace(design.coding, exogenous=tuple(first.columns)),
     )
-    estimate = summarise(least_squares(weighted, weighted.space()), kind, "FGLS")
+    model = _Feasible(**vars(least_squares(weighted, weighted.space())), original=design)
+    estimate = summarise(model, kind, "FGLS")
     collinear = tuple(column.name for column in design.coding.exogenous if column.name not in estimate.terms)
     notes = [f"Weights: 1/variance, from {'log e²' if link == 'exp' else 'e²'} ~ {variance.text}."]
     if sample.weight is not ONE:

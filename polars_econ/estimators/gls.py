@@ -30,8 +30,14 @@ def plain_predictor(design: Design, terms: Sequence[str], coef: Array) -> Predic
     """x′β, for a fit that was made on transformed rows."""
     by_name = dict(design.coding.exogenous)
     exprs = tuple(by_name[term] for term in terms)
-    index = design.sample.timeline.settled_index
-    return Predictor(combination(exprs, coef), exprs, design.outcome.expr, known=known_rows(design), panel=index)
+    return Predictor(
+        index=combination(exprs, coef),
+        gradient=exprs,
+        outcome=design.outcome.expr,
+        known=known_rows(design),
+        columns=design.coding.exogenous,
+        panel=design.sample.timeline.settled_index,
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,7 +24,7 @@ from polars_econ.design.effects import Effect
 from polars_econ.design.formula import Formula
 from polars_econ.design.projection import Projection, project
 from polars_econ.design.rounding import judged_squares
-from polars_econ.design.sample import Options, Tally
+from polars_econ.design.sample import Options, Sample, Tally
 from polars_econ.design.space import check_sizes
 from polars_econ.engines.families import dummies
 from polars_econ.engines.plan import Source
@@ -129,7 +129,9 @@ def _warn_of_groups(outcomes: Sequence[Estimate | str], kind: Vcov) -> None:
         warn(f"In {len(low):,} of {len(outcomes):,} groups, the {too_little_variance(terms)}")
 
 
-def _model_of(fit: Callable[[int], Estimate], i: int) -> Model:
+def _model_of(fit: Callable[[int], Estimate], i: int, sample: Sample) -> Model:
+    """A group is fitted again when its rows are needed, which must be the rows that gave its estimates."""
+    sample.verify()
     return fit(i).model
 
 
@@ -310,7 +312,7 @@ class _Together:
                     method, design.formula.text, design.outcome.name, tuple(names[kept]), self._coef[i, kept],
                     of_group(errors, i, kept), tally.nobs, int(tally.nobs - self._rank[i]),
                     dict(zip(stats, values[i].tolist(), strict=True)) | strength,
-                    tally.dropped, cache(partial(_model_of, alone, i)), tuple(names[collinear[i]]),
+                    tally.dropped, cache(partial(_model_of, alone, i, self._sample)), tuple(names[collinear[i]]),
                     {effect.key.name: int(levels[i]) for effect, levels in self._levels.items()},
                     (*fit_notes(self._sample, self._ssr[i]), *notes),
                     design.coding.base_terms,

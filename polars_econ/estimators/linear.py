@@ -135,6 +135,7 @@ class LinearModel(Model):
             outcome=self.design.outcome.expr,
             effects=self._fitted_effects() if sample.effects else (),
             known=known_rows(self.design),
+            columns=(*self.design.coding.exogenous, *self.design.coding.endogenous),
             panel=sample.timeline.settled_index,
             error_variance=self.variance / sample.precision,
         )
@@ -182,7 +183,7 @@ def fitted_effects(projection: Projection, vector: Array) -> tuple[FittedEffect,
     major = projection.effects.major
     found = {major: FittedEffect(major.key, projection.levels, projection.major_effect(vector))}
     for minor in projection.minors:
-        found[minor.effect] = FittedEffect(minor.effect.key, minor.table, minor.value(vector))
+        found[minor.effect] = FittedEffect(minor.effect.key, minor.table, minor.value(vector), minor.labels)
     return tuple(found[effect] for effect in projection.effects.all)
 
 

@@ -75,6 +75,7 @@ class PartialLinearModel(Model):
             index=self._linear_part + (_smooth_part(self._curve, self.z.expr) + self._curve.centre),
             outcome=self.design.outcome.expr,
             known=known_rows(self.design),
+            columns=self.design.coding.exogenous,
             panel=self.sample.timeline.settled_index,
         )
 

@@ -73,6 +73,7 @@ class PenalisedModel(Model):
             gradient=tuple(exprs),
             outcome=self.design.outcome.expr,
             known=known_rows(self.design),
+            columns=self.design.coding.exogenous,
             panel=self.sample.timeline.settled_index,
         )
 

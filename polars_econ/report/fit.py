@@ -58,6 +58,12 @@ class Fit(Results):
 
         save(self._estimate, path)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds what `save` writes, so it comes back as a loaded fit."""
+        from polars_econ.report.storage import VERSION, as_data
+
+        return _unpickled, (as_data(self._estimate), VERSION)
+
     # The protocol by which maketables.ETable reads a model. Only that library asks for the pandas frame.
 
     @property
@@ -86,6 +92,12 @@ class Fit(Results):
 
     def _repr_html_(self) -> str | None:
         return self.summary()._repr_html_()
+
+
+def _unpickled(data: dict[str, Any], version: int) -> Fit:
+    from polars_econ.report.storage import from_data
+
+    return Fit(from_data(data, version))
 
 
 def estimate_of(fit: object) -> Estimate:

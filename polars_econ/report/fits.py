@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import polars as pl
 
 from polars_econ.errors import EconError, listing
 from polars_econ.estimators.grouped import GroupEstimates
-from polars_econ.report.fit import Fit
+from polars_econ.report.fit import Fit, estimate_of
 from polars_econ.results.coefficients import errors_and_df, tidy_frame
 from polars_econ.results.fit import glance_row
 from polars_econ.results.rows import as_stored
@@ -39,6 +39,21 @@ class Fits(Mapping[Any, Fit]):
         levels.columns = list(found.by.columns)
         self._levels, self._outcomes, self._queries = as_stored(levels, schema), found.outcomes, queries
         self._place = {key if len(key) > 1 else key[0]: i for i, key in enumerate(levels.iter_rows())}
+
+    def __copy__(self) -> Self:
+        return self
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Each group is pickled as its `Fit` is."""
+        outcomes = [outcome if isinstance(outcome, str) else Fit(outcome) for outcome in self._outcomes]
+        return vars(self) | {"_outcomes": outcomes, "_queries": ()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        outcomes = [outcome if isinstance(outcome, str) else estimate_of(outcome) for outcome in state["_outcomes"]]
+        vars(self).update(state, _outcomes=outcomes)
 
     def __getitem__(self, key: Any) -> Fit:
         if isinstance(key, tuple) and len(key) == 1:

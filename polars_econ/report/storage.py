@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import os
+from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -19,15 +20,21 @@ from polars_econ.errors import EconError, file_path
 from polars_econ.estimators.estimate import Estimate, Model
 from polars_econ.report.stored_predictor import read_predictor, write_predictor
 from polars_econ.report.stored_values import plain, restored
-from polars_econ.results.rows import predictor_of
+from polars_econ.results.predictors import UNKNOWN_TIMES, dropped_terms_caveat, predictor_of
 
-FORMAT, VERSION = "polars-econ fit", 1
+FORMAT, VERSION = "polars-econ fit", 2
 _NAMES = ("terms", "collinear", "notes", "base_terms")
 _AS_THEY_ARE = ("method", "formula", "outcome", "nobs", "df_resid", "stats", "dropped", "absorbed")
 
 
 def save(estimate: Estimate, path: str | os.PathLike[str]) -> None:
-    path = file_path("path", path)
+    path, fit = file_path("path", path), as_data(estimate)
+    document = {"format": FORMAT, "version": VERSION, "sha256": _digest(fit), "fit": fit}
+    _write_atomically(path, json.dumps(document, allow_nan=False) + "\n")
+
+
+def as_data(estimate: Estimate) -> dict[str, Any]:
+    """What a file or a pickle keeps of a fit, in JSON's types."""
     fit = {name: getattr(estimate, name) for name in (*_AS_THEY_ARE, *_NAMES, "coef")}
     fit["covariance"] = estimate.covariance and _write_covariance(estimate.covariance)
     try:
@@ -36,9 +43,29 @@ def save(estimate: Estimate, path: str | os.PathLike[str]) -> None:
         if isinstance(error, SourceChanged) or error.__cause__:
             raise
         fit |= {"predictor": None, "cannot_predict": str(error)}
-    fit = plain(fit)
-    document = {"format": FORMAT, "version": VERSION, "sha256": _digest(fit), "fit": fit}
-    _write_atomically(path, json.dumps(document, allow_nan=False) + "\n")
+    return plain(fit)
+
+
+def from_data(data: dict[str, Any], version: int) -> Estimate:
+    fit = restored(data)
+    if version == 1 and fit["predictor"]:
+        fit["predictor"]["panel"]["times"] = None
+        fit["predictor"]["caveats"] = [f"The fit was saved by an earlier release. {c}" for c in _version_1_caveats(fit)]
+    return _read_fit(fit)
+
+
+def _version_1_caveats(fit: dict[str, Any]) -> Iterator[str]:
+    """Version 1 says neither which predictions are identified, nor which times the source had."""
+    if fit["collinear"]:
+        yield dropped_terms_caveat(fit["collinear"])
+    levels = list(fit["absorbed"].values())
+    absorbed_rank = fit["nobs"] - fit["df_resid"] - len(fit["terms"])
+    is_restricted = any(note.startswith("Restricted:") for note in fit["notes"])
+    if len(levels) > 1 and not is_restricted and absorbed_rank < sum(levels) - (len(levels) - 1):
+        yield "Its effects are not all connected, so a prediction for levels that were never seen together may be void."
+    panel, has_lags = fit["predictor"]["panel"], any(op == "lag" for op, _, _ in fit["predictor"]["nodes"])
+    if has_lags and panel["time"] is not None and panel["every"] in (None, "observed"):
+        yield UNKNOWN_TIMES
 
 
 def _digest(fit: Any) -> str:
@@ -81,7 +108,7 @@ def load(path: str | os.PathLike[str]) -> Estimate:
     if document["version"] < 1 or document.get("sha256") != _digest(document.get("fit")):
         raise damaged
     try:
-        return _read_fit(restored(document["fit"]))
+        return from_data(document["fit"], document["version"])
     except (AttributeError, IndexError, KeyError, TypeError, ValueError):
         raise damaged from None
 

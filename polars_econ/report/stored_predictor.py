@@ -65,7 +65,8 @@ def write_predictor(predictor: Predictor) -> dict[str, Any]:
         "gradient": [writer.place(expr) for expr in predictor.gradient],
         "extras": {name: writer.place(expr) for name, expr in predictor.extras.items()},
         "effects": [asdict(e.key) | _write_levels(e.table, e.key.exprs, e.value) for e in predictor.effects],
-        "panel": {name: getattr(predictor.panel, name) for name in ("entity", "time", "every")},
+        "panel": _write_panel(predictor.panel),
+        "caveats": predictor.caveats,
         "nodes": writer.nodes,
     }
 
@@ -84,8 +85,22 @@ def read_predictor(stored: dict[str, Any]) -> Predictor:
         gradient=tuple(exprs[place] for place in stored["gradient"]),
         extras={name: exprs[place] for name, place in stored["extras"].items()},
         effects=tuple(effects),
-        panel=PanelIndex(tuple(stored["panel"]["entity"]), stored["panel"]["time"], stored["panel"]["every"]),
+        panel=_read_panel(stored["panel"]),
+        caveats=tuple(stored["caveats"]),
     )
+
+
+def _write_panel(index: PanelIndex) -> dict[str, Any]:
+    times = None if index.times is None else write_column(collect(index.times, index.times.keys).to_series().sort())
+    return {"entity": index.entity, "time": index.time, "every": index.every, "times": times}
+
+
+def _read_panel(stored: dict[str, Any]) -> PanelIndex:
+    times = None
+    if stored["times"] is not None:
+        keys = (col(stored["time"]),)
+        times = Values(read_column("0", stored["times"]).to_frame(), keys, keys)
+    return PanelIndex(tuple(stored["entity"]), stored["time"], stored["every"], times=times)
 
 
 def _read_node(op: str, args: list[Expr], value: Any) -> Expr:

@@ -11,9 +11,9 @@ from polars_econ.design.columns import Columns, as_list
 from polars_econ.design.projection import project
 from polars_econ.design.sample import Options, Screen
 from polars_econ.engines.plan import Source
-from polars_econ.engines.session import export, session
+from polars_econ.engines.session import session
 from polars_econ.errors import EconError
-from polars_econ.results.rows import with_input
+from polars_econ.results.rows import lazy_rows, with_input
 
 
 def demean(source: Source, selection: Any, by: Any, options: Options) -> Any:
@@ -32,4 +32,4 @@ def demean(source: Source, selection: Any, by: Any, options: Options) -> Any:
         if projection.minors and (np.diag(projection.gram) < 1e-4 * np.diag(projection.raw_gram)).any():
             projection = project(sample.table, projection.demeaned(), sample.weight, sample.effects)
         demeaned = (where(sample.keep, column) for column in projection.demeaned())
-        return export(sample.rows, with_input(source.schema, dict(zip(values, demeaned, strict=True))))
+        return lazy_rows(sample.rows, with_input(source.schema, dict(zip(values, demeaned, strict=True))))

@@ -41,9 +41,6 @@ class Results:
     def __deepcopy__(self, memo: object) -> Self:
         return self
 
-    def __reduce__(self) -> Any:
-        raise EconError("A fit cannot be pickled, since it refers to its source. Use fit.save(path) and pe.load(path).")
-
     def _by_term(self, values: Array) -> dict[str, float]:
         return dict(zip(self._estimate.terms, values.tolist(), strict=True))
 
@@ -178,7 +175,8 @@ class Results:
     def predict(self, new: Any = None, interval: str | None = None, level: float = 0.95) -> Any:
         """A lazy frame with `fitted` for each row of the source, or of `new`, in that data's own engine.
 
-        It is null where an input is missing or a level was not in the sample. `interval` adds `conf_low` and
+        It is null where an input is missing, or where the sample does not identify it: for a level that the sample
+        lacks, a row that needs a dropped term, or effects that no rows connect. `interval` adds `conf_low` and
         `conf_high`: ``"confidence"`` uses x′Vx, and ``"prediction"`` adds s²/w.
 
         >>> fit = grunfeld.econ.reg("inv ~ value")

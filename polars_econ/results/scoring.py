@@ -2,29 +2,29 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any
 
 from sqlglot import Dialect, ErrorLevel, exp
 from sqlglot.dialects import DIALECT_MODULE_NAMES
 from sqlglot.errors import SqlglotError
 
 from polars_econ.algebra.definitions import DEFINITIONS
-from polars_econ.algebra.expr import Expr, finite_or_null, is_null, substitute, total, walk, where
+from polars_econ.algebra.expr import Expr, column_names, finite_or_null, is_null, substitute, total, walk, where
 from polars_econ.design.columns import label
 from polars_econ.engines.session import collect
-from polars_econ.errors import EconError, suggestion
+from polars_econ.errors import EconError, listing, suggestion, warn
 from polars_econ.estimators.estimate import INDEX, Estimate
-from polars_econ.results.rows import predictor_of
+from polars_econ.results.predictors import predictor_of
+from polars_econ.results.rows import alike_but_for_case
+from polars_econ.results.sql_literals import Sql, check_levels, column_literals, literal
 
 #: A CASE is searched one branch at a time, so past this a join is the better tool.
 MAX_CASE_LEVELS = 10_000
 _MAX_NODES = 500_000  # SQL has no variables: a shared subexpression is written out at each use
 _LARGEST = 1e308
-
-Sql = Any  # a sqlglot expression
+_SUBSTITUTE_VARIABLES = ("hive", "spark", "spark2", "databricks")
+_MIND_CASE_IN_QUOTES = ("postgres", "oracle", "snowflake", "clickhouse")
 
 
 def predict_sql(estimate: Estimate, dialect: str) -> str:
@@ -35,8 +35,11 @@ def predict_sql(estimate: Estimate, dialect: str) -> str:
     if any(e.op in ("exp", "pow") for e in walk([fitted])):
         fitted = finite_or_null(fitted)
     fitted = where(predictor.known, fitted)
+    _check_names(column_names([fitted]), dialect.lower())
+    for caveat in predictor.caveats:
+        warn(caveat)
     try:
-        return writer.generate(_tree(fitted), unsupported_level=ErrorLevel.RAISE)
+        return writer.generate(_tree(fitted, dialect.lower()), unsupported_level=ErrorLevel.RAISE)
     except RecursionError:
         raise _too_long() from None
     except SqlglotError as error:
@@ -47,6 +50,19 @@ def _dialect(name: str) -> Dialect:
     if not isinstance(name, str) or name.lower() not in DIALECT_MODULE_NAMES:
         raise EconError(f"dialect={name!r} is not known. {suggestion(str(name), sorted(DIALECT_MODULE_NAMES))}")
     return Dialect.get_or_raise(name.lower())
+
+
+def _check_names(names: Sequence[str], dialect: str) -> None:
+    if dialect in _SUBSTITUTE_VARIABLES and (variables := [name for name in names if "${" in name]):
+        raise EconError(
+            f"{dialect} would substitute a variable in the name {listing(variables)}, even inside quotes. "
+            "Rename the column and fit again, or use predict(new)."
+        )
+    if dialect not in _MIND_CASE_IN_QUOTES and (twins := alike_but_for_case(names)):
+        warn(
+            f"The model reads the columns {listing(twins)}, and {dialect} ignores letter case in names, so it would "
+            "read one for the other. Rename one and fit again."
+        )
 
 
 def _too_long() -> EconError:
@@ -63,30 +79,30 @@ def _is_finite_test(expr: Expr) -> bool:
     return expr.op == "coalesce" and expr.args[0].op == "is_finite" and expr.args[1].value is False
 
 
-def _tree(root: Expr) -> Sql:
+def _tree(root: Expr, dialect: str) -> Sql:
     done: dict[Expr, Sql] = {}
     for expr in walk([root], _children):
-        done[expr] = _apply(expr, [done[child] for child in _children(expr)])
+        done[expr] = _apply(expr, [done[child] for child in _children(expr)], dialect)
     # Nodes are shared so far. This counts them as they will be written, and stops at the limit.
     if any(i > _MAX_NODES for i, _ in enumerate(done[root].dfs())):
         raise _too_long()
     return done[root]
 
 
-def _apply(expr: Expr, args: list[Sql]) -> Sql:
+def _apply(expr: Expr, args: list[Sql], dialect: str) -> Sql:
     if _is_finite_test(expr):
         # Never null, and false for NaN whether a database orders it last or not at all.
         size = args[0] if isinstance(args[0], exp.Abs) else exp.Abs(this=args[0])
-        return _binary(exp.LT, exp.Coalesce(this=size, expressions=[_literal(_LARGEST)]), _literal(_LARGEST))
+        return _binary(exp.LT, exp.Coalesce(this=size, expressions=[literal(_LARGEST)]), literal(_LARGEST))
     if expr.op in DEFINITIONS:
         return args[0]
     match expr.op:
         case "lit":
-            return _literal(expr.value)
+            return literal(expr.value, dialect)
         case "col":
             return exp.column(expr.value, quoted=True)
         case "lookup":
-            return _lookup(expr, args)
+            return _lookup(expr, args, dialect)
         case "pow" if expr.args[1].op == "lit" and expr.args[1].value > 0 and float(expr.args[1].value).is_integer():
             return exp.Pow(this=args[0], expression=args[1])
         case "lag":
@@ -104,7 +120,7 @@ def _apply(expr: Expr, args: list[Sql]) -> Sql:
     return _OPERATORS[expr.op](*args)
 
 
-def _lookup(expr: Expr, at: list[Sql]) -> Sql:
+def _lookup(expr: Expr, at: list[Sql], dialect: str) -> Sql:
     table, keys, column = expr.value
     levels = collect(table.filter(~is_null(column)), [*keys, column], MAX_CASE_LEVELS + 1)
     if levels.height > MAX_CASE_LEVELS:
@@ -112,31 +128,17 @@ def _lookup(expr: Expr, at: list[Sql]) -> Sql:
             f"{'^'.join(map(label, keys))!r} has more than {MAX_CASE_LEVELS:,} levels, which is the limit for a SQL "
             "CASE. Use predict(new), or write the frames of fixef() as tables and join them."
         )
+    *key_columns, values = levels.sort(levels.columns[:-1])
+    for key, key_column in zip(keys, key_columns, strict=True):
+        check_levels(label(key), key_column, dialect)
+    written = [column_literals(key_column, dialect) for key_column in key_columns]
     branches = []
-    for *level, value in levels.sort(levels.columns[:-1]).iter_rows():
-        wanted = list(map(_literal, level))
+    for *wanted, value in zip(*written, values, strict=True):
         tests = [_binary(exp.EQ, key, item) for key, item in zip(at, wanted, strict=True)]
         test = wanted[0] if len(at) == 1 else reduce(lambda a, b: exp.And(this=a, expression=b), tests)
         # A flag is only ever tested for null, and not every database has boolean values.
-        branches.append(exp.If(this=test, true=_literal(int(value) if isinstance(value, bool) else value)))
+        branches.append(exp.If(this=test, true=literal(int(value) if isinstance(value, bool) else value)))
     return exp.Case(this=at[0] if len(at) == 1 else None, ifs=branches) if branches else exp.Null()
-
-
-def _literal(value: Any) -> Sql:
-    if isinstance(value, float) and not math.isfinite(value):
-        return exp.Null()
-    if isinstance(value, float):
-        # Without an exponent a number with a point would be a decimal.
-        text = repr(abs(value))
-        number = exp.Literal(this=text if "e" in text else f"{text}e0", is_string=False)
-        return exp.Paren(this=exp.Neg(this=number)) if value < 0 else number
-    if isinstance(value, str) and "${" in value:  # Spark and Hive would substitute a variable, even inside quotes
-        before, _, after = value.partition("${")
-        return _binary(exp.DPipe, _literal(before + "$"), _literal("{" + after))
-    try:
-        return exp.convert(value)
-    except ValueError:
-        raise EconError(f"The level {value!r} has no SQL literal. Cast its column to text or a number.") from None
 
 
 def _binary(kind: type, a: Sql, b: Sql) -> Sql:
@@ -150,15 +152,15 @@ def _case(condition: Sql, then: Sql, otherwise: Sql = None) -> Sql:
 
 def _only_if(kind: type, x: Sql) -> Sql:
     """x where it compares so with zero. Many databases raise outside a function's domain, and none does on null."""
-    return _case(_binary(kind, x, _literal(0)), x)
+    return _case(_binary(kind, x, literal(0)), x)
 
 
 def _divide(a: Sql, b: Sql) -> Sql:
-    return _binary(exp.Div, a, exp.Nullif(this=b, expression=_literal(0)))
+    return _binary(exp.Div, a, exp.Nullif(this=b, expression=literal(0)))
 
 
 def _power(a: Sql, b: Sql) -> Sql:
-    zero = _literal(0)
+    zero = literal(0)
     is_real = _binary(exp.Or, _binary(exp.GTE, a, zero), _binary(exp.EQ, b, exp.Floor(this=b)))
     is_bounded = _binary(exp.Or, _binary(exp.NEQ, a, zero), _binary(exp.GTE, b, zero))
     return exp.Pow(this=_case(_binary(exp.And, is_real, is_bounded), a), expression=b)

@@ -103,6 +103,7 @@ class GlmModel(Model):
             response=self.problem.family.mean(INDEX),
             effects=fitted_effects(effects, np.ones(1)) if effects else (),
             known=known_rows(self.design) & self.is_bounded & is_finite(self.problem.offset),
+            columns=self.design.coding.exogenous,
             panel=sample.timeline.settled_index,
         )
 

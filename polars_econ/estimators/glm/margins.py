@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from polars_econ.algebra.derivatives import derivatives
-from polars_econ.algebra.expr import ONE, ZERO, Array, Expr, dummy, node, param, substitute, walk
+from polars_econ.algebra.expr import ONE, ZERO, Array, Expr, all_of, count_if, dummy, node, param, substitute, walk
 from polars_econ.algebra.matrices import square_root
 from polars_econ.algebra.row_functions import replace_nodes
 from polars_econ.covariance.compute import covariance
@@ -17,12 +18,17 @@ from polars_econ.design.coding import Column
 from polars_econ.design.factors import Factor
 from polars_econ.design.projection import project
 from polars_econ.engines.families import combination
-from polars_econ.engines.totals import sums
-from polars_econ.errors import EconError
+from polars_econ.engines.totals import sums, totals
+from polars_econ.errors import EconError, listing, warn
 from polars_econ.estimators.estimate import INDEX, Estimate
+from polars_econ.estimators.identification import find_collinearity
 
 if TYPE_CHECKING:
     from polars_econ.estimators.glm.estimator import GlmModel
+
+
+#: From some columns, how much each of them changes.
+Change = Callable[[Sequence[Expr]], list[Expr]]
 
 
 class Effect(NamedTuple):
@@ -33,6 +39,8 @@ class Effect(NamedTuple):
     pull: Expr
     direct: dict[int, Expr]
     replaced: Sequence[int] = ()
+    #: The ways in which the effect supposes a row to be other than it is.
+    changes: Sequence[Change] = ()
 
 
 class _Response:
@@ -94,9 +102,20 @@ def _of_numbers(model: GlmModel, response: _Response, factors: Sequence[Factor])
             continue
         if _is_indicator(value, model):
             exprs = [response.columns[j] for j in touched]
-            yield response.contrast(name, touched, *(replace_nodes(exprs, {value: level}) for level in (ONE, ZERO)))
+            effect = response.contrast(name, touched, *(replace_nodes(exprs, {value: level}) for level in (ONE, ZERO)))
+            yield effect._replace(changes=[partial(_to_value, variable=value, level=level) for level in (ONE, ZERO)])
         elif not any(part in variables for part in _parts(value) if part is not value):
-            yield response.slope(name, _rates(response.columns, value))
+            effect = response.slope(name, _rates(response.columns, value))
+            yield effect._replace(changes=[partial(_rates, variable=value)])
+
+
+def _to_value(columns: Sequence[Expr], variable: Expr, level: Expr) -> list[Expr]:
+    moved = replace_nodes(columns, {variable: level})
+    return [ZERO if new is old else new - old for new, old in zip(moved, columns, strict=True)]
+
+
+def _to_level(columns: Sequence[Expr], key: Expr, level: Any) -> list[Expr]:
+    return [_at_level(c, key, level) - c if c.op == "dummy" and key in c.args[1:] else ZERO for c in columns]
 
 
 def _at_level(column: Expr, key: Expr, level: Any) -> Expr:
@@ -120,7 +139,8 @@ def _of_categories(model: GlmModel, response: _Response) -> Iterator[Effect]:
         for level, column in own.items():
             if column.name in kept and level != base:
                 on = [_at_level(response.columns[j], key, level) for j in touched]
-                yield response.contrast(column.name, touched, on, off)
+                effect = response.contrast(column.name, touched, on, off)
+                yield effect._replace(changes=[partial(_to_level, key=key, level=to) for to in (level, base)])
 
 
 def _base_level(model: GlmModel, own: dict[Any, Column], kept: set[str], omitted: Any) -> Any:
@@ -130,6 +150,28 @@ def _base_level(model: GlmModel, own: dict[Any, Column], kept: set[str], omitted
         return omitted
     present = [level for level, count in zip(own, counts, strict=True) if count]
     return next((level for level in present if own[level].name not in kept), present[0])
+
+
+def _identified(model: GlmModel, effects: Sequence[Effect]) -> Array:
+    """False for an effect that moves a dropped term, in a way that no row of the sample did."""
+    dropped = [column for j, column in enumerate(model.design.coding.exogenous) if j not in model.fit.places]
+    dropped_exprs = [column.expr for column in dropped]
+    doubtful = [
+        m
+        for m, effect in enumerate(effects if dropped else ())
+        if any(moved is not ZERO for change in effect.changes for moved in change(dropped_exprs))
+    ]
+    identified = np.ones(len(effects), dtype=bool)
+    if doubtful:
+        collinearity = find_collinearity(model.sample, model.columns, dropped)
+        stays = (all_of(collinearity.survives(c(collinearity.columns)) for c in effects[m].changes) for m in doubtful)
+        identified[doubtful] = totals(model.sample.table, [count_if(~condition) for condition in stays]) == 0
+    if names := [effect.name for effect, flag in zip(effects, identified, strict=True) if not flag]:
+        warn(
+            f"The marginal effects of {listing(names)} are null: they depend on terms that the sample cannot "
+            f"estimate ({listing(column.name for column in dropped)}). Merge the empty cells, or drop the interaction."
+        )
+    return identified
 
 
 def margins(model: GlmModel, estimate: Estimate) -> tuple[list[str], Array, Array]:
@@ -166,4 +208,5 @@ def margins(model: GlmModel, estimate: Estimate) -> tuple[list[str], Array, Arra
             ),
         )
         errors = covariance(estimate.errors.kind, joint).errors
-    return [effect.name for effect in effects], np.array(found[: len(effects)]) / weight, errors / weight
+    divisors = np.where(_identified(model, effects), weight, np.nan)
+    return [effect.name for effect in effects], np.array(found[: len(effects)]) / divisors, errors / divisors

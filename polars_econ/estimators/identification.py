@@ -1,0 +1,154 @@
+"""Which predictions the sample identifies.
+
+A dropped term, or a redundant level of the effects, stands for a combination of columns that is zero on every row of
+the sample. Any multiple of it could be added to the coefficients, so a prediction means something only on a row where
+it is zero too. One combination of them all, with irregular weights, finds the rows that break any of them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from polars_econ.algebra.expr import ONE, TRUE, ZERO, Array, Expr, col, max_of, min_of, total
+from polars_econ.algebra.orthogonal import solve_upper
+from polars_econ.design.coding import Column
+from polars_econ.design.effects import Effect
+from polars_econ.design.projection import Projection, project
+from polars_econ.design.sample import Sample
+from polars_econ.design.space import build_space
+from polars_econ.engines.families import combination
+from polars_econ.engines.plan import Values
+from polars_econ.engines.totals import totals
+from polars_econ.estimators.estimate import FittedEffect
+from polars_econ.estimators.linear import fitted_effects
+
+# A combination's parts are scaled to about one, and these are relative to that.
+_TERM_GAP = 1e-7
+_EFFECT_GAP = 1e-6  # effects may be solved by iteration
+_ROUNDING = 1e-13  # of each part, for rows far outside the sample's range
+_NOISE_MARGIN = 100.0  # times the largest gap on a row of the sample, where the true gap is zero
+_LEVEL_VALUE = col("level value")
+
+
+def _irregular(size: int, seed: int = 0) -> Array:
+    return np.random.default_rng(seed).uniform(1, 2, size)
+
+
+@dataclass(frozen=True, eq=False)
+class Collinearity:
+    """`columns` · `weights` equals `absorbed` on every row of the sample, and `columns` · `absent` is exactly zero."""
+
+    columns: tuple[Expr, ...]
+    weights: Array
+    absorbed: Expr
+    #: Weights for the columns that are zero throughout the sample, and so have no scale.
+    absent: Array
+    tolerance: float
+    #: Terms that an estimator dropped from transformed rows, though the sample's own rows tell them apart.
+    unexplained: tuple[str, ...]
+
+    def holds(self) -> Expr:
+        """True on the rows whose prediction does not depend on the dropped coefficients."""
+        return self._vanishes(self.columns, self.absorbed)
+
+    def survives(self, changes: Sequence[Expr]) -> Expr:
+        """True on the rows where it still holds after each column has changed by so much."""
+        return self._vanishes(changes, ZERO)
+
+    def _vanishes(self, values: Sequence[Expr], absorbed: Expr) -> Expr:
+        gap = combination(values, self.weights) - absorbed
+        pairs = zip(values, self.weights, strict=True)
+        size = total(abs(value * weight) for value, weight in pairs if value.op != "dummy")
+        return (abs(gap) <= self.tolerance + _ROUNDING * size) & combination(values, self.absent).eq(0.0)
+
+
+def find_collinearity(sample: Sample, kept: Sequence[Column], dropped: Sequence[Column]) -> Collinearity:
+    """Regress the dropped columns on the kept ones and the effects. `columns` are the kept ones, then the dropped."""
+    columns = [*kept, *dropped]
+    exprs = tuple(column.expr for column in columns)
+    space = build_space(sample.table, columns, sample.weight, sample.effects)
+    (weight_sum,) = sample.sums(sample.weight)
+    sizes = np.sqrt(np.diag(space.first.raw_gram) / weight_sum)
+    is_dropped = np.arange(len(columns)) >= len(kept)
+    mix = _irregular(len(columns)) * (is_dropped & ~space.independent)
+    weights = mix / np.where(sizes > 0, sizes, np.inf)
+    explained = space.coordinates @ weights[:, None]
+    weights[space.independent] = -solve_upper(space.coordinates[:, space.independent], explained)[:, 0]
+    weights[np.abs(weights) * sizes < _ROUNDING] = 0.0
+
+    combined, absorbed = combination(exprs, weights), ZERO
+    if sample.effects and weights.any():
+        absorbed = _summed_effects(project(sample.table, [combined], sample.weight, sample.effects))
+    (noise,) = totals(sample.table, [max_of(abs(combined - absorbed))])
+    return Collinearity(
+        columns=exprs,
+        weights=weights,
+        absorbed=absorbed,
+        absent=mix * (sizes == 0),
+        tolerance=_TERM_GAP + _NOISE_MARGIN * float(noise),
+        unexplained=tuple(columns[j].name for j in np.flatnonzero(is_dropped & space.independent)),
+    )
+
+
+def linked_levels(sample: Sample, fitted: Sequence[FittedEffect]) -> Expr:
+    """True on the rows whose levels have a sum of effects that the sample determines."""
+    if sample.effects is None or not sample.effects.minors:
+        return TRUE
+    if len(sample.effects.minors) > 1:
+        return _Recovery(sample).succeeds()
+    (minor,) = sample.effects.minors
+    (sets,) = (effect.sets for effect in fitted if effect.sets is not None)
+    if not sets.any():
+        return TRUE
+    own_set = _by_level(minor, sets.astype(float))
+    return own_set.eq(sample.table.group(*sample.effects.major.exprs).lookup(min_of(own_set)))
+
+
+def arbitrary_effects(sample: Sample) -> list[str]:
+    """The effects that stay undetermined once the first level of each connected set is put at zero."""
+    if sample.effects is None or len(sample.effects.minors) < 2:
+        return []
+    return _Recovery(sample).arbitrary_effects()
+
+
+class _Recovery:
+    """Make up values for the smaller effects, and estimate them from their sum. What is identified comes back."""
+
+    def __init__(self, sample: Sample) -> None:
+        assert sample.effects
+        minors = sample.effects.minors
+        made_up = {effect: _irregular(effect.count, seed) for seed, effect in enumerate(minors)}
+        outcome = total(_by_level(effect, values) for effect, values in made_up.items())
+        self._projection = project(sample.table, [outcome], ONE, sample.effects)
+        self._errors = [made_up[minor.effect] - minor.coefficients[:, 0] for minor in self._projection.minors]
+        self._gap = abs(outcome - _summed_effects(self._projection))
+        (noise,) = totals(sample.table, [max_of(self._gap)])
+        self._tolerance = _EFFECT_GAP + _NOISE_MARGIN * float(noise)
+
+    def succeeds(self) -> Expr:
+        # An error that all an effect's levels share goes to the largest effect, and changes no sum.
+        if all(np.ptp(errors) <= self._tolerance for errors in self._errors):
+            return TRUE
+        return self._gap <= self._tolerance
+
+    def arbitrary_effects(self) -> list[str]:
+        names = []
+        for minor, errors in zip(self._projection.minors, self._errors, strict=True):
+            first_of_set = np.unique(minor.labels, return_index=True)[1][minor.labels]
+            if np.abs(errors - errors[first_of_set]).max() > self._tolerance:
+                names.append(minor.effect.key.name)
+        return names
+
+
+def _by_level(effect: Effect, values: Array) -> Expr:
+    assert effect.levels is not None
+    frame = effect.levels.with_columns(level_value=values)
+    return Values(frame, (*effect.exprs, _LEVEL_VALUE), effect.exprs).lookup(_LEVEL_VALUE)
+
+
+def _summed_effects(projection: Projection) -> Expr:
+    """For each row, what the effects explain of the one projected column."""
+    return total(effect.table.lookup(effect.value) for effect in fitted_effects(projection, np.ones(1)))
