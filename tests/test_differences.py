@@ -44,7 +44,7 @@ def test_first_differences_drop_what_only_rounding_moves(econ, rows, noise):
         ("reg", "y ~ lag(x) + {} | id", "diff(size):z", {}),
         ("reg", "y ~ t + {}", "I(year - 2015)", {}),
         ("reg", "y ~ lag(x) + {} | w ~ z", "diff(size)", {}),
-        ("poisson", "w ~ lag(x) + {}", "diff(year)", {}),
+        ("poisson", "w ~ lag(x) + {}", "diff(year)", {"vcov": "HC1"}),
         ("robust", "y ~ lag(x) + {}", "diff(size)", {}),
         ("dynamic_panel", "y ~ lag(y) + x + {}", "size", {"collapse": True}),
     ],

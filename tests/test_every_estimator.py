@@ -1,5 +1,6 @@
 """Every estimator, crossed with the shared keywords: it does what the keyword says, or refuses by name."""
 
+import re
 import warnings
 
 import numpy as np
@@ -34,6 +35,7 @@ CALLS = {
     "ridge": ("ridge", "y ~ x + z", {"penalty": 0.1}),
     "partial_linear": ("partial_linear", "y ~ x", {"smooth": "z", "bandwidth": 1.0}),
 }
+WITHOUT_HAC = ("between", "dynamic", "lasso", "ridge")
 every_estimator = pytest.mark.parametrize("name", CALLS)
 
 
@@ -55,7 +57,7 @@ def fit_or_refusal(source, name, word=None, **keywords):
         with warnings.catch_warnings(action="ignore", category=pe.EconWarning):
             return getattr(source, method)(model, **own, **keywords)
     except pe.EconError as error:
-        if word is None or word not in str(error).lower():
+        if word is None or not re.search(word, str(error).lower()):
             raise
         return None
 
@@ -80,15 +82,28 @@ def test_engines_agree_with_weights_clusters_and_missing_values(econ, engine, ro
 @every_estimator
 @pytest.mark.parametrize(
     ("keywords", "word"),
-    [({"weights": "w"}, "weight"), ({"cluster": "pair"}, "cluster"), ({"vcov": pe.HAC(1, "t", "id")}, "")],
+    [({"weights": "w"}, "weight"), ({"cluster": "pair"}, "cluster"), ({"vcov": pe.HAC(1, "t", "id")}, "hac|vcov")],
     ids=["weights", "cluster", "hac"],
 )
 def test_no_keyword_is_ignored(rows, name, keywords, word):
     fit = fit_or_refusal(rows.econ, name, word, **keywords)
+    if "vcov" in keywords:
+        assert (fit is None) == (name in WITHOUT_HAC)
     if fit is not None:
-        assert not np.allclose(numbers(fit), numbers(fit_or_refusal(rows.econ, name)), rtol=1e-6, equal_nan=True)
+        # Any sandwich differs from the default errors, so HAC is compared with the same sandwich without its lag.
+        without = (
+            {"vcov": pe.HAC(0, "t", "id")} if "vcov" in keywords else {"vcov": "HC1"} if "cluster" in keywords else {}
+        )
+        plain = fit_or_refusal(rows.econ, name, "vcov", **without) or fit_or_refusal(rows.econ, name)
+        assert not np.allclose(numbers(fit), numbers(plain), rtol=1e-6, equal_nan=True)
     with pytest.raises(pe.EconError, match="no keyword 'wieghts'"):
         fit_or_refusal(rows.econ, name, wieghts="w")
+
+
+@pytest.mark.parametrize("name", [name for name in CALLS if name not in WITHOUT_HAC])
+def test_hac_over_all_lags_is_clustering_by_entity(rows, name):
+    fit = fit_or_refusal(rows.econ, name, vcov=pe.HAC(7, "t", "id", kernel="truncated", adjust=False))
+    close(numbers(fit), numbers(fit_or_refusal(rows.econ, name, vcov=pe.Cluster("id", adjust="none"))), 1e-5)
 
 
 @pytest.mark.parametrize("name", [name for name, (_, _, own) in CALLS.items() if "entity" not in own])

@@ -238,6 +238,24 @@ def test_random_draws_repeat_with_a_seed_in_any_row_order(econ, panel):
     assert abs(test.p_value - expected) < 4 * (expected * (1 - expected) / 2000) ** 0.5
 
 
+@pytest.mark.parametrize("weights", ["rademacher", "webb"])
+def test_clusters_read_in_batches_give_the_same_test(econ, panel, monkeypatch, weights):
+    def bootstrap(on):
+        fit = on.reg("y ~ x + z | t", weights="w", cluster="id^h")
+        return fit.test.wild_bootstrap("z = -0.3", reps=3999, weights=weights, seed=1)
+
+    held = bootstrap(panel.econ)
+    monkeypatch.setattr("polars_econ.diagnostics.bootstrap._HELD_SUMS", 0)
+    whole = bootstrap(panel.reverse().econ)
+    monkeypatch.setattr("polars_econ.diagnostics.bootstrap._VALUES_AT_ONCE", 15_001)
+    monkeypatch.setattr("polars_econ.covariance.cluster_sums._VALUES_AT_ONCE", 500)
+    batched = bootstrap(econ(panel))
+    assert batched.p_value == whole.p_value
+    close(batched.confidence_set, whole.confidence_set)
+    assert abs(batched.p_value - held.p_value) < 4 * (2 * held.p_value * (1 - held.p_value) / 3999) ** 0.5
+    close(np.ptp(batched.confidence_set), np.ptp(held.confidence_set), 0.06)
+
+
 @pytest.mark.parametrize(
     ("action", "message"),
     [

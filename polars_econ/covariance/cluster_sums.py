@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+import polars as pl
 
 from polars_econ.algebra.expr import Array, Expr
 from polars_econ.engines.base import Request
@@ -17,15 +18,29 @@ _VALUES_AT_ONCE = 1_000_000
 
 def cluster_sums(table: Table, keys: Sequence[Expr], aggregates: Sequence[Expr]) -> Iterator[Array]:
     """Batches with one row a cluster, in no fixed order. The table's checks are verified after the last."""
+    return (values for _, values in _batches(table, keys, aggregates, shown=()))
+
+
+def keyed_cluster_sums(
+    table: Table, keys: Sequence[Expr], aggregates: Sequence[Expr]
+) -> Iterator[tuple[pl.DataFrame, Array]]:
+    """`cluster_sums`, with each batch's keys."""
+    return _batches(table, keys, aggregates, shown=keys)
+
+
+def _batches(
+    table: Table, keys: Sequence[Expr], aggregates: Sequence[Expr], shown: Sequence[Expr]
+) -> Iterator[tuple[pl.DataFrame, Array]]:
     checks = table.checks
-    wanted = [*aggregates, *(check.aggregate for check in checks)]
+    wanted = [*shown, *aggregates, *(check.aggregate for check in checks)]
     seen, step = np.zeros(len(checks)), max(_VALUES_AT_ONCE // len(wanted), 1)
     with session(table.source) as engine:
         for (frame,) in engine.batches([Request(table.group(*keys), wanted)]):
             for start in range(0, frame.height, step):
-                values = frame[start : start + step].to_numpy().astype(float, copy=False)
+                batch = frame[start : start + step]
+                values = batch[:, len(shown) :].to_numpy().astype(float, copy=False)
                 seen += values[:, len(aggregates) :].sum(axis=0)
-                yield values[:, : len(aggregates)]
+                yield batch[:, : len(shown)], values[:, : len(aggregates)]
     verify_checks(checks, seen)
 
 

@@ -1,4 +1,4 @@
-"""The wild cluster bootstrap with the null imposed, from one scan for sums by cluster.
+"""The wild cluster bootstrap with the null imposed, from sums by cluster.
 
 A draw's t statistic is (n₀ + δ·n₁)/√(q₀ + 2δ·q₁ + δ²·q₂), where δ is the estimate's distance from the null. So five
 numbers a draw give the p-value at every null, and with it the confidence interval.
@@ -7,26 +7,30 @@ numbers a draw give the p-value at every null, and with it the confidence interv
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from itertools import starmap
+from typing import NamedTuple
 
 import numpy as np
+import polars as pl
+from scipy.linalg import block_diag
 
 from polars_econ.algebra.expr import Array, Expr, sum_of
 from polars_econ.algebra.inference import Test, check_level
 from polars_econ.algebra.matrices import square_root
-from polars_econ.covariance.cluster_sums import verify_checks
+from polars_econ.covariance.cluster_sums import keyed_cluster_sums
 from polars_econ.covariance.compute import covariance
 from polars_econ.covariance.kinds import Cluster
 from polars_econ.design.effect_leverage import effect_directions, nested_effects
+from polars_econ.diagnostics.cluster_weights import SUPPORTS, cluster_seeds, enumerated, keyed
 from polars_econ.diagnostics.residuals import regression, with_residuals
-from polars_econ.engines.session import collect
 from polars_econ.errors import EconError, choice, whole_number
 from polars_econ.estimators.estimate import Estimate
 from polars_econ.estimators.linear import LinearModel
 
-_WEIGHTS = {"rademacher": np.array([-1.0, 1.0]), "webb": np.outer([-1, 1], np.sqrt([0.5, 1, 1.5])).ravel()}
 _MAX_LEVELS = 500  # of effects that cross clusters
-_MAX_SUMS = 20_000_000
+_HELD_SUMS = 1_000_000  # more are read in batches, again for each pass
 _MAX_REPS = 10_000_000
 _VALUES_AT_ONCE = 1_000_000
 # A draw of equal weights gives back the sample's own |t|, but for rounding. Were it not counted, three clusters
@@ -34,12 +38,14 @@ _VALUES_AT_ONCE = 1_000_000
 _TIE = 1 - 1e-9
 #: Distances from the estimate, in standard errors, at which a null is tried.
 _GRID = np.concatenate([np.arange(1, 81) / 10, np.geomspace(8.5, 1e5, 60)])
+#: Some clusters' weights in some draws, and their two kinds of sums.
+_Weighted = tuple[Array, Array, Array]
 
 
 def wild_bootstrap(estimate: Estimate, contrast: Array, distance: float, null: str, reps: int, weights: str,
                    seed: int | None, level: float) -> Test:  # fmt: skip
     """`distance` is `contrast`·β less its value under the null."""
-    support = _WEIGHTS[weights := choice("weights", weights, _WEIGHTS)]
+    support = SUPPORTS[weights := choice("weights", weights, SUPPORTS)]
     if (reps := whole_number("reps", reps, 1)) > _MAX_REPS:
         raise EconError(f"reps can be at most {_MAX_REPS:,}; got {reps:,}.")
     rng = np.random.default_rng(None if seed is None else whole_number("seed", seed))
@@ -51,18 +57,27 @@ def wild_bootstrap(estimate: Estimate, contrast: Array, distance: float, null: s
     length = float(np.linalg.norm(direction))
     if length <= 1e-12 * np.linalg.norm(np.abs(contrast) @ np.abs(model.influence)):
         raise EconError(f"{null!r} is already fixed by the fit's restrictions, so it cannot be tested.")
-    sums = _ClusterSums(model, model.sample.columns.key(kind.columns[0]).exprs, direction / length)
-    clusters, error = len(sums.score), length * sums.error
+    errors = estimate.errors if kind.kind == "CR1" else covariance(Cluster(*kind.columns), model.scores())
+    clusters = int(errors.max_rank) + 1
+    sums = _ClusterSums(model, model.sample.columns.key(kind.columns[0]).exprs, direction / length, clusters)
+    error = length * sums.error
     is_complete = clusters * math.log2(len(support)) < 64 and len(support) ** clusters <= reps
     reps = len(support) ** clusters if is_complete else reps
-    draws = _Draws(np.hstack([sums.respond(v) for v in _weights(support, clusters, reps, is_complete, rng)]))
+    draws = _Draws(np.hstack(list(sums.responses(support, reps, is_complete, rng))))
     centre = float(contrast @ estimate.coef)
     interval = (centre - error * draws.reach(1, 1 - level), centre + error * draws.reach(-1, 1 - level))
-    errors = estimate.errors if kind.kind == "CR1" else covariance(Cluster(*kind.columns), model.scores())
     statistic = distance / float(np.linalg.norm(contrast @ errors.root))
     name = f"Wild cluster bootstrap ({'all ' * is_complete}{reps:,} {weights.title()} draws, {clusters:,} clusters)"
     details = {"level": level, "reps": reps, "weights": weights, "enumerated": is_complete, "clusters": clusters}
     return Test(name, statistic, None, draws.p_value(distance / error), null, "t", [interval], details)
+
+
+class _Batch(NamedTuple):
+    """Some clusters' keys and sums, one row each."""
+
+    keys: pl.DataFrame
+    residual: Array
+    tested: Array
 
 
 class _ClusterSums:
@@ -71,7 +86,7 @@ class _ClusterSums:
     Effects that cross clusters count among u, as each draw has its own. Nested ones drop out of every such sum.
     """
 
-    def __init__(self, model: LinearModel, keys: tuple[Expr, ...], direction: Array) -> None:
+    def __init__(self, model: LinearModel, keys: tuple[Expr, ...], direction: Array, clusters: int) -> None:
         sample, space = model.sample, model.space
         flags, to_basis = _crossing_effects(model, keys)
         own = space.to_working @ regression(model).directions()
@@ -79,35 +94,63 @@ class _ClusterSums:
         demeaned = space.working.demeaned()
         columns = [*(demeaned[j] for j in used), *flags]
         sides = (sample.weight * model.error, sample.weight * space.expr(direction))
-        checks = sample.table.checks
-        wanted = [*(sum_of(side * column) for side in sides for column in columns), *(c.aggregate for c in checks)]
-        most = _MAX_SUMS // len(wanted)
-        frame = collect(sample.table.group(*keys), [*keys, *wanted], most + 1)
-        if frame.height > most:
-            raise EconError(
-                f"wild_bootstrap() takes at most {most:,} clusters for a model this wide. With so many, the usual "
-                "clustered errors are accurate: use wald()."
-            )
-        # In the order of the keys, so that a seed gives the same draws on every engine.
-        values = frame.sort(frame.columns[: len(keys)])[:, len(keys) :].to_numpy().astype(float)
-        verify_checks(checks, values[:, 2 * len(columns) :].sum(axis=0))
-        raw = values[:, : 2 * len(columns)].reshape(len(values), 2, len(columns))
-        both = np.concatenate([raw[..., : len(used)] @ own[used], raw[..., len(used) :] @ to_basis], axis=2)
-        self._residual, self._tested = both[:, 0], both[:, 1]
+        self._table, self._keys = sample.table, keys
+        self._aggregates = [sum_of(side * column) for side in sides for column in columns]
+        self._to_basis = block_diag(own[used], to_basis)
         along = regression(model).directions().T @ direction
-        self.score, self._share = self._residual[:, : len(along)] @ along, self._tested[:, : len(along)] @ along
+        self._along = np.pad(along, (0, self._to_basis.shape[1] - len(along)))
+        self._held = self._whole() if clusters * len(self._aggregates) <= _HELD_SUMS else None
+        batches = [self._held] if self._held else self._batches()
         #: The clustered standard error of a′y, with no factor.
-        self.error = float(np.linalg.norm(self.score))
+        self.error = math.sqrt(sum(np.square(batch.residual @ self._along).sum() for batch in batches))
         if self.error < 1e-10 * math.sqrt(model.variance):
             raise EconError("This contrast has no clustered variance: it rests on single clusters. Test another.")
 
-    def respond(self, weights: Array) -> Array:
-        """n₀, n₁, q₀, q₁ and q₂ for each row of weights, with δ in standard errors."""
-        score, share = self.score / self.error, self._share
-        fixed = weights * score - (weights @ self._residual) @ (self._tested.T / self.error)
-        moving = weights * share - (weights @ self._tested) @ self._tested.T
-        squares = [np.einsum("ij,ij->i", a, b) for a, b in ((fixed, fixed), (fixed, moving), (moving, moving))]
-        return np.array([weights @ score, weights @ share, *squares])
+    def _batch(self, keys: pl.DataFrame, values: Array) -> _Batch:
+        residual, tested = (side @ self._to_basis for side in np.hsplit(values, 2))
+        return _Batch(keys, residual, tested)
+
+    def _batches(self) -> Iterator[_Batch]:
+        return starmap(self._batch, keyed_cluster_sums(self._table, self._keys, self._aggregates))
+
+    def _whole(self) -> _Batch:
+        """In the order of the keys, so that a seed gives the same draws on every engine."""
+        frames, values = zip(*keyed_cluster_sums(self._table, self._keys, self._aggregates), strict=True)
+        keys = pl.concat(frames)
+        order = keys.select(pl.arg_sort_by(keys.columns)).to_series().to_numpy()
+        return self._batch(keys[order], np.vstack(values)[order])
+
+    def responses(self, support: Array, reps: int, is_complete: bool, rng: np.random.Generator) -> Iterator[Array]:
+        """`_respond` for a bounded number of draws at a time."""
+        if self._held is None:
+            seed = int(rng.integers(2**63))
+            for draws in _ranges(reps, len(self._along)):
+                yield self._respond(partial(self._weighted_batches, support, draws, seed))
+            return
+        clusters = self._held.keys.height
+        for draws in _ranges(reps, clusters):
+            if is_complete:
+                weights = enumerated(support, draws, clusters)
+            else:
+                weights = support[rng.integers(0, len(support), (len(draws), clusters))]
+            yield self._respond([(weights, self._held.residual, self._held.tested)].copy)
+
+    def _weighted_batches(self, support: Array, draws: range, seed: int) -> Iterator[_Weighted]:
+        for keys, residual, tested in self._batches():
+            seeds = cluster_seeds(keys, seed)
+            for part in _ranges(keys.height, len(draws)):
+                yield keyed(support, draws, seeds[part]), residual[part], tested[part]
+
+    def _respond(self, scan: Callable[[], Iterable[_Weighted]]) -> Array:
+        """n₀, n₁, q₀, q₁ and q₂ for each draw, with δ in standard errors. One pass refits, and one sums the scores."""
+        refitted = sum(weights @ np.hstack([residual / self.error, tested]) for weights, residual, tested in scan())
+        fixed_fit, moving_fit = np.hsplit(np.asarray(refitted), 2)
+        squares = np.zeros((3, len(fixed_fit)))
+        for weights, residual, tested in scan():
+            fixed = weights * (residual @ self._along / self.error) - fixed_fit @ tested.T
+            moving = weights * (tested @ self._along) - moving_fit @ tested.T
+            squares += [np.einsum("ij,ij->i", a, b) for a, b in ((fixed, fixed), (fixed, moving), (moving, moving))]
+        return np.array([fixed_fit @ self._along, moving_fit @ self._along, *squares])
 
 
 def _crossing_effects(model: LinearModel, keys: tuple[Expr, ...]) -> tuple[Sequence[Expr], Array]:
@@ -122,14 +165,9 @@ def _crossing_effects(model: LinearModel, keys: tuple[Expr, ...]) -> tuple[Seque
     return found.dummies, found.to_basis
 
 
-def _weights(support: Array, clusters: int, reps: int, is_complete: bool, rng: np.random.Generator) -> Iterator[Array]:
-    step = max(_VALUES_AT_ONCE // clusters, 1)
-    for start in range(0, reps, step):
-        draws = np.arange(start, min(start + step, reps))
-        if is_complete:
-            yield support[draws[:, None] // len(support) ** np.arange(clusters) % len(support)]
-        else:
-            yield support[rng.integers(0, len(support), (len(draws), clusters))]
+def _ranges(count: int, values_each: int) -> Iterator[range]:
+    step = max(_VALUES_AT_ONCE // values_each, 1)
+    return (range(start, min(start + step, count)) for start in range(0, count, step))
 
 
 class _Draws:
