@@ -121,18 +121,23 @@ def test_the_kernel_estimate_and_its_sandwich_match_a_dense_solution(econ):
     fit = econ(frame).adaptive("y ~ x", "kernel", bandwidth=0.6, vcov="HC0")
     x, y = frame["x"].to_numpy(), frame["y"].to_numpy()
 
-    def solve(w):
-        def equation(slope):
-            u = np.subtract.outer(y - slope * x, y - slope * x) / 0.6
-            kernel = stats.norm.pdf(u) * w
-            return (w * (x - np.average(x, weights=w))) @ ((kernel * u).sum(axis=1) / kernel.sum(axis=1))
+    def equation(slope, w):
+        u = np.subtract.outer(y - slope * x, y - slope * x) / 0.6
+        kernel = stats.norm.pdf(u) * w
+        return (w * (x - np.average(x, weights=w))) @ ((kernel * u).sum(axis=1) / kernel.sum(axis=1))
 
-        slope = optimize.brentq(equation, 1.5, 2.5, xtol=1e-14)
+    def solve(w):
+        slope = optimize.brentq(equation, 1.5, 2.5, (w,), xtol=1e-14)
         return np.array([np.average(y - slope * x, weights=w), slope])
 
     close(values(fit.coef), solve(np.ones(80)), 1e-4)
     # The sandwich is the sum of each observation's squared influence, found here by nudging its weight.
     influence = approx_fprime(np.ones(80), solve, 1e-6)
+    # The slope's part of it is then widened, from the tangent of the equation to its flatter chord.
+    slope, reach = fit.coef["x"], 2 * max(np.linalg.norm(influence[1]), fit.with_vcov("iid").se["x"])
+    tangent = (equation(slope - 1e-5, np.ones(80)) - equation(slope + 1e-5, np.ones(80))) / 2e-5
+    chord = min(-equation(slope + step, np.ones(80)) / step for step in (reach, -reach))
+    influence += (tangent / chord - 1) * np.outer([-x.mean(), 1], influence[1])
     close(values(fit.se), np.linalg.norm(influence, axis=1), 5e-3)
 
 

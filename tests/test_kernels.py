@@ -199,3 +199,16 @@ def test_robinson_chooses_a_bandwidth_and_drops_collinear_terms(rows):
 def test_refusals(rows, ask, message):
     with pytest.raises(pe.EconError, match=message):
         ask(rows.econ)
+
+
+@pytest.mark.parametrize("degree", [0, 1])
+def test_bins_on_a_skewed_regressor(econ, degree):
+    """A third of the rows share the first bin, and the outcome climbs steeply within it."""
+    rng = np.random.default_rng(0)
+    x = rng.lognormal(0, 2, 20000)
+    y = np.log(x) + rng.normal(size=len(x))
+    row = econ(pl.DataFrame({"x": x, "y": y})).kernreg("y ~ x", degree=degree, points=[0.1]).row(0, named=True)
+    weights = stats.norm.pdf((x - 0.1) / row["bandwidth"])
+    exact = sm.WLS(y, np.vander(x - 0.1, degree + 1, increasing=True), weights).fit(cov_type="HC0")
+    close(row["fit"], exact.params[0], atol=0.025 * row["std_error"])
+    close(row["std_error"], exact.bse[0], 0.01)

@@ -84,8 +84,25 @@ def test_weights(econ, panel):
     fit = econ(panel).quantile("y ~ x + g", 0.37, weights="f", weights_type="frequency")
     same_fit(fit, repeated.econ.quantile("y ~ x + g", 0.37))
     same_fit(fit.with_vcov(cluster="id"), repeated.econ.quantile("y ~ x + g", 0.37, cluster="id"))
-    scaled = panel.with_columns(pl.col("x", "y") * pl.col("w"))
-    same_fit(econ(panel).quantile("y ~ x", 0.3, weights="w"), scaled.econ.quantile("y ~ 0 + w + x", 0.3))
+    scaled, weighted = (
+        panel.with_columns(pl.col("x", "y") * pl.col("w")),
+        econ(panel).quantile("y ~ x", 0.3, weights="w"),
+    )
+    close(values(weighted.coef), values(scaled.econ.quantile("y ~ 0 + w + x", 0.3).coef))
+    same_fit(panel.econ.quantile("y ~ x", 0.3, weights=pl.col("w") * 1e6), weighted)
+    same_fit(panel.with_columns(w=0.3).econ.quantile("y ~ x", 0.3, weights="w"), panel.econ.quantile("y ~ x", 0.3))
+
+
+def test_errors_under_very_unequal_weights():
+    rng, n = np.random.default_rng(0), 8000
+    x, w = rng.normal(size=n), np.where(rng.random(n) < 0.1, 50.0, 1.0)
+    frame = pl.DataFrame({"x": x, "y": 2 * x + rng.normal(size=n), "w": w, "g": np.arange(n) // 4})
+    design = matrix(frame, "x")
+    bread = np.linalg.inv(stats.norm.pdf(0) * (design.T * w) @ design)
+    asymptotic = np.sqrt(np.diag(0.25 * bread @ (design.T * w**2) @ design @ bread))
+    fit = frame.econ.quantile("y ~ x", weights="w")
+    for kind in ("HC0", "iid", pe.Cluster("g")):
+        close(values(fit.with_vcov(kind).se), asymptotic, 0.15)
 
 
 def test_units_order_and_missing_values(econ, panel):

@@ -140,3 +140,15 @@ def test_a_scale_of_zero_is_refused(rows, level):
 def test_refusals(rows, keywords, message):
     with pytest.raises(pe.EconError, match=message):
         rows.econ.robust("y ~ x", **keywords)
+
+
+@pytest.mark.parametrize("fill", [1e20, -9.97e36])
+@pytest.mark.parametrize(
+    ("method", "keywords"), [("robust", {}), ("robust", {"loss": "biweight"}), ("quantile", {})], ids=str
+)
+def test_how_far_out_a_fill_value_lies_cannot_matter(rows, method, keywords, fill):
+    near, far = (
+        getattr(rows.with_columns(rows["y"].clone().scatter(0, value)).econ, method)("y ~ x + z", **keywords)
+        for value in (np.sign(fill) * 1e4, fill)
+    )
+    same_fit(far, near, 1e-6)

@@ -21,7 +21,7 @@ from polars_econ.design.formula import Formula
 from polars_econ.design.sample import Options, Sample
 from polars_econ.engines.plan import Source
 from polars_econ.engines.totals import source_changed, sums
-from polars_econ.errors import EconError, warn
+from polars_econ.errors import EconError, after_dropping, warn
 from polars_econ.estimators.estimate import Estimate, Model, Predictor
 from polars_econ.estimators.likelihood import Maximum, information_criteria, maximise_rows
 from polars_econ.estimators.regressors import Regressors, read_regressors, require_plain
@@ -174,7 +174,10 @@ def adaptive(source: Source, formula: Formula, options: Options, kind: Vcov, nam
     regressors, density = read_regressors(source, formula, options), DENSITIES[name]
     nobs, parameters = regressors.sample.nobs, len(regressors.columns) + 1 + len(density.shapes)
     if nobs <= parameters:
-        raise EconError(f"Too few rows: {nobs} observations for {parameters} coefficients and shapes. Use robust().")
+        raise EconError(
+            f"Too few rows: {nobs} observations for {parameters} coefficients and shapes"
+            f"{after_dropping(regressors.sample.dropped)}. Use robust()."
+        )
     start, unit = resistant_start(regressors)
     try:
         maximum = _maximise(regressors, density, start, unit)

@@ -21,6 +21,7 @@ from polars_econ.errors import EconError
 #: Samples with no more rows than this are not binned.
 EXACT_ROWS = 5_000
 MAX_CELLS = 250_000
+_NO_VARIANCE = 1e-10  # of the mean square of x within its bin: less is rounding
 
 
 class Spread(NamedTuple):
@@ -57,7 +58,10 @@ def survey(screen: Screen, x: Column) -> tuple[Sample, Spread]:
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """In the order of `x`, each cell's weighted mean. `width` is that of the bins, or zero if there are none."""
+    """Sums at points `x`, in ascending order. `width` is that of the bins, or zero if there are none.
+
+    A bin whose rows differ in x is two points, which have its mean, its variance and its covariance with each value.
+    """
 
     x: Array
     width: float
@@ -66,10 +70,13 @@ class Cells:
     squared: Sums
     keys: tuple[Expr, ...]
     levels: list[Array]
+    #: For each point, its place in `levels`.
+    owners: Array
 
     def per_row(self, values: Array) -> list[Expr]:
-        """For each column of `values`, which has a row for each cell, the entry of a row's own cell."""
-        return tabulated(self.keys, self.levels, list(values.T))
+        """For each column of `values`, which has a row for each point, the mean over the points of a row's own cell."""
+        points = np.bincount(self.owners)
+        return tabulated(self.keys, self.levels, [np.bincount(self.owners, column) / points for column in values.T])
 
 
 def too_many_cells() -> EconError:
@@ -79,14 +86,18 @@ def too_many_cells() -> EconError:
 def summed(sample: Sample, x: Expr, values: Sequence[Expr], width: float, origin: float, *,
            squares: bool = True) -> Cells:  # fmt: skip
     """One scan. A small sample is summed by value, and a large one in bins of `width` that start from `origin`."""
-    weight, precision = sample.weight, sample.precision
-    if sample.row_count <= EXACT_ROWS:
-        width, keys, place = 0.0, (x,) if precision is ONE or precision is x else (x, precision), min_of(x)
+    weight, precision, size = sample.weight, sample.precision, len(values)
+    is_binned, within = sample.row_count > EXACT_ROWS, []
+    if is_binned:
+        place = (x - origin) * (1 / width)
+        keys: tuple[Expr, ...] = (call("floor", place),)
+        offset = place - keys[0]
+        within = [sum_of(weight * offset * term) for term in (ONE, offset, *values)]
     else:
-        keys, place = (call("floor", (x - origin) * (1 / width)),), sum_of(weight * (x - origin)) / sum_of(weight)
+        keys = (x,) if precision is ONE or precision is x else (x, precision)
     terms = [ONE, *values, *(value * value for value in values if squares)]
     factors = [weight, weight * precision if squares else weight]
-    wanted = [place, *(sum_of(factor * term) for factor in factors for term in terms), *keys]
+    wanted = [*keys, *within, *(sum_of(factor * term) for factor in factors for term in terms)]
     frame = collect(sample.table.group(*keys), wanted, MAX_CELLS + 1)
     if frame.height > MAX_CELLS:
         raise too_many_cells()
@@ -94,10 +105,47 @@ def summed(sample: Sample, x: Expr, values: Sequence[Expr], width: float, origin
     found = found[np.argsort(found[:, 0])]
     if not np.isfinite(found).all():
         raise EconError("The values are too large to square in floating point. Rescale them.")
-    if not math.isclose(found[:, 1].sum(), sample.sums(weight)[0], rel_tol=1e-9):
+    levels, offsets, blocks = np.split(found, np.cumsum([len(keys), len(within)]), axis=1)
+    plain, squared = (Sums(b[:, 0], b[:, 1 : 1 + size], b[:, 1 + size :]) for b in np.split(blocks, 2, axis=1))
+    if not math.isclose(plain.weight.sum(), sample.sums(weight)[0], rel_tol=1e-9):
         raise source_changed()
-    plain, squared = (
-        Sums(block[:, 0], block[:, 1 : 1 + len(values)], block[:, 1 + len(values) :])
-        for block in np.split(found[:, 1 : -len(keys)], 2, axis=1)
-    )
-    return Cells(found[:, 0] + origin * bool(width), width, plain, squared, keys, list(found[:, -len(keys) :].T))
+    if not is_binned:
+        return Cells(levels[:, 0], 0.0, plain, squared, keys, list(levels.T), np.arange(len(levels)))
+    halves = _halves(levels[:, 0], plain, offsets)
+    points = origin + width * halves.places
+    return Cells(points, width, halves.of(plain), halves.of(squared), keys, list(levels.T), halves.owners)
+
+
+class _Halves(NamedTuple):
+    """Points in ascending order: the bin that each is from, its share of it, and its mean values less the bin's."""
+
+    places: Array
+    owners: Array
+    shares: Array
+    shifts: Array
+
+    def of(self, bins: Sums) -> Sums:
+        weight = self.shares * bins.weight[self.owners]
+        linear, squares = (self.shares[:, None] * part[self.owners] for part in (bins.linear, bins.squares))
+        if squares.size:  # both halves keep the same variance about their own means
+            squares = squares + 2 * linear * self.shifts
+        return Sums(weight, linear + weight[:, None] * self.shifts, squares)
+
+
+def _halves(bins: Array, plain: Sums, offsets: Array) -> _Halves:
+    """Each bin's rows, half at a standard deviation below their mean x and half above, on the bin's own line.
+
+    `offsets` has Σ w·d, Σ w·d² and each Σ w·d·v, for d a row's place within its bin.
+    """
+    means = offsets / plain.weight[:, None]
+    centre, variance = means[:, 0], means[:, 1] - means[:, 0] ** 2
+    covariances = means[:, 2:] - centre[:, None] * plain.linear / plain.weight[:, None]
+    is_split = variance > _NO_VARIANCE * means[:, 1]
+    deviation = np.sqrt(np.where(is_split, variance, 1.0))
+    owners = np.concatenate([np.arange(len(bins)), np.flatnonzero(is_split)])
+    sides = np.concatenate([np.where(is_split, -1.0, 0.0), np.ones(is_split.sum())])
+    places = bins[owners] + centre[owners] + sides * deviation[owners]
+    order = np.argsort(places)
+    owners, sides = owners[order], sides[order]
+    shifts = (sides / deviation[owners])[:, None] * covariances[owners]
+    return _Halves(places[order], owners, np.where(sides == 0, 1.0, 0.5), shifts)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from polars_econ.design.formula import Formula
 from polars_econ.design.sample import Options, Sample
 from polars_econ.engines.arrays import tabulated
 from polars_econ.engines.plan import Source
+from polars_econ.engines.products import gram
 from polars_econ.engines.session import collect
 from polars_econ.engines.totals import sums
 from polars_econ.errors import EconError
@@ -31,6 +32,8 @@ from polars_econ.estimators.robust import resistant_start
 _KERNEL = KERNELS["gaussian"]
 _TOLERANCE = 1e-8  # of the bandwidth
 _MAX_STEPS = 300
+_REACH = 2.0  # in standard errors: where an interval ends
+_FLATTEST = 0.2  # of the curvature at the estimate
 
 
 class _ResidualDensity:
@@ -127,6 +130,31 @@ def _iterate(
     )
 
 
+def _widened(regressors: Regressors, density: _ResidualDensity, theta: Array, local: Scores, root: Array) -> Scores:
+    """With the bread of the equations' flatter chord to the end of an interval, along each axis of the covariance.
+
+    Outlying residuals line up at the estimate, so the equations are steeper there than on the way to the truth.
+    """
+    assert local.classical is not None
+    to_slopes = np.linalg.inv(regressors.to_terms)[1:]
+    # In these coordinates the regressors are orthonormal, so that the axes do not depend on their units.
+    whiten = np.linalg.solve(root, to_slopes)
+    bread, classical = whiten @ local.bread[:, 1:], whiten @ local.classical
+    meat = gram(regressors.table, local.columns[1:], regressors.sample.repeats)
+    variances, axes = np.linalg.eigh(bread @ meat @ bread.T)
+    variances = np.maximum(variances, np.square(axes.T @ classical).sum(axis=1))
+    slopes = []
+    for axis, reach in zip(axes.T, _REACH * np.sqrt(variances), strict=True):
+        chords = []
+        for length in (reach, -reach):
+            step = length * (root @ axis)
+            there = _ResidualDensity(regressors, theta + np.append(-density.means @ step, step), density.bandwidth)
+            chords.append(-axis @ bread @ (there.score @ there.centred) / length)
+        slopes.append(max(min(chords), _FLATTEST))
+    wider = np.linalg.solve(bread, (axes / slopes) @ axes.T @ bread)
+    return replace(local, bread=np.column_stack([local.bread[:, 0], local.bread[:, 1:] @ wider]))
+
+
 def _scores(regressors: Regressors, density: _ResidualDensity, error: Expr, variance: float, root: Array) -> Scores:
     """For the equations Σ e = 0 and Σ ψ(e)·(x − x̄) = 0, allowing for ψ being estimated from the same residuals."""
     sample, means, nobs = regressors.sample, density.means, regressors.sample.nobs
@@ -174,7 +202,8 @@ def kernel_adaptive(
     linear, squares = sums(regressors.table, [sample.weight * error, sample.weight * error * error])
     shift = linear / sample.nobs
     theta, variance = theta + shift * np.eye(len(theta))[0], (squares - linear * shift) / (sample.nobs - len(theta))
-    model = KernelAdaptiveModel(regressors, theta, _scores(regressors, density, error - shift, variance, root))
+    local = _scores(regressors, density, error - shift, variance, root)
+    model = KernelAdaptiveModel(regressors, theta, _widened(regressors, density, theta, local, root))
     stats = {"sigma": math.sqrt(variance), "bandwidth": bandwidth, "iterations": steps}
     notes = ["The intercept makes the residuals' mean zero."]
     return regressors.estimate(

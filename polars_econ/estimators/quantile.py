@@ -9,8 +9,8 @@ from statistics import NormalDist
 
 import numpy as np
 
-from polars_econ.algebra.expr import ZERO, Array, Expr, exp, sum_of, where
-from polars_econ.algebra.matrices import square_root, whitener
+from polars_econ.algebra.expr import ONE, ZERO, Array, Expr, exp, sum_of, where
+from polars_econ.algebra.matrices import square_root
 from polars_econ.covariance.compute import covariance
 from polars_econ.covariance.kinds import Vcov
 from polars_econ.covariance.scores import Covariance, Scores, shown
@@ -26,6 +26,7 @@ from polars_econ.estimators.regressors import Regressors, read_regressors, requi
 
 _NORMAL = NormalDist()
 _MANY_TIES = 0.05
+_ROUND_UP = 1 + 1e-11  # so that a sum of equal weights does not fall just short of a whole rank
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +36,7 @@ class QuantileModel(Model):
     theta: Array
     #: The check loss's slope at each residual.
     slope: Expr
-    #: Σ f·w²·x x′ and Σ w²·x x′, for f the kernel's weight on the weighted residual w·e, and the mean of f.
+    #: Σ w·f·x x′ and Σ w²·x x′, for f the kernel's weight on the residual, and the weighted mean of f.
     curvature: Array
     products: Array
     density: float
@@ -48,7 +49,9 @@ class QuantileModel(Model):
     def scores(self) -> Scores:
         if not self.bandwidth:
             raise EconError("The fit is exact, so it has no standard errors.")
-        classical = self.regressors.to_terms @ whitener(self.products).T * (self._score_sd / self.density)
+        inverse = np.linalg.inv(self.regressors.gram_root)
+        bread = self.regressors.to_terms @ inverse @ inverse.T / self.density
+        classical = bread @ square_root(self.products) * self._score_sd
         return self.regressors.scores(self.sample.precision * self.slope, self.curvature, classical)
 
     @property
@@ -107,13 +110,26 @@ def _baseline_losses(regressors: Regressors, shares: Sequence[float]) -> Array:
     return sums(regressors.table, losses)
 
 
-def hall_sheather(q: float, nobs: int) -> float:
+def hall_sheather(q: float, nobs: float) -> float:
     """The width in standard normal quantiles of q ± b, for Hall and Sheather's b at the 5% level."""
     z = _NORMAL.inv_cdf(q)
     reach = (_NORMAL.inv_cdf(0.975) ** 2 * 1.5 * _NORMAL.pdf(z) ** 2 / (2 * z * z + 1) / nobs) ** (1 / 3)
     while reach >= min(q, 1 - q):
         reach /= 2
     return _NORMAL.inv_cdf(q + reach) - _NORMAL.inv_cdf(q - reach)
+
+
+def _bandwidth(regressors: Regressors, error: Expr, q: float) -> float:
+    """From the weighted spread of the residuals, and the number of equally weighted rows that would say as much."""
+    sample, table = regressors.sample, regressors.table
+    nobs, weight = sample.nobs, sample.weight
+    whole, squared_weights, linear, squares = sums(
+        table, [weight, weight * sample.precision, weight * error, weight * error * error]
+    )
+    deviation = math.sqrt(max(squares - linear / whole * linear, 0) / whole * nobs / (nobs - 1))
+    repeats = sample.repeats if sample.precision is ONE else weight * (nobs / whole * _ROUND_UP)
+    low, high = quantiles(table, error, [0.25, 0.75], nobs, repeats, (-2 * deviation, 2 * deviation))
+    return hall_sheather(q, whole / squared_weights * whole) * min(deviation, (high - low) / 1.34 or deviation)
 
 
 def _fit(regressors: Regressors, solver: QuantileSolver, products: Array, q: float, baseline: float,
@@ -123,21 +139,17 @@ def _fit(regressors: Regressors, solver: QuantileSolver, products: Array, q: flo
     error = regressors.residual(theta)
     on_fit = abs(error) <= solver.slack(theta)
     error = where(on_fit, 0.0, error)
-    scaled, side = sample.precision * error, where(on_fit, 0.0, where(error < 0.0, q - 1.0, q))
+    side = where(on_fit, 0.0, where(error < 0.0, q - 1.0, q))
     ties = [where(on_fit, repeats, 0.0), where(on_fit, weight, 0.0)]
-    loss, imbalance, linear, squares, tied, tied_weight = sums(
-        table, [weight * side * error, weight * side, repeats * scaled, repeats * scaled * scaled, *ties]
-    )
+    loss, imbalance, tied, tied_weight = sums(table, [weight * side * error, weight * side, *ties])
     # The loss has no slope at zero: the rows on the fit share the one that balances the others.
     slope = where(on_fit, float(np.clip(-imbalance / (tied_weight or 1.0), q - 1, q)), side)
-    deviation = math.sqrt(max(squares - linear**2 / nobs, 0) / (nobs - 1))
-    low, high = quantiles(table, scaled, [0.25, 0.75], nobs, repeats, (-2 * deviation, 2 * deviation))
-    bandwidth = hall_sheather(q, nobs) * min(deviation, (high - low) / 1.34 or deviation)
+    bandwidth = _bandwidth(regressors, error, q)
     curvature, density = products, math.nan
     if bandwidth:
-        kernel = exp(-0.5 * (scaled * (1 / bandwidth)) ** 2.0) * (1 / (bandwidth * math.sqrt(2 * math.pi)))
-        found = regressors.expand(ZERO, weight * sample.precision * kernel, [sum_of(repeats * kernel)])
-        curvature, density = found.curvature, found.extra[0] / nobs
+        kernel = exp(-0.5 * (error * (1 / bandwidth)) ** 2.0) * (1 / (bandwidth * math.sqrt(2 * math.pi)))
+        found = regressors.expand(ZERO, weight * kernel, [sum_of(weight * kernel), sum_of(weight)])
+        curvature, density = found.curvature, found.extra[0] / found.extra[1]
     model = QuantileModel(regressors, q, theta, slope, curvature, products, density, bandwidth)
 
     notes = ["Other coefficients give the same loss; these have the lowest mean fit."] * (not is_unique)

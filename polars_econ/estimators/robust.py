@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +18,7 @@ from polars_econ.covariance.scores import Scores
 from polars_econ.design.formula import Formula
 from polars_econ.design.sample import Options, Sample
 from polars_econ.engines.plan import Source
-from polars_econ.engines.quantiles import quantiles
+from polars_econ.engines.quantiles import order_statistics, quantiles
 from polars_econ.engines.totals import totals
 from polars_econ.errors import EconError, warn
 from polars_econ.estimators.estimate import INDEX, Estimate, Model, Predictor
@@ -35,6 +37,7 @@ _BIWEIGHT_THRESHOLD = 4.685
 _NORMAL_MEDIAN = 0.6745
 _TOLERANCE = 1e-9
 _MAX_STEPS = 500
+_VANISHED, _VANISHING = 1e-18, 1e-4  # shares of an ordinary residual
 _LEAST_RESIDUAL = 1e-8  # in scales: powers below two are rounded off within this distance of zero
 
 
@@ -144,24 +147,41 @@ def median_scale(regressors: Regressors, error: Expr, guess: float) -> float:
     return float(median) / _NORMAL_MEDIAN
 
 
+def _vanishing(regressors: Regressors, sigma: float) -> Callable[[float, float], bool]:
+    """A test of whether a scale is below a share of an ordinary residual.
+
+    One wild outcome can make the least-squares `sigma` as large as it likes, so a typical outcome must confirm it.
+    """
+
+    @cache
+    def typical_outcome() -> float:
+        size = abs(regressors.outcome)
+        counted = where(size > 0.0, 1.0, 0.0)
+        (rows,) = totals(regressors.table, [sum_of(counted)])
+        return float(order_statistics(regressors.table, size, [rows / 2], counted)[0])
+
+    return lambda scale, share: scale <= share * sigma and scale <= share * typical_outcome()
+
+
 def reweighted(
     regressors: Regressors, loss: Huber | Biweight, theta: Array, tolerance: float = _TOLERANCE
 ) -> tuple[Array, float, int]:
     """Iteratively reweighted least squares: θ, the scale and the number of steps."""
     sample, root = regressors.sample, sqrt(regressors.sample.precision)
-    scale = sigma = math.sqrt(regressors.ols.variance)
+    scale = math.sqrt(regressors.ols.variance)
     typical = math.sqrt(sample.sums(sample.weight)[0] / sample.nobs)
+    has_vanished = _vanishing(regressors, scale / typical)
     for steps in range(1, _MAX_STEPS + 1):
         error = regressors.residual(theta)
         scale, noise = median_scale(regressors, root * error, scale), typical * rounding(theta)
-        if scale <= max(noise, 1e-18 * sigma):
+        if scale <= noise or has_vanished(scale / typical, _VANISHED):
             raise _no_scale()
         weight = sample.weight * loss.weight(root * error * (1 / scale))
         step = newton_step(regressors.expand(weight * error, weight))
         theta = theta + step
         if typical * np.linalg.norm(step) <= max(tolerance * scale, min(0.01 * noise, 1e-4 * scale)):
             return theta, scale, steps
-    if scale < 1e-4 * sigma:
+    if has_vanished(scale / typical, _VANISHING):
         raise _no_scale()
     raise EconError(f"The reweighting did not settle in {_MAX_STEPS} steps. Raise tune=, or use quantile().")
 
@@ -200,6 +220,7 @@ def least_powers(regressors: Regressors, p: float) -> tuple[Array, float]:
     unit = math.sqrt(regressors.ols.ssr / sample.sums(sample.weight)[0])
     if unit <= rounding(theta):
         raise _no_scale()
+    has_vanished = _vanishing(regressors, unit)
     if p > 2:  # so that no power overflows
         unit = float(totals(regressors.table, [max_of(abs(regressors.residual(theta)))])[0])
     scale, width = unit, 0.1 * unit if p < 2 else _LEAST_RESIDUAL * unit
@@ -215,7 +236,7 @@ def least_powers(regressors: Regressors, p: float) -> tuple[Array, float]:
         if is_last and not converged:
             raise EconError(f"The search did not settle for p={p:g}. Use a power nearer 2, or quantile() for p=1.")
         scale = median_scale(regressors, regressors.residual(theta), scale)
-        if scale <= max(rounding(theta), 1e-18 * unit):
+        if scale <= rounding(theta) or has_vanished(scale, _VANISHED):
             raise _no_scale()
         if is_last or p >= 2:
             return theta, scale
