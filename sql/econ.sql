@@ -36,7 +36,8 @@ CREATE OR REPLACE TEMP MACRO econ__number(x, name) AS
     THEN error(format('econ: ''{}'' has type {}, and a number is needed. Cast it, or make dummies.', name, typeof(x)))
     WHEN isfinite(x::DOUBLE) THEN x::DOUBLE END;
 
-CREATE OR REPLACE TEMP MACRO econ__key(x) AS
+-- Text keys are compared byte by byte, whatever their collation.
+CREATE OR REPLACE TEMP MACRO econ__key(x VARCHAR) AS x COLLATE "binary", (x) AS
     CASE WHEN typeof(x) NOT IN ('FLOAT', 'DOUBLE') THEN x WHEN isfinite(TRY_CAST(x AS DOUBLE)) THEN x END;
 
 CREATE OR REPLACE TEMP MACRO econ__usable(z, w) AS

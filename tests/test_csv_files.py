@@ -1,11 +1,12 @@
 """CSV files as people save them: each gives the clean result, or an error that names the column and the cure."""
 
 import datetime
+import re
 
 import duckdb
 import polars as pl
 import pytest
-from support import same_fit
+from support import close, same_fit
 
 import polars_econ as pe
 
@@ -105,10 +106,84 @@ def test_one_category_spelled_in_two_ways(frame, tmp_path, reader, spelling):
     same_fit(fit, on.reg("y ~ C(g)"))
 
 
-@pytest.mark.parametrize(("encoding", "line_end", "cure"), [("utf-16", "\n", "UTF-16"), ("utf-8", "\r", "eol_char")])
-def test_a_misread_header_names_the_cure(frame, tmp_path, encoding, line_end, cure):
-    (tmp_path / "a.csv").write_bytes(
-        frame.select("x", "y").head(5).write_csv(line_terminator=line_end).encode(encoding)
-    )
-    with pytest.raises(pe.EconError, match=cure):
-        pl.scan_csv(tmp_path / "a.csv").econ.reg("y ~ x")
+TABLE = "größe,x,city\n1.5,1,Zürich\n2.5,3,Bern\n2.0,4,Zürich\n4.5,5,Bern\n"
+SEMICOLONS = TABLE.replace(",", ";")
+MISREAD = {
+    "semicolons": (SEMICOLONS.encode(), "separator=';'"),
+    "tabs": (TABLE.replace(",", "\t").encode(), r"separator='\t'"),
+    "sep line": (f"sep=;\n{SEMICOLONS}".encode(), "skip_rows=1, separator=';'"),
+    "title": (f"Table 1\n{TABLE}".encode(), "skip_rows="),
+    "title and semicolons": (f"Table 1\n{SEMICOLONS}".encode(), "skip_rows=1, separator=';'"),
+    "title from a spreadsheet": (f"Table 1,,\n,,\n{TABLE}".encode(), "skip_rows=2"),
+    "no header": (TABLE.partition("\n")[2].encode(), "has_header="),
+    "padded header": (TABLE.replace(",x,", ", x,").encode(), "str.strip"),
+    "carriage returns": (TABLE.replace("\n", "\r").encode(), "eol_char="),
+    "utf-16": (TABLE.encode("utf-16"), "encoding="),
+    "legacy header": (TABLE.encode("cp1252"), "encoding="),
+    "legacy values": ("größe".encode() + TABLE[5:].encode("cp1252"), "encoding="),
+    "two byte order marks": (f"\ufeff\ufeff{TABLE}".encode(), "utf-8-sig"),
+    "decimal commas": (re.sub(r"(\d)\.(\d)", r'"\1,\2"', TABLE).encode(), "decimal_comma=True"),
+}
+
+
+@pytest.mark.parametrize("reader", [pl.read_csv, *READERS.values()], ids=["eager", *READERS])
+@pytest.mark.parametrize("fault", MISREAD)
+def test_a_misread_file_names_the_cure(tmp_path, reader, fault):
+    content, cure = MISREAD[fault]
+    (tmp_path / "a.csv").write_bytes(content)
+    try:
+        data = reader(tmp_path / "a.csv")
+    except (pl.exceptions.PolarsError, duckdb.Error):
+        pytest.skip("the reader itself refuses the file")
+    try:
+        fit = pe.on(data).reg("größe ~ x | city")
+    except pe.EconError as error:
+        assert cure in str(error)
+        assert "truncate_ragged_lines" not in str(error)
+    else:
+        assert reader is READERS["duckdb"]  # which detects some settings itself
+        same_fit(fit, pl.read_csv(TABLE.encode()).econ.reg("größe ~ x | city"))
+
+
+@pytest.mark.parametrize("reader", READERS)
+@pytest.mark.parametrize(("cell", "cure"), [("NA", "null_values="), ("0.5", "infer_schema_length=None")])
+def test_a_late_value_of_another_type_names_a_cure_that_keeps_the_rows(tmp_path, reader, cell, cure):
+    cell = cell if reader == "polars" else "NA"  # DuckDB's reader rounds a late fraction
+    (tmp_path / "a.csv").write_text("y,x\n" + "1,2\n3,5\n4,4\n" * 8000 + f"1,{cell}\n")
+    with pytest.raises(pe.EconError, match=cure) as error:
+        pe.on(READERS[reader](tmp_path / "a.csv")).reg("y ~ x")
+    assert "ignore_errors" not in str(error.value)
+
+
+def offered(values, pattern):
+    """The column after the Polars code and after the SQL that the message offers."""
+    frame = pl.DataFrame({"y": range(len(values)), "v": values})
+    with pytest.raises(pe.EconError) as error:
+        frame.econ.reg("y ~ log(v)")
+    polars, sql = re.search(pattern, str(error.value)).groups()
+    relation = duckdb.connect().from_arrow(frame.to_arrow())
+    return frame.select(eval(polars)).to_series(), relation.project(sql).pl().to_series()
+
+
+@pytest.mark.parametrize(
+    ("values", "numbers"),
+    [
+        (["1,012.50", "899.25", " 12,345,678 ", "NA"], [1012.5, 899.25, 12345678, None]),
+        (["1.012,50", "899,25", "1.200"], [1012.5, 899.25, 1200]),
+        (["$1,200", "($35)", "−4", "."], [1200, -35, -4, None]),
+        (["1 200,5 €", "3,25 €"], [1200.5, 3.25]),
+        (["1'200.5", "0.75", "1,5"], [1200.5, 0.75, 1.5]),
+    ],
+)
+def test_the_offered_cast_keeps_every_number(values, numbers):
+    for column in offered(values, r"(pl\.col.*Float64\)), or (CAST.*DOUBLE\)) in SQL"):
+        close(column, pl.Series(numbers, dtype=pl.Float64))
+
+
+@pytest.mark.parametrize("spelling", ["%m/%d/%Y", "%d.%m.%y", "%d %b %Y", "%Y-%m-%d %H:%M"])
+def test_the_offered_date_format_is_the_columns_own(spelling):
+    moments = [datetime.datetime(2020, 3, day, 5 * ("%H" in spelling)) for day in (1, 13)]
+    for column in offered(
+        [moment.strftime(spelling) for moment in moments], r"(pl\.col.*\)), or (strptime.*\)) in SQL"
+    ):
+        assert column.cast(pl.Datetime).to_list() == moments

@@ -65,11 +65,11 @@ def test_the_connection_changes_no_result(frame, setup, formula, keywords):
     assert state(connection) == before
 
 
-@pytest.mark.parametrize("setup", ["order", "integer division", "no IEEE", "formats"])
+@pytest.mark.parametrize("setup", ["order", "collation", "integer division", "no IEEE", "formats"])
 def test_the_connection_changes_no_macro(frame, setup):
     queries = [
         "SELECT estimate, std_error FROM econ_reg('p', 'y', ['x', 'z'], vcov := 'HC1')",
-        "SELECT estimate, std_error FROM econ_reg('p', 'y', ['x', 'z'], absorb := 'id', cluster := 'state')",
+        "SELECT estimate, std_error FROM econ_reg('p', 'y', ['x', 'z'], absorb := 'id', cluster := 'name')",
         "SELECT product FROM econ_lagged_products('p', ['x', 'y'], 'date', 1, entity := 'id')",
         "SELECT product FROM econ_lagged_products('p', ['x', 'y'], 'week', 1, entity := 'id', every := '1w')",
     ]

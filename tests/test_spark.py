@@ -172,3 +172,14 @@ def fit_on_a_cluster(folder):
 
 if __name__ == "__main__":
     fit_on_a_cluster(sys.argv[1])
+
+
+def test_collations_and_the_timestamp_type_change_nothing(spark, panel):
+    frame = panel.with_columns(pl.col("g").replace("b", "A"), day=pl.date("t", 1, 1))
+    source = spark.createDataFrame(frame.to_arrow()).selectExpr("x", "y", "id", "day", "collate(g, 'UTF8_LCASE') AS g")
+    formula, keywords = "y ~ lag(x) + C(g)", {"entity": "id", "time": "day"}
+    spark.conf.set("spark.sql.timestampType", "TIMESTAMP_NTZ")
+    try:
+        same_fit(pe.on(source).reg(formula, **keywords), frame.econ.reg(formula, **keywords))
+    finally:
+        spark.conf.unset("spark.sql.timestampType")

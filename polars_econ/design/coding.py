@@ -104,6 +104,8 @@ def _find_levels(factors: Sequence[Factor], columns: Columns, table: Table) -> d
             )
         if isinstance(dtype, pl.Enum):
             found[factor.key] = levels.cast(dtype).sort().cast(pl.String)
+        elif (declared := columns.declared_levels(factor.key)) is not None:
+            found[factor.key] = declared.filter(declared.is_in(levels.implode())).alias(levels.name)
     return found
 
 

@@ -12,7 +12,9 @@ import polars as pl
 
 from polars_econ.algebra.expr import TRUE, Expr, as_float, col, column_names, is_finite, is_null, lit, node, walk
 from polars_econ.design.foreign import check_key_spelling
+from polars_econ.design.headers import misread_header
 from polars_econ.design.text import describe_text
+from polars_econ.engines.imported import declared_levels
 from polars_econ.engines.plan import Native, Source
 from polars_econ.engines.session import collect
 from polars_econ.errors import EconError, suggestion
@@ -53,15 +55,8 @@ class Columns:
         if name in self.schema:
             return self.schema[name]
         hint = suggestion(name, self.schema)
-        joined = next(
-            (other for other in self.schema if name in re.split(r"\s*[;\t|]\s*", other.replace('"', ""))), None
-        )
-        if any("\0" in other for other in self.schema):
-            hint = "The column names look like UTF-16 read as UTF-8: save the file as UTF-8, or pass encoding=."
-        elif any("\r" in other.strip() and "\n" not in other for other in self.schema):
-            hint = "The column names hold line ends, so the file's lines were not split: read it with eol_char='\\r'."
-        elif joined and joined.strip() != name:
-            hint = f"The column {joined!r} looks like a whole line of a CSV file: read it with the right separator."
+        if misread := misread_header(name, self.source):
+            hint = misread
         elif any(re.match(rf"{re.escape(name)}\W", other) for other in self.schema):
             hint += " In a formula, a name with spaces or symbols goes in `backticks`."
         raise EconError(f"There is no column {name!r}. {hint}")
@@ -72,6 +67,15 @@ class Columns:
         if expr.op == "native":
             return expr.value.dtype
         return self.dtype(expr.value) if expr.op == "col" else pl.Float64()
+
+    def declared_levels(self, value: Expr) -> pl.Series | None:
+        """The levels, in order, of numbers or dates that pandas or Arrow held as a category."""
+        while value.op == "lag":
+            value = value.args[0]
+        return declared_levels(self.source, value.value) if value.op == "col" else None
+
+    def is_category(self, value: Expr) -> bool:
+        return is_text(self.dtype_of(value)) or self.declared_levels(value) is not None
 
     def number(self, value: Expr) -> Expr:
         """A stored value as a 64-bit float, which no product can overflow."""

@@ -9,7 +9,7 @@ from typing import Any
 import polars as pl
 
 from polars_econ.algebra.expr import Expr, col
-from polars_econ.design.columns import Columns, as_list, is_text
+from polars_econ.design.columns import Columns, as_list
 from polars_econ.design.expressions import LAGS, Reader
 from polars_econ.design.limits import check_term_count
 from polars_econ.design.syntax import Syntax, is_plain_value
@@ -28,12 +28,19 @@ class Factor:
     affixes: tuple[str, str] | None = field(default=None, compare=False)
     #: Whether the user asked for dummies, as against their following from a text column.
     declared: bool = field(default=True, compare=False)
+    #: For a column of numbers that is a category by its type.
+    number: Expr | None = field(default=None, compare=False)
+
+    def preferring_number(self) -> Factor:
+        """For a place where dummies have no meaning, such as the outcome."""
+        return self if self.number is None else Factor(self.name, value=self.number)
 
 
 def stored_factor(name: str, stored: Expr, columns: Columns) -> Factor:
     dtype = columns.dtype_of(stored)
-    if is_text(dtype):
-        return Factor(name, key=stored, declared=dtype != pl.String)
+    if columns.is_category(stored):
+        number = columns.number(stored) if dtype.is_numeric() else None
+        return Factor(name, key=stored, declared=dtype != pl.String, number=number)
     return Factor(name, value=columns.number(stored))
 
 
@@ -67,7 +74,7 @@ def _factor(tree: ast.expr, reader: Reader, columns: Columns) -> Factor:
     name, function = syntax.show(tree), syntax.function(tree)
     if function not in ("C", "i"):
         stored = reader.stored(tree)
-        if stored is not None and is_text(columns.dtype_of(stored)):
+        if stored is not None and columns.is_category(stored):
             return stored_factor(name, stored, columns)
         return Factor(name, value=reader.number(tree))
     arguments = syntax.arguments(tree, ["g", "ref"] if function == "C" else ["g", "x", "ref"], required=1)

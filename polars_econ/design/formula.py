@@ -189,7 +189,7 @@ def _outcome(text: str, columns: Columns) -> Factor:
     terms = parse_side(text, columns).terms if is_single else ()
     if len(terms) != 1:
         raise EconError(f"The outcome must be one column or function. For arithmetic, write I({text.strip()}).")
-    ((factor,),) = terms
+    factor = terms[0][0].preferring_number()
     if factor.key is not None:
         if factor.name in columns.schema:
             columns.number(factor.key)

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import re
-import unicodedata
 from collections.abc import Sequence
 
+import polars as pl
+
 from polars_econ.algebra.expr import Expr, any_of, call, count, max_of, min_of
+from polars_econ.design.conversions import MISSING_SPELLINGS, date_remedy, number_remedy
+from polars_econ.design.spellings import warn_of_spellings
 from polars_econ.engines.plan import Table
 from polars_econ.engines.session import collect
 from polars_econ.errors import EconError, warn
 
 _PEEK_LEVELS = 1000
 _MISSING_KEYS = ("", ".", "NA", "N/A", "#N/A", "NaN")
-_MISSING = frozenset(
-    {"", ".", "..", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "nil", "#value!"}
-)
 _NUMBER = re.compile(r"[(+\-−]?\s*[$€£¥]?\s*[+\-−]?(\d[\d,.'\s]*|[.,]\d+)([eE][+-]?\d+)?\s*[$€£¥%]?\)?|[+-]?inf")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
@@ -25,7 +25,7 @@ _DATE = re.compile(
 
 def _holds(values: Sequence[str]) -> tuple[str, str] | None:
     """ "numbers" or "dates" if most of the values are, with the one that best shows why they were read as text."""
-    filled = [value for value in values if value.strip().lower() not in _MISSING]
+    filled = [value for value in values if value.strip().lower() not in MISSING_SPELLINGS]
     dates = [value for value in filled if _DATE.fullmatch(value.strip().lower())]
     if 2 * len(dates) > len(filled):
         return "dates", dates[0]
@@ -33,13 +33,6 @@ def _holds(values: Sequence[str]) -> tuple[str, str] | None:
     if 2 * len(numbers) > len(filled):
         return "numbers", next((value for value in values if not re.fullmatch(r"-?\d+\.?\d*", value)), numbers[0])
     return None
-
-
-def date_remedy(name: str) -> str:
-    return (
-        f"Parse it with its format, such as pl.col({name!r}).str.strip_chars().str.to_date('%d/%m/%Y'), "
-        "or strptime(..., '%d/%m/%Y') in SQL."
-    )
 
 
 def describe_text(name: str, values: Sequence[str]) -> str:
@@ -54,12 +47,8 @@ def describe_text(name: str, values: Sequence[str]) -> str:
         )
     kind, example = found
     if kind == "dates":
-        return f"It seems to hold dates, such as {example!r}. {date_remedy(name)}"
-    return (
-        f"It seems to hold numbers, with values such as {example!r}. Read the file with null_values= and "
-        f"decimal_comma=, or remove any separators and symbols and cast it: "
-        f"pl.col({name!r}).str.strip_chars().cast(pl.Float64, strict=False), or TRY_CAST(... AS DOUBLE) in SQL."
-    )
+        return f"It seems to hold dates, such as {example!r}. {date_remedy(name, values)}"
+    return f"It seems to hold numbers, with values such as {example!r}. {number_remedy(name, values)}"
 
 
 def check_category(name: str, levels: Sequence[str], *, declared: bool) -> None:
@@ -71,24 +60,10 @@ def check_category(name: str, levels: Sequence[str], *, declared: bool) -> None:
             f"If its values are meant as categories just as they stand, write C({name})."
         )
     if kind == "dates" and not all(re.match(r"\d{4}\D\d\d\D\d\d", level) for level in levels):
-        raise EconError(f"{name!r} holds dates as text, such as {example!r}, which sort wrongly. {date_remedy(name)}")
+        remedy = date_remedy(name, levels)
+        raise EconError(f"{name!r} holds dates as text, such as {example!r}, which sort wrongly. {remedy}")
     if not declared:
-        _warn_of_spellings(name, levels)
-
-
-def _warn_of_spellings(name: str, levels: Sequence[str]) -> None:
-    """One category typed in two ways would get two dummies. Padding has a check of its own."""
-    first: dict[str, str] = {}
-    for level in levels:
-        folded = unicodedata.normalize("NFKC", level).casefold()
-        plain = "".join(filter(str.isprintable, folded)).strip().removesuffix(".")
-        if (twin := first.setdefault(plain, level)).strip() != level.strip():
-            warn(
-                f"{name!r} has the values {twin!a} and {level!a}, which look like one category and count as two. "
-                f"Give them one spelling, as with pl.col({name!r}).str.normalize('NFKC').str.to_lowercase(). "
-                f"If they differ, write C({name})."
-            )
-            return
+        warn_of_spellings(name, pl.Series(levels, dtype=pl.String), f"write C({name})")
 
 
 def is_untidy(key: Expr) -> Expr:
@@ -108,10 +83,13 @@ def check_untidy_key(table: Table, key: Expr) -> None:
     missing = collect(levels.filter(any_of(trimmed.eq(spelling) for spelling in _MISSING_KEYS)), [key], 1)
     if missing.is_empty():
         return
-    found, remedy = f"{name!r} is text, and has the value {missing.item()!r}", "read the file with null_values="
+    marker = missing.item()
+    found = f"{name!r} is text, and has the value {marker!r}"
+    # For this column alone: in another, NA may be Namibia.
+    remedy = f"read the file with null_values={{{name!r}: {marker!r}}}, or use nullif(..., {marker!r}) in SQL"
     if holds := _holds(collect(levels, [key], _PEEK_LEVELS).to_series().to_list()):
         raise EconError(
-            f"{found} among {holds[0]}. If that means missing, {remedy} (nullstr in SQL) or cast the column. "
+            f"{found} among {holds[0]}. If that means missing, {remedy}. "
             f"If it is a level, cast the column to Categorical, or for dummies write C({name})."
         )
     warn(f"{found}, which counts as a level. If it means missing, {remedy}; if not, cast the column to Categorical.")

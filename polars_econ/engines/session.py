@@ -13,6 +13,7 @@ import polars as pl
 
 from polars_econ.algebra.expr import Expr
 from polars_econ.engines.base import Engine
+from polars_econ.engines.csv_errors import explained
 from polars_econ.engines.plan import Source, Table, Values
 from polars_econ.engines.progress import progress_bar
 from polars_econ.errors import EconError
@@ -71,7 +72,7 @@ def _clear_errors() -> Iterator[None]:
             raise
         if "Out of Memory" in text:
             raise EconError(f"The engine ran out of memory. Raise pe.Config(memory_limit=...).\n{text}") from error
-        raise EconError(f"The data could not be read or computed. The engine said:\n{text}") from error
+        raise EconError(f"The data could not be read or computed. {explained(text)}") from error
 
 
 def collect(table: Table, exprs: Sequence[Expr], limit: int | None = None) -> pl.DataFrame:

@@ -8,11 +8,14 @@ from typing import Any
 
 import polars as pl
 
+from polars_econ.engines.csv_errors import LINE_ENDS, explained
+from polars_econ.engines.imported import from_arrow, from_pandas
 from polars_econ.engines.plan import Source
 from polars_econ.errors import EconError, choice
 
 
 def open_source(data: Any, engine: str | None = None) -> Source:
+    data = data if isinstance(data, Source) else adopt(data)
     source = data if isinstance(data, Source) else _recognise(data)
     if engine is None:
         return source
@@ -23,7 +26,7 @@ def open_source(data: Any, engine: str | None = None) -> Source:
 
 
 def adopt(data: Any) -> Any:
-    """The data as one of the three kinds of source; Arrow tables and pandas frames become Polars frames."""
+    """The data as one of the three kinds of source; Arrow tables and pandas frames are copied to Polars once, here."""
     library = _library(data)
     if isinstance(data, pl.DataFrame | pl.LazyFrame):
         return data
@@ -32,9 +35,9 @@ def adopt(data: Any) -> Any:
     if library == "pyspark" and hasattr(data, "sparkSession"):
         return data
     if library == "pyarrow" and hasattr(data, "column_names"):
-        return pl.DataFrame(data)
+        return from_arrow(data)
     if library == "pandas" and hasattr(data, "columns"):
-        return _from_pandas(data)
+        return from_pandas(data)
     raise EconError(
         f"Cannot fit models to a {type(data).__name__}. Pass a Polars or pandas frame, an Arrow table, "
         "a DuckDB relation such as con.table('t'), or a Spark DataFrame."
@@ -46,13 +49,15 @@ def _library(data: Any) -> str:
 
 
 def _recognise(data: Any) -> Source:
-    data = adopt(data)
     schema: Mapping[str, pl.DataType]
     if isinstance(data, pl.DataFrame | pl.LazyFrame):
         try:
             kind, schema = "polars", data.collect_schema()
+            # A file with such line ends is read as one long header, in which the model's names may well occur.
+            if any("\r" in name for name in schema) and data.lazy().head(1).collect().is_empty():
+                raise EconError(f"The source has no rows. {LINE_ENDS}")
         except (pl.exceptions.PolarsError, OSError) as error:
-            raise EconError(f"The data could not be read. Polars said:\n{error}") from error
+            raise EconError(f"The data could not be read. {explained(str(error))}") from error
     elif _library(data) == "duckdb":
         from polars_econ.engines.duckdb_types import relation_schema
 
@@ -62,20 +67,3 @@ def _recognise(data: Any) -> Source:
 
         kind, schema = "spark", dataframe_schema(data)
     return Source(data, schema, kind, kind)
-
-
-def _from_pandas(data: Any) -> pl.DataFrame:
-    # A named index, such as (firm, year), is data.
-    if levels := [name for name in data.index.names if name is not None and name not in data.columns]:
-        data = data.reset_index(level=levels)
-    try:
-        frame = pl.from_pandas(data)
-    except (ValueError, TypeError) as error:
-        raise EconError(f"The pandas frame cannot be read: {error}. Give each column one name and type.") from error
-    # The order of a pandas category decides its base level, as an Enum's does.
-    ordered = {
-        str(name): pl.Enum(list(dtype.categories))
-        for name, dtype in data.dtypes.items()
-        if dtype == "category" and all(isinstance(level, str) for level in dtype.categories)
-    }
-    return frame.with_columns(frame[name].cast(pl.String).cast(dtype) for name, dtype in ordered.items())

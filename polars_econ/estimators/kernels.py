@@ -100,7 +100,7 @@ def kernreg(
 
 
 def sole_variable(formula: Formula, rule: str) -> Column:
-    factors = [factor for term in formula.terms for factor in term]
+    factors = [factor.preferring_number() for term in formula.terms for factor in term]
     if len(factors) != 1 or factors[0].key is not None or factors[0].value is None:
         raise EconError(f"{rule}; got {formula.text!r}. For further regressors, use partial_linear().")
     if formula.effects or formula.endogenous or not formula.intercept:
