@@ -86,3 +86,13 @@ def test_two_step_gmm_on_moments_in_very_different_units():
     moments = ["y - a*s", "y**2 - a*(a + 1)*s**2", "log(y) - digamma(a) - log(s)"]
     thousands, dollars = (pl.DataFrame({"y": y * k}).econ.gmm(moments, {"a": 1, "s": 10 * k}) for k in (1, 1000))
     close(dollars.coef["a"], thousands.coef["a"], atol=thousands.se["a"])
+
+
+@pytest.mark.parametrize(
+    ("method", "arguments"),
+    [("reg", ["y ~ x"]), ("quantile", ["y ~ x"]), ("poisson", ["y ~ x"]), ("nls", ["y ~ a * x**b", {"a": 1, "b": 1}])],
+)
+def test_too_few_rows_says_what_was_dropped(method, arguments):
+    data = pl.DataFrame({"y": [1, 2, 3, 4, 5], "x": [1.0, 3.0, None, None, None]})
+    with pytest.raises(pe.EconError, match=r"Too few rows: 2 .*3 missing"):
+        getattr(data.econ, method)(*arguments)

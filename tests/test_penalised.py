@@ -156,3 +156,11 @@ def test_there_are_no_errors_and_the_fit_says_why(panel):
 def test_refusals(panel, formula, keywords, message):
     with pytest.raises(pe.EconError, match=message):
         panel.econ.lasso(formula, **keywords)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e3, 1e5, 1e12])
+def test_the_elastic_net_finds_a_strong_slope_in_any_units(unit):
+    x, z, e = np.random.default_rng(0).normal(size=(3, 500))
+    y = unit * (3 + x + 0.5 * e)
+    fit = pl.DataFrame({"x": x, "z": z, "y": y}).econ.lasso("y ~ x + z", l1_ratio=0.5)
+    close(fit.coef["x"], np.polyfit(x, y, 1)[0], 0.03)

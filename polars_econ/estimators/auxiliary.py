@@ -13,7 +13,7 @@ from polars_econ.covariance.scores import Covariance, Scores
 from polars_econ.covariance.wald import wald_test
 from polars_econ.design.design import Design
 from polars_econ.design.space import Space
-from polars_econ.errors import EconError
+from polars_econ.errors import EconError, after_dropping
 from polars_econ.estimators.linear import LinearModel
 
 
@@ -54,7 +54,8 @@ def regress(design: Design, space: Space, outcome: Array, regressors: Array) -> 
     if design.sample.nobs <= size + space.first.rank:
         raise EconError(
             f"Too few rows: {design.sample.nobs:,} observations leave no degrees of freedom for a regression on "
-            f"{size + space.first.rank:,} terms, instruments and absorbed levels. Use fewer of them, or more rows."
+            f"{size + space.first.rank:,} terms, instruments and absorbed levels"
+            f"{after_dropping(design.sample.dropped)}. Use fewer of them, or more rows."
         )
     influence = left_inverse(regressors)
     coef = influence @ outcome

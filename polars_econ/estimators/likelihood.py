@@ -69,7 +69,8 @@ class Optimum:
 def unidentified(names: Sequence[str]) -> EconError:
     return EconError(
         f"The data do not identify {listing(names)}: near the estimate, a change there has no effect, or one that "
-        "earlier parameters can undo. Remove or fix it, or try other starting values."
+        "earlier parameters can undo. Remove or fix it, or try other starting values. If it stands only in a "
+        "comparison, which has no slope, smooth that with norm_cdf()."
     )
 
 

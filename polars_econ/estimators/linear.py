@@ -30,7 +30,7 @@ from polars_econ.design.space import Space
 from polars_econ.engines.families import combination
 from polars_econ.engines.plan import Source
 from polars_econ.engines.totals import sums
-from polars_econ.errors import EconError, listing, warn
+from polars_econ.errors import EconError, after_dropping, listing, warn
 from polars_econ.estimators.estimate import Estimate, FittedEffect, Model, Predictor
 
 
@@ -215,7 +215,7 @@ def require_rows(design: Design, space: Space, terms: int) -> None:
         effects = f" and {absorbed:,} absorbed levels" if absorbed else ""
         raise EconError(
             f"Too few rows: {design.sample.nobs:,} observations for {asked:,} terms{effects} leave no degrees of "
-            "freedom. Use fewer terms or more rows."
+            f"freedom{after_dropping(design.sample.dropped)}. Use fewer terms or more rows."
         )
     if not terms and not absorbed:
         raise EconError("The model has no term that can be estimated. Add a regressor or the intercept.")

@@ -32,6 +32,7 @@ NO_ERRORS = (
 )
 _PENALTIES = 100
 _RIDGE_PENALTIES = (1e3, 1e-5)
+_SLIGHT_SHRINKAGE = 1e-3  # the share of a slope that a ridge penalty of this size takes
 _CANCELLED = 1e-5  # a column whose variance is a smaller share of its mean square is centred and summed again
 _CONSTANT = 1e-27
 
@@ -120,7 +121,12 @@ def _candidates(moments: Array, intercept: bool, l1_ratio: float, nobs: int) -> 
         return np.geomspace(*_RIDGE_PENALTIES, _PENALTIES)
     pull = _standardised(moments, intercept)[1]
     largest = float(np.abs(pull).max()) or 1.0
-    return np.geomspace(largest / l1_ratio, largest * (1e-4 if nobs > len(pull) else 1e-2), _PENALTIES)
+    smallest = largest * (1e-4 if nobs > len(pull) else 1e-2)
+    penalties = np.geomspace(largest / l1_ratio, smallest, _PENALTIES)
+    if smallest * (1 - l1_ratio) <= _SLIGHT_SHRINKAGE:
+        return penalties
+    # The lasso's part is in the outcome's units and the ridge's part has none, so it needs its own range.
+    return np.append(penalties, np.geomspace(smallest, _RIDGE_PENALTIES[1], _PENALTIES + 1)[1:])
 
 
 def _cross_validate(by_fold: Array, intercept: bool, penalties: Array, l1_ratio: float) -> tuple[Array, Array]:
