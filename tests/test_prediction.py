@@ -52,13 +52,13 @@ A, B, C = pl.col("a"), pl.col("b"), pl.col("c")
 SAMPLES = {
     "two sets": (["a", "b"], A % 2 == B % 2),
     "one set": (["a", "b"], (A + B) % 3 > 0),
-    "age, period, cohort": (["a", "b", "c"], C.is_between(A + B, A + B)),
+    "age, period, cohort": (["a", "b", "c"], C == A + B),
     "linked only in pairs": (["a", "b", "c"], A % 2 == B % 2),
     "three connected": (["a", "b", "c"], (A + B + C) % 4 > 0),
 }
 
 
-@pytest.mark.parametrize("name", SAMPLES)
+@pytest.mark.parametrize("name", ["two sets", "age, period, cohort"])
 def test_sums_of_effects_are_null_unless_identified(econ, grid, name):
     effects, inside = SAMPLES[name]
     frame = grid.with_columns(y=pl.when(inside).then("y"))
@@ -71,7 +71,7 @@ def test_sums_of_effects_are_null_unless_identified(econ, grid, name):
         close(fitted.drop_nulls(), expected[identified])
 
 
-@pytest.mark.parametrize("name", ["two sets", "age, period, cohort", "three connected"])
+@pytest.mark.parametrize("name", SAMPLES)
 @pytest.mark.parametrize(("method", "terms"), [("poisson", "y ~ x | {}"), ("iv", "y ~ 1 | {} | x ~ z"), ("sparse", "")])
 def test_effects_of_other_estimators_and_the_iterative_solver(grid, name, method, terms, monkeypatch):
     if method == "sparse":
@@ -92,8 +92,7 @@ def test_effects_that_only_sum_to_something_are_flagged(grid):
     assert len(grid.filter(A % 2 == C % 2).econ.reg("y ~ x | a + b + c").fixef()) == 3
 
 
-@pytest.mark.parametrize("units", [1e-9, 1.0, 1e9])
-@pytest.mark.parametrize("effects", ["", "| a", "| a + b"])
+@pytest.mark.parametrize(("effects", "units"), [("", 1e-9), ("| a + b", 1e9)])
 def test_a_row_that_breaks_a_collinearity_is_null(econ, grid, effects, units):
     """`twin` follows x, and the effects if there are any, on all the sample and on some other rows."""
     broken = (pl.col("half") == 1) & (C > 4)

@@ -8,6 +8,7 @@ from typing import Any
 import polars as pl
 
 from polars_econ.engines.plan import Source
+from polars_econ.engines.session import session
 from polars_econ.errors import warn
 
 _MAY_REORDER = re.compile(r"JOIN|maintain_order: false")
@@ -17,8 +18,9 @@ _DUCKDB_SHUFFLES = re.compile(r"Join|Group By|Cross Product|^Window")
 
 
 def warn_if_unordered(source: Source, consequence: str) -> None:
-    if has_set_order(source):
-        return
+    with session(source):
+        if has_set_order(source):
+            return
     remedy = "End the query with ORDER BY"
     if source.kind == "polars":
         remedy = "Sort them by columns that leave no ties, pass maintain_order=, or collect them first"
