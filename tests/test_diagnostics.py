@@ -186,7 +186,7 @@ def test_moulton(econ, panel):
         (lambda e: e.reg("y ~ x", weights="f", weights_type="frequency").test.ljung_box(1), "frequency"),
         (lambda e: e.reg("y ~ x").moulton("y"), "one observation"),
         (lambda e: e.acf("3", 2), "constant"),
-        (lambda e: e.acf("(w > 0) * 0.1", 2), "constant"),
+        (lambda e: e.acf("(w > 0) * 0.1", 2, entity="id", time="t"), "constant"),
         (lambda e: e.acf("x", 2, cluster="id"), "does not take cluster"),
         (lambda e: e.partial_corr("y", "x", given="I(2 * x)"), "explained exactly"),
     ],

@@ -209,7 +209,7 @@ def test_hausman_takes_the_rank_in_any_units(panel):
         (lambda e, n: e.prais("y ~ x", **FREQUENCY), "frequency"),
         (lambda e, n: pe.joint({"a": e.reg("y ~ x")}, "iid"), "plain sandwich"),
         (lambda e, n: pe.joint({"a": e.reg("y ~ x"), "b": e.reg("y ~ x", engine="duckdb")}), "different sources"),
-        (lambda e, n: pe.joint({"a": e.reg("y ~ lag(x)"), "b": e.reg("y ~ lag(x)", **PANEL)}), "panel indexes"),
+        (lambda e, n: pe.joint({k: e.reg("y ~ lag(x)", **PANEL, every=k) for k in (1, "observed")}), "panel indexes"),
         (lambda e, n: pe.joint({"a": e.reg("y ~ x"), "b": e.reg("y ~ x", **FREQUENCY)}), "count"),
         (lambda e, n: pe.hausman(e.reg("y ~ x"), e.reg("y ~ z")), "no slope in common"),
         (lambda e, n: pe.hausman(e.reg("y ~ x"), e.reg("y ~ x")), "same covariance"),

@@ -62,6 +62,7 @@ def test_row_order_serves_only_polars_frames(econ, engine, panel):
         with pytest.raises(pe.EconError, match="time="):
             econ(panel).reg("y ~ lag(x)")
         return
+    panel = panel.drop("t")
     same_fit(econ(panel).reg("y ~ lag(x)"), panel.with_columns(pl.col("x").shift()).econ.reg("y ~ x"))
     same_fit(
         econ(panel).reg("y ~ lag(x)", entity="id"), panel.with_columns(pl.col("x").shift().over("id")).econ.reg("y ~ x")

@@ -41,7 +41,7 @@ BY_POSITION = {
 @pytest.mark.parametrize("use", BY_POSITION)
 def test_each_use_of_position_warns(panel, use):
     with pytest.warns(pe.EconWarning, match="no set order"):
-        BY_POSITION[use](panel.lazy().unique())
+        BY_POSITION[use](panel.drop("t").lazy().unique())
 
 
 @pytest.mark.parametrize("plan", UNORDERED)

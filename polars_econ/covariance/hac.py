@@ -21,7 +21,7 @@ from polars_econ.engines.plan import DISTANCE, History, Table, past
 from polars_econ.engines.products import wide_sums
 from polars_econ.engines.session import collect
 from polars_econ.engines.totals import Groups, sums, totals
-from polars_econ.errors import EconError, warn
+from polars_econ.errors import EconError, listing, warn
 
 _MAX_PAIRS = 2e10  # of rows and earlier rows
 _PRODUCTS_A_CUT = 700  # a sparse clustered meat costs as much as this many dense products
@@ -58,6 +58,11 @@ def serial_index(kind: HAC, sample: Sample, groups: Groups) -> tuple[Timeline, t
     timeline = sample.timeline.with_time(kind.time)
     if timeline.index.time is None:
         require_time_for_frequencies(sample.is_frequency)
+        if kind.group is None and (entity := [name for name in timeline.index.entity if name not in timeline.index.by]):
+            warn(
+                f"There is no time=, so these HAC errors take the first rows of all {listing(entity)} as one period, "
+                "the second rows as the next, and so on. Pass time=, or for errors within each one, pe.HAC(group=)."
+            )
         timeline = timeline.within(sample.columns.key(kind.group).columns if kind.group else ())
     within = tuple(dict.fromkeys([*groups.keys, *(sample.columns.key(kind.group).exprs if kind.group else ())]))
     return timeline, within, kind.lags != 0 and timeline.check_staggering(within)

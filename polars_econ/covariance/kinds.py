@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
@@ -10,6 +11,16 @@ from polars_econ.design.columns import Columns, as_list
 from polars_econ.errors import EconError, choice, whole_number
 
 _NAMES = {"iid": "iid", "opg": "opg", "robust": "HC1", "hetero": "HC1"} | {f"HC{i}": f"HC{i}" for i in range(4)}
+_FOREIGN_NAMES = {
+    **dict.fromkeys(["cluster", "clustered", "crv1", "cr1"], "cluster='g', or vcov=pe.Cluster('g')"),
+    **dict.fromkeys(["crv3", "cr3", "jackknife"], "vcov=pe.Cluster('g', kind='CR3')"),
+    **dict.fromkeys(["hac", "nw", "newey_west", "kernel"], "vcov=pe.HAC(lags, time='t'), with group= in a panel"),
+    **dict.fromkeys(["dk", "driscoll_kraay", "driscoll-kraay"], "vcov=pe.HAC(lags, time='t')"),
+    **dict.fromkeys(["nonrobust", "unadjusted", "homoskedastic", "classical", "standard", "oim"], "vcov='iid'"),
+    **dict.fromkeys(["white", "heteroskedastic", "stata"], "vcov='HC1'"),
+    "cr2": "vcov=pe.Cluster('g', kind='CR2')",
+    "twoway": "cluster=['a', 'b']",
+}
 _MAX_WAYS = 6
 
 
@@ -103,10 +114,32 @@ def read_vcov(vcov: Vcov | None, cluster: str | Sequence[str] | None, default: V
     vcov = default if vcov is None else vcov
     if isinstance(vcov, Cluster | HAC):
         return vcov
+    if ours := _in_our_spelling(vcov):
+        raise EconError(f"vcov={vcov!r} is not known. Write {ours}.")
     try:
         return _NAMES[choice("vcov", vcov, _NAMES)]
     except EconError as error:
         raise EconError(f"{error} For others, pass pe.Cluster('g') or pe.HAC(...).") from None
+
+
+def _in_our_spelling(vcov: object) -> str | None:
+    """What to write for a covariance as Stata, fixest, pyfixest, statsmodels or linearmodels name it."""
+    if isinstance(vcov, Mapping) and len(vcov) == 1:
+        ((kind, column),) = vcov.items()
+        return f"vcov=pe.Cluster({column!r}, kind='CR3')" if kind == "CRV3" else f"cluster={column!r}"
+    if not isinstance(vcov, str):
+        return None
+    if vcov.startswith("~"):
+        return f"cluster={vcov[1:].strip()!r}"
+    return _FOREIGN_NAMES.get(re.split(r"[\s(]", vcov)[0].casefold())
+
+
+def with_separate_columns(vcov: Vcov, columns: Columns) -> Vcov:
+    """`"a + b"` is two ways of clustering, unless a column has that name."""
+    if not isinstance(vcov, Cluster):
+        return vcov
+    names = [name for text in vcov.columns for name in columns.summands(text)]
+    return Cluster(names, kind=vcov.kind, adjust=vcov.adjust)
 
 
 def unadjusted(vcov: Vcov) -> Vcov:

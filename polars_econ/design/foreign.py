@@ -39,6 +39,7 @@ _REMEDIES = {
     r"%in%|\binlist\(|\bin\s*[\[(]": "Membership is written out, as in I(g == 1 | g == 2).",
     r"&&|\|\||!(?!=)": "Conditions are joined with & and |, and negated with ~.",
     r"\b(?:TRUE|FALSE)\b": "The truth values are True and False.",
+    r"\b(?:_cons|const)\b": "The constant is in a formula unless removed, and its term is named Intercept.",
     r"\b_b\[": "A coefficient is written as its term's name, without _b[...].",
 }
 

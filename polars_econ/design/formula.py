@@ -11,7 +11,7 @@ from polars_econ.algebra.expr import Expr, col, column_names, walk
 from polars_econ.design.columns import Columns, Key, as_list
 from polars_econ.design.factors import Factor, stored_factor
 from polars_econ.design.foreign import naming_ours
-from polars_econ.design.limits import check_term_count
+from polars_econ.design.limits import MAX_EFFECTS, check_term_count
 from polars_econ.design.syntax import NAME, check_nesting, split_outside_brackets
 from polars_econ.design.terms import CONSTANT, Block, Term, parse_side, term_name, tokens_of, unique_terms
 from polars_econ.errors import EconError, listing, warn
@@ -50,6 +50,11 @@ def read_formula(
     assert formula.outcome
     if (formula.outcome,) in (*formula.terms, *formula.endogenous, *formula.instruments):
         raise EconError(f"The outcome {formula.outcome.name!r} is also on the right-hand side. Remove it there.")
+    if len(formula.effects) > MAX_EFFECTS:
+        raise EconError(
+            f"The model absorbs {len(formula.effects):,} effects, and the limit is {MAX_EFFECTS}. "
+            "If they are dummies, absorb the one column that they were made from."
+        )
     _warn_of_outcome_in_terms(formula)
     return formula
 

@@ -4,6 +4,7 @@ from polars_econ.errors import EconError
 
 MAX_TERMS = 2000
 MAX_LEVELS = 2000
+MAX_EFFECTS = 100
 MAX_NESTING = 50
 MAX_LAG = 100_000
 

@@ -27,6 +27,7 @@ from polars_econ.algebra.expr import (
     where,
 )
 from polars_econ.design.columns import Columns, is_text, label
+from polars_econ.design.row_order import check_row_order
 from polars_econ.design.text import date_remedy
 from polars_econ.engines.plan import RANK, Lagged, Native, Ranked, Table, Values
 from polars_econ.engines.row_order import warn_if_unordered
@@ -54,6 +55,8 @@ class PanelIndex:
     every: float | str | None = None
     #: The part of `entity` that comes from `by=`.
     by: tuple[str, ...] = ()
+    #: The columns that the model absorbs or clusters on, which show a panel where `entity` was left out.
+    groupings: tuple[str, ...] = field(default=(), compare=False)
     #: For new data, where each distinct time is a period: the fit's own times, which count even if new data lack them.
     times: Table | None = field(default=None, compare=False)
 
@@ -148,6 +151,10 @@ class Timeline:
         if self.columns.source.kind != "polars":
             raise EconError("Lags and serial correlation need an order, and SQL tables have none. Pass time=.")
         warn_if_unordered(self.columns.source, "Without time=, lags and serial correlation follow that order.")
+        index = self.index
+        check_row_order(
+            self.columns.source, index.entity, index.groupings, has_entity=not set(index.entity) <= set(index.by)
+        )
         position = pl.int_range(pl.len())
         if self.entity:
             position = position.over(pl.nth(list(self.columns.schema).index(name)) for name in self.index.entity)

@@ -5,13 +5,14 @@ from __future__ import annotations
 import ast
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property, lru_cache
-from typing import Literal
+from typing import Any, Literal, TypeVar
 
 from polars_econ.design.syntax import NAME, Syntax, split_outside_brackets
 from polars_econ.errors import EconError
 
+Value = TypeVar("Value")
 #: How much of a category's column counts: all of it, all but the choice of base, or only which category it is.
 Detail = Literal["base", "level", "category"]
 
@@ -37,6 +38,10 @@ class TermIndex:
         if not found:
             found = [f"{fit}.{name}" for fit, rest, own in self._within_fits(typed) if (name := own.find(rest))]
         return found[0] if len(found) == 1 else None
+
+    def rename(self, by_term: Mapping[Any, Value]) -> dict[Any, Value]:
+        """The mapping with each term under its own name. Other keys stay as they are."""
+        return {self.find(typed) or typed: value for typed, value in by_term.items()}
 
     def family(self, typed: str) -> list[str]:
         """The dummies of a category or an interaction, such as `g[T.b]` and `g[T.c]` for `g`."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from polars_econ.algebra.inference import Test, chi2_test
 from polars_econ.design.coding import INTERCEPT
+from polars_econ.design.spelling import term_meaning
 from polars_econ.diagnostics.comparable import sample_difference
 from polars_econ.errors import EconError, listing, warn
 from polars_econ.estimators.estimate import Estimate
@@ -23,11 +24,12 @@ def _warn_unless_comparable(consistent: Estimate, efficient: Estimate) -> None:
 
 
 def hausman(consistent: Estimate, efficient: Estimate) -> Test:
-    terms = [term for term in consistent.terms if term in efficient.terms and term != INTERCEPT]
-    if not terms:
+    others = {term_meaning(term): j for j, term in enumerate(efficient.terms) if term != INTERCEPT}
+    first = [j for j, term in enumerate(consistent.terms) if term_meaning(term) in others]
+    if not first:
         raise EconError("The two fits have no slope in common, so there is nothing to compare. Use the same terms.")
     _warn_unless_comparable(consistent, efficient)
-    first, second = ([fit.terms.index(term) for term in terms] for fit in (consistent, efficient))
+    second = [others[term_meaning(consistent.terms[j])] for j in first]
     # In units of the standard errors, neither the rank nor the inverse depends on those of the columns.
     scale = consistent.errors.errors[first]
     scale = np.where(scale > 0, scale, 1.0)

@@ -20,6 +20,7 @@ from polars_econ.covariance.scores import Covariance, Scores
 from polars_econ.design.design import Design, design_on
 from polars_econ.design.factors import Factor
 from polars_econ.design.space import Space
+from polars_econ.design.spelling import TermIndex
 from polars_econ.design.terms import CONSTANT, term_name
 from polars_econ.errors import EconError, listing, warn
 from polars_econ.estimators.auxiliary import Auxiliary, regress
@@ -163,6 +164,7 @@ class ReducedForm:
     def _read_values(self, value: Any) -> Array:
         names = self.names
         if isinstance(value, Mapping):
+            value = TermIndex(names).rename(value)
             value = [value[name] for name in names] if set(value) == set(names) else None
         try:
             values = np.asarray(value, dtype=float)

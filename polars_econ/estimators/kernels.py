@@ -20,6 +20,7 @@ from polars_econ.engines.plan import Source
 from polars_econ.errors import EconError, warn, whole_number
 from polars_econ.estimators.cells import Cells, Spread, summed, survey
 
+_MAX_POINTS = 1_000_000
 _CV_RANGE = (1 / 16, 32.0)  # of the rule of thumb
 _CV_GRID = 19
 _CV_EXACT_CELLS = 1000
@@ -37,6 +38,8 @@ class Smoothing(NamedTuple):
 def read_points(points: Any) -> int | Array:
     """A count of evenly spaced points, or their values."""
     if isinstance(points, int | np.integer):
+        if points > _MAX_POINTS:
+            raise EconError(f"points can be at most {_MAX_POINTS:,}; got {points:,}. Interpolate between fewer.")
         return whole_number("points", points, 2)
     try:
         values = np.asarray(points, dtype=float)

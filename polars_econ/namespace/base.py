@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, TypedDict
+from typing import TYPE_CHECKING, Any, TypedDict
 
 import polars as pl
 
-from polars_econ.covariance.kinds import HAC, Vcov, columns_needed, read_vcov
+from polars_econ.covariance.kinds import HAC, Vcov, columns_needed, read_vcov, with_separate_columns
 from polars_econ.design.columns import Columns, columns_read
 from polars_econ.design.expressions import read_option
+from polars_econ.design.feasibility import require_enough_rows
 from polars_econ.design.formula import Formula, read_formula
 from polars_econ.design.periods import PanelIndex
 from polars_econ.design.sample import Options
+from polars_econ.design.steps import step_fault
+from polars_econ.engines.base import Engine
 from polars_econ.engines.plan import Source
 from polars_econ.engines.session import session
 from polars_econ.engines.sources import open_source
-from polars_econ.errors import EconError, choice, suggestion
+from polars_econ.errors import EconError, choice, suggestion, warn
 from polars_econ.estimators.estimate import Estimate
+from polars_econ.namespace import foreign
 from polars_econ.report.fit import Fit
 
 
@@ -51,15 +56,39 @@ class Call:
     def columns(self) -> Columns:
         return Columns(self.source)
 
-    def formula(self, text: str, x: Any = None, absorb: Any = None, reserved: Collection[str] = ()) -> Formula:
+    def formula(
+        self,
+        text: str,
+        x: Any = None,
+        absorb: Any = None,
+        reserved: Collection[str] = (),
+        *,
+        is_penalised: bool = False,
+    ) -> Formula:
         weights = self.options.weights
         weighting = [] if weights is None else columns_read([read_option("weights", weights, self.columns)])
-        return read_formula(self.columns, text, x, absorb, [*self.options.named_columns, *weighting, *reserved])
+        model = read_formula(self.columns, text, x, absorb, [*self.options.named_columns, *weighting, *reserved])
+        require_enough_rows(self.source, model, self.options, is_penalised=is_penalised)
+        return model
+
+    def options_for(self, model: object) -> Options:
+        """The options, with the columns that group the model's rows."""
+        effects = model.effects if isinstance(model, Formula) else ()
+        groupings = (*(name for effect in effects for name in effect.columns), *self.options.keys)
+        return replace(self.options, index=replace(self.options.index, groupings=tuple(dict.fromkeys(groupings))))
+
+    @contextmanager
+    def session(self) -> Iterator[Engine[Any]]:
+        """The call's work. A keyword that would have stopped it, had it been needed, gets a warning at the end."""
+        with session(self.source) as engine:
+            yield engine
+        if fault := step_fault(self.options.index, self.columns):
+            warn(f"{fault} Nothing in this call needed it.")
 
     def fit(self, estimator: Callable[..., Estimate], model: Any, *args: Any, **keywords: Any) -> Fit:
         """Run `estimator(source, model, options, vcov, ...)` in one session."""
-        with session(self.source) as engine:
-            estimate = estimator(self.source, model, self.options, self.vcov, *args, **keywords)
+        with self.session() as engine:
+            estimate = estimator(self.source, model, self.options_for(model), self.vcov, *args, **keywords)
             return Fit(replace(estimate.reviewed(), queries=engine.log()))
 
 
@@ -69,11 +98,19 @@ class Methods:
     def __init__(self, data: Any) -> None:
         self._data = data
 
+    if not TYPE_CHECKING:  # or a type checker would accept any name
+
+        def __getattr__(self, name):
+            ours = f" Use {foreign.ESTIMATORS[name]}." if name in foreign.ESTIMATORS else ""
+            raise AttributeError(f"econ has no method {name!r}.{ours}", name=name, obj=self)
+
     def _call(self, method: str, given: Mapping[str, Any], default_vcov: Vcov = "iid",
               refused: Mapping[str, str] | None = None) -> Call:  # fmt: skip
         """`refused` maps the shared keywords that make no sense for this method to the reason."""
         for name, value in given.items():
             if name not in Common.__annotations__:
+                if name in foreign.KEYWORDS:
+                    raise EconError(f"{method}() has no keyword {name!r}. Use {foreign.KEYWORDS[name]}.")
                 import inspect
 
                 own = [p for p in inspect.signature(getattr(self, method)).parameters if p != "options"]
@@ -84,7 +121,7 @@ class Methods:
                 raise EconError(f"{method}() does not take {name}=: {refused[name]}")
         source = open_source(self._data, given.get("engine"))
         columns = Columns(source)
-        vcov = read_vcov(given.get("vcov"), given.get("cluster"), default_vcov)
+        vcov = with_separate_columns(read_vcov(given.get("vcov"), given.get("cluster"), default_vcov), columns)
         frequency = (
             choice("weights_type", given.get("weights_type", "analytic"), ["analytic", "frequency"]) == "frequency"
         )

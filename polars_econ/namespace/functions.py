@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from polars_econ.algebra.inference import Test
-from polars_econ.covariance.kinds import Vcov, read_vcov
+from polars_econ.covariance.kinds import Vcov, read_vcov, with_separate_columns
 from polars_econ.errors import EconError
 from polars_econ.report.fit import Fit, estimate_of
 
@@ -24,7 +24,9 @@ def joint(fits: Mapping[str, Fit], vcov: Vcov | None = None, *, cluster: str | S
 
     if not isinstance(fits, Mapping) or not fits:
         raise EconError("joint() takes fits by name, as in pe.joint({'a': fit_a, 'b': fit_b}).")
-    return Fit(stack({str(name): estimate_of(fit) for name, fit in fits.items()}, read_vcov(vcov, cluster, "HC0")))
+    estimates = {str(name): estimate_of(fit) for name, fit in fits.items()}
+    columns = next(iter(estimates.values())).model.sample.columns
+    return Fit(stack(estimates, with_separate_columns(read_vcov(vcov, cluster, "HC0"), columns)))
 
 
 def hausman(consistent: Fit, efficient: Fit) -> Test:

@@ -166,4 +166,5 @@ class InferenceMethods(Methods):
         from polars_econ.diagnostics.correlations import partial_corr
 
         call = self._call("partial_corr", options, refused=_NO_ERRORS)
-        return partial_corr(call.source, y, z, given, call.options)
+        with call.session():
+            return partial_corr(call.source, y, z, given, call.options)

@@ -9,7 +9,6 @@ from typing import Any, Unpack, overload
 import polars as pl
 
 from polars_econ.covariance.kinds import HAC
-from polars_econ.engines.session import session
 from polars_econ.estimators.grouped import Fitter, fit_groups
 from polars_econ.estimators.linear import ols
 from polars_econ.namespace.base import Common, Methods
@@ -75,9 +74,11 @@ class LinearMethods(Methods):
         if key is None:
             many_passes = bool(model.endogenous) or isinstance(call.vcov, HAC)
             return replace(call, options=replace(call.options, many_passes=many_passes)).fit(fitter, model)
-        with session(call.source) as engine:
+        with call.session() as engine:
             return Fits(
-                fit_groups(call.source, model, call.options, call.vcov, key, fitter), call.source.schema, engine.log()
+                fit_groups(call.source, model, call.options_for(model), call.vcov, key, fitter),
+                call.source.schema,
+                engine.log(),
             )
 
     def demean(self, columns: Selection, by: str | Sequence[str], *, weights: str | pl.Expr | None = None) -> Any:

@@ -16,7 +16,6 @@ from polars_econ.covariance.kinds import Cluster
 from polars_econ.design.coding import Column
 from polars_econ.design.columns import Key
 from polars_econ.design.expressions import read_number
-from polars_econ.engines.session import session
 from polars_econ.engines.totals import Groups
 from polars_econ.errors import EconError, choice, whole_number
 from polars_econ.estimators.grouped import GroupEstimates
@@ -59,7 +58,7 @@ class RobustMethods(Methods):
         call = self._call("quantile", options, "HC0", _NO_EFFECTS)
         if not is_list:
             return call.fit(quantile, call.formula(formula), shares[0])
-        with session(call.source) as engine:
+        with call.session() as engine:
             found = several_quantiles(call.source, call.formula(formula), call.options, call.vcov, shares)
             levels = Groups((), pl.DataFrame({"q": shares}))
             return Fits(GroupEstimates(Key("q", ("q",)), levels, [one.reviewed() for one in found]), {}, engine.log())
@@ -208,7 +207,7 @@ class RobustMethods(Methods):
             raise EconError("Folds can follow only one cluster column. Choose one, or write 'a^b' for their pairs.")
         seed = 0 if seed is None else whole_number("seed", seed)
         settings = Penalty(penalty, l1_ratio, whole_number("cv", cv, 2), seed)
-        return call.fit(penalised, call.formula(formula), method, settings)
+        return call.fit(penalised, call.formula(formula, is_penalised=True), method, settings)
 
     def kde(
         self,
@@ -243,7 +242,7 @@ class RobustMethods(Methods):
 
         check_level(level)
         call, how = self._call("kde", options, refused=_POINTWISE), _smoothing(kernel, bandwidth, 0, can_choose=False)
-        with session(call.source):
+        with call.session():
             return kde(call.source, _variable(call, "x", x), call.options, how, read_points(points), level)
 
     def kernreg(
@@ -270,7 +269,7 @@ class RobustMethods(Methods):
 
         check_level(level)
         call, how = self._call("kernreg", options, refused=_POINTWISE), _smoothing(kernel, bandwidth, degree)
-        with session(call.source):
+        with call.session():
             return kernreg(call.source, call.formula(formula), call.options, how, read_points(points), level)
 
     def partial_linear(

@@ -12,7 +12,7 @@ from polars_econ.diagnostics.residual_bins import bin_residuals
 from polars_econ.errors import EconError, choice
 from polars_econ.report.extras import require
 from polars_econ.report.fit import Fit, estimate_of
-from polars_econ.report.table import Terms, chosen_terms, named_fits, read_labels
+from polars_econ.report.table import Terms, aligned_terms, chosen_terms, named_fits, read_labels
 from polars_econ.results.rows import fitted_and_residual
 
 _BLUE, _ORANGE, _GREY = "#3366a3", "#d9731a", "#888888"
@@ -66,9 +66,12 @@ def coefplot(
     terms = terms if keep is not None else [term for term in terms if term != "Intercept"] or terms
     if not terms:
         raise EconError("There is no term to plot.")
-    labels = read_labels(labels)
+    labels = read_labels(labels, terms)
     shown = {term: labels.get(term, term) for term in terms}
-    frames = (fit.tidy(level).with_columns(model=pl.lit(name)) for name, fit in models)
+    frames = (
+        fit.tidy(level).with_columns(pl.col("term").replace(places), model=pl.lit(name))
+        for (name, fit), places in zip(models, aligned_terms([fit for _, fit in models]), strict=True)
+    )
     rows = pl.concat(frames).filter(pl.col("term").is_in(terms)).with_columns(pl.col("term").replace(shown))
     order = [name for name, _ in models]
     base = alt.Chart().encode(y=alt.Y("term:N", sort=list(shown.values()), title=None), color=alt.value(_BLUE))

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import os
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from polars_econ.errors import EconError
 from polars_econ.estimators.estimate import Estimate
-from polars_econ.report import summary
+from polars_econ.report import foreign, summary
 from polars_econ.results.fit import Results
 
 
@@ -86,6 +86,12 @@ class Fit(Results):
 
         own = {"N": self.nobs, "se_type": errors_label(self._estimate), "n_clusters": cluster_count(self._estimate)}
         return (self.glance().row(0, named=True) | own).get({"ll": "loglik"}.get(key, key))
+
+    if not TYPE_CHECKING:  # or a type checker would accept any name
+
+        def __getattr__(self, name):
+            ours = f" Use {foreign.ATTRIBUTES[name]}." if name in foreign.ATTRIBUTES else ""
+            raise AttributeError(f"A fit has no attribute {name!r}.{ours}", name=name, obj=self)
 
     def __repr__(self) -> str:
         return str(self.summary())

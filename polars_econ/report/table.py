@@ -5,14 +5,17 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from polars_econ.covariance.kinds import HAC, Cluster
+from polars_econ.design.coding import INTERCEPT
 from polars_econ.design.columns import as_list
-from polars_econ.errors import EconError, choice, suggestion, whole_number
+from polars_econ.design.spelling import TermIndex, term_meaning
+from polars_econ.errors import EconError, choice, suggestion, warn, whole_number
 from polars_econ.estimators.estimate import Estimate
 from polars_econ.report.fit import Fit, estimate_of
 from polars_econ.report.summary import LABELS
@@ -48,12 +51,13 @@ def _is_off(value: object) -> bool:
     return not isinstance(value, np.ndarray | pl.Series | pl.Expr | pl.DataFrame) and not value
 
 
-def read_labels(labels: Mapping[str, str] | None) -> dict[str, str]:
+def read_labels(labels: Mapping[str, str] | None, terms: Sequence[str]) -> dict[str, str]:
     if _is_off(labels):
         return {}
     if not isinstance(labels, Mapping):
         raise EconError(f"labels= maps names to what to show, as in labels={{'x': 'Price'}}; got {labels!r}.")
-    return {name: str(shown) for name, shown in labels.items()}
+    shown = {name: str(text) for name, text in labels.items()}
+    return TermIndex(terms).rename(shown) | shown
 
 
 def _texts(keyword: str, value: Terms) -> list[str]:
@@ -62,22 +66,42 @@ def _texts(keyword: str, value: Terms) -> list[str]:
     return as_list(value)
 
 
+def aligned_terms(fits: Sequence[Fit]) -> list[dict[str, str]]:
+    """For each fit, the row that each of its terms goes in: `lag(x, 1)` shares that of an earlier fit's `lag(x)`."""
+    first: dict[tuple[str, ...], str] = {}
+    aligned = []
+    for fit in fits:
+        rows = {term: first.setdefault(term_meaning(term), term) for term in fit.terms}
+        is_distinct = len(set(rows.values())) == len(rows)
+        aligned.append(rows if is_distinct else {term: term for term in fit.terms})
+    return aligned
+
+
 def chosen_terms(fits: Sequence[Fit], keep: Terms, drop: Terms) -> list[str]:
-    """The terms to show, in the order of `keep`. Each item is a term's name, or else a regular expression."""
-    every = list(dict.fromkeys(term for fit in fits for term in fit.terms))
-
-    def matching(pattern: str) -> list[str]:
-        try:
-            return [pattern] if pattern in every else [term for term in every if re.search(pattern, term)]
-        except (re.error, TypeError):
-            return []
-
+    """The rows to show, in the order of `keep`."""
+    every = TermIndex(row for rows in aligned_terms(fits) for row in rows.values())
     for pattern in _texts("keep", keep):
-        if not matching(pattern):
-            raise EconError(f"No term matches {pattern!r}. {suggestion(str(pattern), every)}")
-    kept = every if keep is None else dict.fromkeys(term for pattern in as_list(keep) for term in matching(pattern))
-    dropped = {term for pattern in _texts("drop", drop) for term in matching(pattern)}
-    return [term for term in kept if term not in dropped]
+        if not _matching(pattern, every):
+            raise EconError(f"No term matches {pattern!r}. {suggestion(str(pattern), every.names)}")
+    # What a fit has absorbed or dropped is no mistake in a list of what not to show.
+    absent = [name for fit in fits for name in (*fit.collinear, *estimate_of(fit).absorbed)]
+    droppable = TermIndex([*every.names, *absent, INTERCEPT])
+    for pattern in _texts("drop", drop):
+        if not _matching(pattern, droppable):
+            warn(f"No term matches {pattern!r} in drop=. {suggestion(str(pattern), every.names)}")
+    kept = every.names if keep is None else [term for pattern in as_list(keep) for term in _matching(pattern, every)]
+    dropped = {term for pattern in as_list(drop) for term in _matching(pattern, every)}
+    return [term for term in dict.fromkeys(kept) if term not in dropped]
+
+
+def _matching(pattern: str | re.Pattern[str], terms: TermIndex) -> list[str]:
+    """A term in any spelling, or else what a regular expression finds, or else a category's dummies."""
+    if term := terms.find(pattern):
+        return [term]
+    with suppress(re.error, TypeError):
+        if found := [term for term in terms.names if re.search(pattern, term)]:
+            return found
+    return terms.family(pattern) if isinstance(pattern, str) else []
 
 
 def table(
@@ -123,15 +147,19 @@ def table(
         raise EconError(f"title= takes text; got {title!r}.")
     columns, digits = named_fits(fits, names), whole_number("digits", digits)
     models, estimates = [fit for _, fit in columns], [estimate_of(fit) for _, fit in columns]
-    thresholds, shown = _thresholds(stars), read_labels(labels)
+    thresholds, chosen = _thresholds(stars), chosen_terms(models, keep, drop)
+    shown = read_labels(labels, chosen)
 
     def label(name: str, default: str | None = None) -> str:
         return shown.get(name, default or name)
 
-    tidy = [{row["term"]: row for row in fit.tidy().iter_rows(named=True)} for fit in models]
+    tidy = [
+        {places[row["term"]]: row for row in fit.tidy().iter_rows(named=True)}
+        for fit, places in zip(models, aligned_terms(models), strict=True)
+    ]
     has_errors = any(estimate.covariance for estimate in estimates)
     terms = []
-    for term in chosen_terms(models, keep, drop):
+    for term in chosen:
         found = [rows.get(term, {}) for rows in tidy]
         terms.append(Row(label(term), [_estimate(row, thresholds, digits) for row in found]))
         terms += [Row("", [_number(row.get("std_error"), digits, "({})") for row in found])] * has_errors

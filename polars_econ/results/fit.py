@@ -11,12 +11,13 @@ import polars as pl
 
 from polars_econ.algebra.expr import Array, col
 from polars_econ.algebra.inference import Test, two_sided_p
-from polars_econ.covariance.kinds import Vcov, columns_needed, read_vcov
+from polars_econ.covariance.kinds import Vcov, columns_needed, read_vcov, with_separate_columns
 from polars_econ.design.columns import as_list
 from polars_econ.engines.session import session
-from polars_econ.errors import EconError
+from polars_econ.errors import EconError, warn
 from polars_econ.estimators.estimate import Estimate
 from polars_econ.results import coefficients, rows
+from polars_econ.results.by_term import ByTerm
 from polars_econ.results.hypotheses import read_functions, read_restrictions
 
 if TYPE_CHECKING:
@@ -42,7 +43,7 @@ class Results:
         return self
 
     def _by_term(self, values: Array) -> dict[str, float]:
-        return dict(zip(self._estimate.terms, values.tolist(), strict=True))
+        return ByTerm(zip(self._estimate.terms, values.tolist(), strict=True))
 
     @property
     def terms(self) -> list[str]:
@@ -122,8 +123,8 @@ class Results:
     def wald(self, *restrictions: str | Sequence[str], R: Any = None, q: Any = None) -> Test:
         """Test R·β = q with W = (Rβ − q)′(R·V·R′)⁻¹(Rβ − q): F = W/rows for least squares, else χ².
 
-        A restriction is text such as ``"x1 + 2*x2 = 1"``, or a bare term for zero. A nonlinear one is linearised at
-        the estimate. With none, every slope is tested.
+        A restriction is text such as ``"x1 + 2*x2 = 1"``, a bare term for zero, or a category for all its dummies.
+        Commas separate several. A nonlinear one is linearised at the estimate. With none, every slope is tested.
 
         >>> grunfeld.econ.reg("inv ~ value + capital").wald("value", "capital = 0.2").df
         (2, 197)
@@ -139,7 +140,7 @@ class Results:
         """
         found = read_functions(self._estimate, functions)
         if not functions or len(found.values) != len(functions):
-            raise EconError("estimate() takes functions of the coefficients, such as 'x1 / x2'.")
+            raise EconError("estimate() takes functions of the coefficients, one an argument, such as 'x1 / x2'.")
         return coefficients.delta_method(self._estimate, found, functions, level)
 
     def restrict(self, *restrictions: str | Sequence[str], R: Any = None, q: Any = None) -> Self:
@@ -166,6 +167,7 @@ class Results:
         0.0159
         """
         kind, model = read_vcov(vcov, cluster, None), self._estimate.model
+        kind = with_separate_columns(kind, model.sample.columns)
         with session(model.sample.source) as engine:
             if needed := columns_needed(kind, model.sample.columns):
                 model.sample.require({}, [col(name) for name in needed])
@@ -183,6 +185,8 @@ class Results:
         >>> round(fit.predict(pl.DataFrame({"value": [1000]})).collect().item(), 1)
         134.4
         """
+        if interval is None and level != 0.95:
+            warn("level= has no effect without an interval. Pass interval='confidence' or 'prediction' too.")
         return rows.predict(self._estimate, new, interval, level)
 
     def predict_sql(self, dialect: str = "duckdb") -> str:
@@ -242,7 +246,7 @@ class Results:
         ['Intercept', 'capital']
         """
         stages = self._estimate.call("first_stages", needs="instrumental variables")
-        return {name: type(self)(stage.reviewed()) for name, stage in stages.items()}
+        return ByTerm({name: type(self)(stage.reviewed()) for name, stage in stages.items()})
 
     def vif(self) -> dict[str, float]:
         """Variance inflation by term: 1/(1 − R²) from its regression on the other terms.
@@ -252,7 +256,7 @@ class Results:
         """
         from polars_econ.diagnostics.inflation import vif
 
-        return vif(self._estimate)
+        return ByTerm(vif(self._estimate))
 
     def moulton(self, cluster: str) -> dict[str, float]:
         """Variance inflation by term that the correlations within clusters imply: 1 + (V(n)/n̄ + n̄ − 1)·ρₓ·ρₑ.
@@ -262,7 +266,7 @@ class Results:
         """
         from polars_econ.diagnostics.inflation import moulton
 
-        return moulton(self._estimate, cluster)
+        return ByTerm(moulton(self._estimate, cluster))
 
     def margins(self, level: float = 0.95) -> pl.DataFrame:
         """Average marginal effects of `logit`, `probit` or `poisson`, as `tidy` rows with delta-method errors.

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from polars_econ.algebra.derivatives import derivatives
-from polars_econ.algebra.expr import Array, Expr, is_constant, param, substitute
+from polars_econ.algebra.expr import Array, is_constant, param, substitute
 from polars_econ.design.coding import INTERCEPT
-from polars_econ.design.expressions import read_number
 from polars_econ.errors import EconError
 from polars_econ.estimators.estimate import Estimate
+from polars_econ.results.restriction_text import RestrictionReader
 
 
 class Hypothesis(NamedTuple):
@@ -25,10 +24,11 @@ class Hypothesis(NamedTuple):
     text: str
 
 
-def read_functions(estimate: Estimate, texts: Sequence[str]) -> Hypothesis:
+def read_functions(estimate: Estimate, texts: Sequence[str], *, as_test: bool = False) -> Hypothesis:
     """`"a = b"` is read as a − b."""
     parameters = [param(term) for term in estimate.terms]
-    exprs = [expr for text in texts for expr in _read(text, estimate)]
+    reader = RestrictionReader(estimate)
+    exprs = [expr for text in texts for expr in reader.read(text, as_test=as_test)]
     slopes = [slope for parameter in parameters for slope in derivatives(exprs, parameter)]
     numbers = substitute([*exprs, *slopes], dict(zip(parameters, map(float, estimate.coef), strict=True)))
     values = np.array([number.value for number in numbers], dtype=float)
@@ -44,7 +44,7 @@ def read_restrictions(estimate: Estimate, texts: Sequence[Any], matrix: Any = No
     if (texts and (matrix is not None or target is not None)) or (matrix is None and target is not None):
         raise EconError("Give restrictions either as text, or as R= with an optional q=.")
     if texts:
-        return read_functions(estimate, texts)
+        return read_functions(estimate, texts, as_test=True)
     size, text = len(estimate.terms), "R·β = q"
     if matrix is None:
         slopes = [term != INTERCEPT and not term.endswith(f".{INTERCEPT}") for term in estimate.terms]
@@ -60,44 +60,3 @@ def read_restrictions(estimate: Estimate, texts: Sequence[Any], matrix: Any = No
     if values.ndim != 1 or not values.size or not np.isfinite(values).all():
         raise EconError(f"R needs finite numbers, one column for each of the {size} terms, and q one value a row of R.")
     return Hypothesis(values, matrix, True, text)
-
-
-def _read(text: str, estimate: Estimate) -> list[Expr]:
-    if not isinstance(text, str):
-        raise EconError(f"A restriction is text such as 'x1 = x2'; got {text!r}. Pass a matrix as R=.")
-    names = sorted([*estimate.terms, *estimate.collinear], key=len, reverse=True)
-    # Term names hold brackets, colons and spaces, so they are found before anything is parsed.
-    spellings = "".join(f"|(`{re.escape(name)}`|{_loosely(name)})" for name in names)
-    symbols = {_symbol(term): param(term) for term in estimate.terms}
-    sides: list[str] = [""]
-    position = 0
-    for match in re.finditer(rf"(==?){spellings}", text):
-        sides[-1] += text[position : match.start()]
-        position = match.end()
-        assert match.lastindex
-        if match.lastindex == 1:
-            sides.append("")
-            continue
-        name = names[match.lastindex - 2]
-        if name not in estimate.terms:
-            raise EconError(f"{name!r} was dropped as collinear, so it has no coefficient.")
-        sides[-1] += f"`{_symbol(name)}`"
-    sides[-1] += text[position:]
-    exprs = [read_number(side, None, symbols) for side in sides]
-    if all(map(is_constant, exprs)):
-        raise EconError(f"{text!r} involves no coefficient. A term whose name is a number goes in `backticks`.")
-    return [expr - exprs[-1] for expr in exprs[:-1]] or exprs
-
-
-def _symbol(term: str) -> str:
-    return term.replace("`", "ˋ")
-
-
-def _loosely(name: str) -> str:
-    """A pattern for the name as a whole word. In a call, spaces are optional and ^ may stand for **."""
-    if re.fullmatch(r"[\d.]+", name):
-        return "(?!)"
-    body = re.escape(name)
-    if "(" in name and "[" not in name:
-        body = body.replace(r"\ ", r"\s*").replace(r"\*\*", r"(?:\*\*|\^)")
-    return rf"(?<![\w.`]){body}(?![\w.`])"

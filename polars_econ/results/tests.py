@@ -9,6 +9,7 @@ from polars_econ.algebra.inference import Test
 from polars_econ.diagnostics import bootstrap, functional_form, serial, variance
 from polars_econ.engines.session import session
 from polars_econ.errors import EconError, switch
+from polars_econ.results.by_term import ByTerm
 from polars_econ.results.hypotheses import read_functions
 from polars_econ.results.model_tests import ModelTests
 
@@ -113,7 +114,7 @@ class Tests(ModelTests):
         >>> test.details["reps"], test.p_value < 0.05
         (1024, True)
         """
-        found = read_functions(self._estimate, [restriction])
+        found = read_functions(self._estimate, [restriction], as_test=True)
         if len(found.values) != 1 or not found.is_linear:
             raise EconError(f"wild_bootstrap() takes one linear restriction, such as 'x1 = x2'; got {restriction!r}.")
         distance = float(found.values[0])
@@ -125,7 +126,7 @@ class Tests(ModelTests):
         >>> grunfeld.econ.iv("inv ~ 1 | value ~ capital + year").test.weak_iv()["value"].df
         (2, 197)
         """
-        return self._estimate.call("weak_iv", needs="instrumental variables")
+        return ByTerm(self._estimate.call("weak_iv", needs="instrumental variables"))
 
     def wu_hausman(self) -> Test:
         """Exogeneity: the F test of the first-stage residuals when added to least squares, under this covariance.

@@ -16,6 +16,7 @@ from polars_econ.covariance.kinds import Vcov
 from polars_econ.covariance.scores import Scores
 from polars_econ.design.design import design_on
 from polars_econ.design.formula import Formula
+from polars_econ.design.limits import MAX_TERMS
 from polars_econ.design.parametric import Parametric
 from polars_econ.design.sample import Options, Sample
 from polars_econ.engines.plan import Source
@@ -64,6 +65,11 @@ def _instrumented(sample: Sample, model: Parametric, instruments: Formula | None
         scale = math.sqrt(sample.sums(sample.weight)[0] / sample.nobs)
         return Moments(sample, model.function, [ONE / scale], model.outputs), np.full((1, 1), scale)
     design = design_on(sample, instruments)
+    if model.outputs * len(design.columns) > MAX_TERMS:
+        raise EconError(
+            f"{model.outputs:,} moments times {len(design.columns):,} instruments is past the limit of "
+            f"{MAX_TERMS:,} conditions. Use fewer."
+        )
     space, scale = design.space(), math.sqrt(sample.nobs)
     if names := [column.name for column, kept in zip(design.columns, space.independent, strict=True) if not kept]:
         warn(f"Instruments dropped as collinear with earlier ones: {listing(names)}.")

@@ -1,0 +1,49 @@
+"""Looking results up by term, in any spelling."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any, TypeVar
+
+from polars_econ.design.foreign import remedy_for
+from polars_econ.design.spelling import TermIndex
+from polars_econ.errors import EconError, listing, suggestion
+from polars_econ.estimators.estimate import Estimate
+
+Value = TypeVar("Value")
+
+
+class _NoSuchTerm(EconError, KeyError):
+    __str__ = EconError.__str__
+
+
+class ByTerm(dict[str, Value]):
+    """A dict in which `lag(x, 1)` finds `lag(x)`."""
+
+    def __missing__(self, typed: str) -> Value:
+        term = TermIndex(self).find(typed)
+        if term is None:
+            raise _not_among(str(typed), self)
+        return self[term]
+
+    def __contains__(self, typed: object) -> bool:
+        return super().__contains__(typed) or TermIndex(self).find(typed) is not None
+
+    def get(self, typed: str, default: Any = None, /) -> Any:
+        return super().get(TermIndex(self).find(typed) or typed, default)
+
+
+def no_such_term(typed: str, estimate: Estimate) -> EconError:
+    if name := TermIndex(estimate.collinear).find(typed):
+        return _NoSuchTerm(f"{name!r} was dropped as collinear, so it has no coefficient.")
+    if name := TermIndex(estimate.base_terms).find(typed):
+        return _NoSuchTerm(f"{name!r} is a base level, so its coefficient is 0. Write that, or choose another ref=.")
+    return _not_among(typed, estimate.terms)
+
+
+def _not_among(typed: str, terms: Iterable[str]) -> EconError:
+    index = TermIndex(terms)
+    if family := index.family(typed):
+        return _NoSuchTerm(f"{typed!r} has a term for each level: {listing(family)}. Name one of them.")
+    remedy = remedy_for(typed, index.names) or ""
+    return _NoSuchTerm(f"There is no term {typed!r}. {remedy} {suggestion(typed, index.names)}".replace("  ", " "))
