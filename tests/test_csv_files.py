@@ -9,6 +9,7 @@ import pytest
 from support import close, same_fit
 
 import polars_econ as pe
+from polars_econ.design import spellings
 
 READERS = {"polars": pl.scan_csv, "duckdb": lambda path: duckdb.connect().read_csv(str(path))}
 MODEL = {"formula": "y ~ lag(x) + g | firm", "entity": "id", "time": "day", "cluster": "state"}
@@ -187,3 +188,24 @@ def test_the_offered_date_format_is_the_columns_own(spelling):
         [moment.strftime(spelling) for moment in moments], r"(pl\.col.*\)), or (strptime.*\)) in SQL"
     ):
         assert column.cast(pl.Datetime).to_list() == moments
+
+
+@pytest.mark.parametrize(
+    ("formula", "keywords"),
+    [("y ~ x | name", {}), ("y ~ x | id + name^h", {}), ("y ~ x", {"cluster": "name"})],
+)
+def test_one_key_spelled_in_two_ways(econ, panel, formula, keywords):
+    name = pl.when(pl.int_range(pl.len()) == 3).then(pl.lit("FIRM 0")).otherwise(pl.format("Firm {}", "firm"))
+    with pytest.warns(pe.EconWarning, match="'name' has the values 'FIRM 0' and 'Firm 0'"):
+        econ(panel.with_columns(name=name)).reg(formula, **keywords)
+
+
+def test_spellings_are_sought_in_the_first_rows_of_a_large_source(panel, monkeypatch):
+    monkeypatch.setattr(spellings, "_GROUPED_ROWS", 10)
+    with pytest.warns(pe.EconWarning, match="'A' and 'a'"):
+        panel.with_columns(pl.col("g").replace("b", "A")).econ.reg("y ~ x | g")
+
+
+def test_codes_in_which_case_matters_get_no_warning(panel):
+    codes = panel.with_columns(pl.col("g").replace({"a": "x7Qb", "b": "x7qB", "c": "k2Zz"}))
+    same_fit(codes.econ.reg("y ~ x | g"), panel.econ.reg("y ~ x | g"))

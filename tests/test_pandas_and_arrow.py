@@ -90,6 +90,14 @@ def test_bins_are_levels_in_their_own_order(panel):
     same_fit(fit, panel.filter(pl.col("x") > -2).econ.reg("y ~ I(0.2 < x <= 1) + I(x > 1)"))
 
 
+@pytest.mark.parametrize("length", ["Y", "Y-JUN", "Q", "M", "W-WED", "D", "h"])
+def test_periods_as_time_keep_their_gaps(panel, length):
+    gapped = panel.filter(pl.col("t") != 2003)
+    frame = gapped.to_pandas().assign(t=lambda d: pd.PeriodIndex.from_ordinals(d["t"] - 2004, freq=length))
+    fit = pe.on(frame.set_index(["id", "t"])).reg("y ~ lag(x)", entity="id", time="t")
+    same_fit(fit, gapped.econ.reg("y ~ lag(x)", entity="id", time="t", every=1))
+
+
 def test_repeated_names_are_refused(panel):
     with pytest.raises(pe.EconError, match="More than one column is named 'x'"):
         pe.on(panel.to_pandas().rename(columns={"z": "x"}))

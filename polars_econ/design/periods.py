@@ -27,14 +27,16 @@ from polars_econ.algebra.expr import (
     where,
 )
 from polars_econ.design.columns import Columns, is_text, label
+from polars_econ.design.conversions import date_remedy
 from polars_econ.design.row_order import check_row_order
-from polars_econ.design.text import date_remedy
+from polars_econ.engines.imported import declared_period
 from polars_econ.engines.plan import RANK, Lagged, Native, Ranked, Table, Values
 from polars_econ.engines.row_order import warn_if_unordered
 from polars_econ.engines.session import collect
 from polars_econ.errors import EconError, listing, warn
 
 _DAY = 86_400_000_000
+_PEEKED_TIMES = 1000
 _STAGGERED = 0.25  # a lower share of an entity's successive dates being a period apart suggests too short a period
 #: Each unit of a duration, as a multiple of the months, days or microseconds that count it.
 DURATIONS = {
@@ -82,6 +84,8 @@ class Timeline:
     """The periods of all the source's rows. Nothing is scanned until a period is needed."""
 
     def __init__(self, columns: Columns, rows: Table, index: PanelIndex) -> None:
+        if index.every is None:
+            index = replace(index, every=declared_period(columns.source, index.time))
         self.columns, self.rows, self.index = columns, rows, index
         self.entity = tuple(map(col, index.entity))
         self._step: float | str | None = index.every
@@ -127,10 +131,10 @@ class Timeline:
             return self._row_position()
         dtype, time = self.columns.dtype(name), col(name)
         if is_text(dtype):
-            (example,) = collect(self.rows.filter(~is_null(time)), [time], 1).to_series().to_list() or [""]
+            seen = collect(self.rows.filter(~is_null(time)).group(time), [time], _PEEKED_TIMES).to_series().to_list()
             raise EconError(
-                f"The time column {name!r} is text, such as {example!r}, which has no order in time. "
-                f"{date_remedy(name)} Or cast it to whole numbers."
+                f"The time column {name!r} is text, such as {min(seen, default='')!r}, which has no order in time. "
+                f"{date_remedy(name, seen)} Or cast it to whole numbers."
             )
         is_date = isinstance(dtype, pl.Date | pl.Datetime)
         if not is_date and not dtype.is_numeric():

@@ -15,7 +15,8 @@ from polars_econ.design.expressions import read_option
 from polars_econ.design.feasibility import require_enough_rows
 from polars_econ.design.formula import Formula, read_formula
 from polars_econ.design.periods import PanelIndex
-from polars_econ.design.sample import Options
+from polars_econ.design.sample import Options, Sample
+from polars_econ.design.spellings import check_key_spellings
 from polars_econ.design.steps import step_fault
 from polars_econ.engines.base import Engine
 from polars_econ.engines.plan import Source
@@ -89,7 +90,15 @@ class Call:
         """Run `estimator(source, model, options, vcov, ...)` in one session."""
         with self.session() as engine:
             estimate = estimator(self.source, model, self.options_for(model), self.vcov, *args, **keywords)
-            return Fit(replace(estimate.reviewed(), queries=engine.log()))
+            queries = engine.log()
+            self._check_spellings(estimate.model.sample)
+            return Fit(replace(estimate.reviewed(), queries=queries))
+
+    def _check_spellings(self, sample: Sample) -> None:
+        effects = sample.effects.all if sample.effects else ()
+        absorbed = [name for effect in effects for name in effect.key.columns]
+        names = [*absorbed, *self.options.keys, *self.options.index.entity]
+        check_key_spellings(sample.timeline.rows, sample.row_count + sum(sample.dropped.values()), names)
 
 
 class Methods:
