@@ -66,7 +66,7 @@ def test_two_spellings_share_a_row_of_a_table(panel):
     assert pe.table(first, second) == pe.table(first, first)
 
 
-@pytest.mark.parametrize("text", ["x = 0, z = 1", "x = 0; z == 1", "x = 0 & z = 1", "x and z = 1", "(x = 0) (z = 1)"])
+@pytest.mark.parametrize("text", ["x = 0, z = 1", "x = 0; z == 1;", "x = 0 & z = 1", "x and z = 1", "(x = 0) (z = 1)"])
 def test_several_restrictions_in_one_string(panel, text):
     dense = Dense(panel, "y", ["x", "z"])
     gap = dense.coef[1:] - [0, 1]
@@ -92,6 +92,8 @@ def test_a_category_is_tested_as_all_its_dummies(fit):
         ("x >= z", "not an equation"),
         ("x != 0", "not an equation"),
         ("x # z", "a:b"),
+        ("x z", "commas between"),
+        ("2x = z", "* between"),
         ("L.x", "lag(x)"),
         ("_b[x] = 0", "without _b"),
         ("_cons", "Intercept"),

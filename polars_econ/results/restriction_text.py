@@ -20,6 +20,7 @@ _OPENING = re.compile(r"\s*\(|\[")
 _JOINT = re.compile(rf"::-?[\w.]+|\s*:\s*(?:{NAME})")
 _BETWEEN_RESTRICTIONS = r"[,;&]|\band\b"
 _BETWEEN_BRACKETS = r"(?<=\))\s*(?=\()"
+_TERMS_SIDE_BY_SIDE = re.compile(r"(?:\bT|\d)\s+T\b|\b\d+T\b")
 _EQUALS = r"==?"
 _INEQUALITY = r"[<>|]|[!~]=|\bor\b"
 
@@ -46,7 +47,10 @@ class RestrictionReader:
         check_nesting(marked)
         if "#" in re.sub("`[^`]*`", "", marked):
             raise EconError(f"Cannot read {text!r}. An interaction is named a:b.")
-        return [expr for equation in _equations(marked) for expr in self._read_equation(equation, text)]
+        if _TERMS_SIDE_BY_SIDE.search(re.sub("`[^`]*`", "T", marked)):
+            raise EconError(f"Cannot read {text!r}. Put commas between restrictions, and * between factors.")
+        equations = [equation for equation in _equations(marked) if equation] or [marked]
+        return [expr for equation in equations for expr in self._read_equation(equation, text)]
 
     def _read_equation(self, equation: str, text: str) -> list[Expr]:
         if len(_split(equation, _INEQUALITY)) > 1:
