@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 import pytest
-from support import close, dummies, same_fit, values
+from support import close, collected, dummies, same_fit, values
 
 import polars_econ as pe
 
@@ -86,3 +86,10 @@ def test_a_row_without_a_cluster_is_still_an_instrument(econ, rows):
     last_blank = rows.with_columns(state=pl.when(pl.col("t") < PERIODS - 1).then("state"))
     expected = rows.filter(pl.col("t") < PERIODS - 1).econ.dynamic_panel("y ~ lag(y) + x", **keywords)
     same_fit(econ(last_blank).dynamic_panel("y ~ lag(y) + x", **keywords), expected)
+
+
+def test_demeaning_a_constant_leaves_zeros(econ, rows):
+    frame = collected(econ(rows).demean(["size", "year", "x"], by=["id", "t"]))
+    assert [(frame[name] == 0).all() for name in ("size", "year", "x")] == [True, True, False]
+    within = rows.select(pl.col("size", "x").econ.within("id", weights="w"))
+    assert [(column == 0).all() for column in within] == [True, False]

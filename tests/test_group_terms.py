@@ -48,3 +48,8 @@ def test_a_group_with_another_base_level_is_named(econ, panel, terms):
 def test_other_absent_levels_change_no_meaning(panel, terms, absent):
     frame = panel.filter((pl.col("h") == "u") | (pl.col("g") != absent))
     same_fit(frame.econ.reg(f"y ~ {terms}", by="h")["v"], frame.filter(h="v").econ.reg(f"y ~ {terms}"))
+
+
+def test_warnings_of_groups_fitted_alone_are_passed_on(panel):
+    with pytest.warns(pe.EconWarning, match="2 of 2 groups gave warnings.*too small"):
+        panel.econ.reg("y ~ x + I(state == 1)", by="h", vcov=pe.Cluster("state", kind="CR2"))

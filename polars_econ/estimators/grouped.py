@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
@@ -61,21 +61,26 @@ def fit_groups(source: Source, formula: Formula, options: Options, kind: Vcov, b
     design = design_on(screen.survey(), replace(formula, effects=nested))
     warn_of_lost_lags(design, index, by)
 
+    cautions: dict[int, list[str]] = {}
+
     def alone(i: int) -> Estimate:
         assert groups.levels is not None
         (member,) = dummies(by.exprs, groups.levels[i : i + 1])
-        with session(source), warnings.catch_warnings(action="ignore", category=EconWarning):
-            return fit(source, formula, replace(options, subset=member > 0.5), kind)
+        with session(source), warnings.catch_warnings(record=True, action="always", category=EconWarning) as caught:
+            estimate = fit(source, formula, replace(options, subset=member > 0.5), kind)
+        cautions[i] = [str(warning.message) for warning in caught if warning.category is EconWarning]
+        return estimate
 
     outcomes: list[Estimate | str | None] = [None] * levels.height
     if _can_share_scans(formula, kind):
         tallies = totals(rows, screen.counts(design.sample.keep & screen.valid), groups)
         outcomes = _Together(design, groups, [Tally.of(row) for row in tallies]).estimates(kind, alone)
     elif isinstance(kind, HAC):
-        serial_index(kind, design.sample, groups)  # for its warning, since a group fitted alone gives none
+        serial_index(kind, design.sample, groups)  # for its warning, which compares the groups' dates
     found = (_or_reason(alone, i) if outcome is None else outcome for i, outcome in enumerate(outcomes))
     settled = [outcome if isinstance(outcome, str) else outcome.reviewed(quietly=True) for outcome in found]
     _warn_of_groups(settled, kind)
+    _pass_on(cautions.values(), len(settled))
     return GroupEstimates(by, groups, _with_base_notes(settled, design, groups))
 
 
@@ -127,6 +132,13 @@ def _warn_of_groups(outcomes: Sequence[Estimate | str], kind: Vcov) -> None:
     elif low := [names for outcome in outcomes if not isinstance(outcome, str) and (names := outcome.understated)]:
         terms = {name: 0 for names in low for name in names}
         warn(f"In {len(low):,} of {len(outcomes):,} groups, the {too_little_variance(terms)}")
+
+
+def _pass_on(cautions: Iterable[list[str]], groups: int) -> None:
+    """One warning for those of the groups that were fitted alone. Collinear terms have had theirs."""
+    left = [[text for text in own if not text.startswith("Dropped as collinear")] for own in cautions]
+    if warned := [own for own in left if own]:
+        warn(f"{len(warned):,} of {groups:,} groups gave warnings. First: {' '.join(warned[0])}")
 
 
 def _model_of(fit: Callable[[int], Estimate], i: int, sample: Sample) -> Model:

@@ -10,6 +10,7 @@ import polars as pl
 from polars_econ.errors import EconError, whole_number
 
 Column = str | pl.Expr
+_MEAN_ROUNDING = 1e-14
 
 
 def _exprs(items: Sequence[Any]) -> list[pl.Expr]:
@@ -60,7 +61,10 @@ class ExprEcon:
         >>> grunfeld.select(pl.col("inv").econ.within("firm").round(2))["inv"][0]
         -290.42
         """
-        return _finite(self._expr) - self.between(*by, weights=weights)
+        values = _finite(self._expr)
+        deviation = values - self.between(*by, weights=weights)
+        # In a constant group only the mean's rounding is left, which a later fit would take for a regressor.
+        return deviation * (deviation.abs() > _MEAN_ROUNDING * values.abs())
 
     def lag(self, k: int = 1, *, time: Column | None = None, entity: Column | Sequence[Column] | None = None,
             every: float | str | None = None) -> pl.Expr:  # fmt: skip

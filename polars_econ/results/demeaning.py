@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from polars_econ.algebra.expr import col, where
+from polars_econ.algebra.orthogonal import NOISE
 from polars_econ.design.columns import Columns, as_list
 from polars_econ.design.projection import project
 from polars_econ.design.sample import Options, Screen
@@ -29,7 +30,13 @@ def demean(source: Source, selection: Any, by: Any, options: Options) -> Any:
     with session(source):
         sample = Screen(columns, options, values, effects=keys).survey()
         projection = project(sample.table, list(values.values()), sample.weight, sample.effects)
-        if projection.minors and (np.diag(projection.gram) < 1e-4 * np.diag(projection.raw_gram)).any():
+        squares = np.diag(projection.raw_gram)
+        if (np.diag(projection.gram) < 1e-4 * squares).any():
             projection = project(sample.table, projection.demeaned(), sample.weight, sample.effects)
-        demeaned = (where(sample.keep, column) for column in projection.demeaned())
+        # What is left of a column that the effects explain is rounding, which a later fit would take for a regressor.
+        is_explained = np.diag(projection.gram) <= NOISE**2 * squares
+        demeaned = (
+            where(sample.keep, 0.0 if explained else column)
+            for column, explained in zip(projection.demeaned(), is_explained, strict=True)
+        )
         return lazy_rows(sample.rows, with_input(source.schema, dict(zip(values, demeaned, strict=True))))
