@@ -32,7 +32,7 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Case:
-    """`method` of `.econ` is called with `model` and the `keywords`. A function in its place gets `.econ` and the slopes.
+    """`method` of `.econ` is called with `model` and the `keywords`. A function in its place gets `.econ` first.
 
     In `model`, {x} is the regressors, {others} those after x1, {z} the instruments, and {index} Σ bⱼ·xⱼ, whose
     parameters start at zero. Each fit has several `slopes`, since an interval costs much less than a fit.
