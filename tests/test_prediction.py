@@ -109,6 +109,7 @@ def test_a_row_that_breaks_a_collinearity_is_null(econ, grid, effects, units):
     [
         *((method, "y ~ x + C(b) * half", {}) for method in ("reg", "poisson", "quantile", "robust", "prais")),
         ("probit", "I(noise + 0 * log(y + 1) > 0) ~ x + C(b) * half", {}),
+        ("partial_linear", "y ~ x + C(b) * half", {"smooth": "z", "bandwidth": 1.0}),
         ("iv", "y ~ C(b) * half | x ~ z", {"method": "gmm"}),
         ("fgls", "y ~ x + C(b) * half", {"variance": "z", "link": "exp"}),
         ("panel", "y ~ x + C(b) * half", {"model": "random", "entity": "a", "time": "row"}),

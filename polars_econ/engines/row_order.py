@@ -48,7 +48,8 @@ def has_set_order(source: Source) -> bool:
 
 def _sort_keys(plan: Any) -> list[str] | None:
     """None if the order of the plan's present step is set. Otherwise the columns that it is sorted by, if any."""
-    step, inputs = plan.view_current_node(), plan.get_inputs()
+    step = plan.view_current_node()
+    inputs = plan.get_inputs()
 
     def keys_of(place: int) -> list[str] | None:
         plan.set_node(place)
@@ -56,7 +57,8 @@ def _sort_keys(plan: Any) -> list[str] | None:
 
     match type(step).__name__:
         case "Sort":
-            earlier, by = keys_of(step.input), [plan.view_expression(key.node) for key in step.by_column]
+            earlier = keys_of(step.input)
+            by = [plan.view_expression(key.node) for key in step.by_column]
             if earlier is None or any(type(key).__name__ != "Column" for key in by):
                 return None
             is_stable = step.sort_options[0]

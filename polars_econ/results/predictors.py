@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import replace
 
-from polars_econ.algebra.expr import TRUE, walk
+from polars_econ.algebra.expr import ONE, TRUE, walk
 from polars_econ.design.sample import Sample
 from polars_econ.engines.session import session, snapshot
 from polars_econ.engines.sources import open_source
@@ -71,8 +71,9 @@ def _identified_only(predictor: Predictor, estimate: Estimate, sample: Sample) -
     """Null where the prediction would depend on which term was dropped, or on how the effects were normalised."""
     known = predictor.known & linked_levels(sample, predictor.effects) if predictor.effects else predictor.known
     unchecked = [name for name in estimate.collinear if name not in dict(predictor.columns)]
-    if dropped := [column for column in predictor.columns if column.name not in estimate.terms]:
-        kept = [column for column in predictor.columns if column.name in estimate.terms]
+    # A constant may be estimated without being a term, as part of a curve.
+    kept = [column for column in predictor.columns if column.name in estimate.terms or column.expr is ONE]
+    if dropped := [column for column in predictor.columns if column not in kept]:
         collinearity = find_collinearity(sample, kept, dropped)
         known &= collinearity.holds()
         unchecked += collinearity.unexplained
