@@ -169,3 +169,13 @@ def test_refusals(rows, formula, keywords, message):
 def test_too_few_rows_for_the_shapes(rows):
     with pytest.raises(pe.EconError, match="Too few rows"):
         rows.head(4).econ.adaptive("y ~ x")
+
+
+def test_the_kernel_estimates_default_errors_allow_for_unequal_spread():
+    x, z, e = np.random.default_rng(0).normal(size=(3, 400))
+    frame = pl.DataFrame({"x": x, "z": z + x, "y": x + e * np.exp(x)})
+    fit = frame.econ.adaptive("y ~ x + z", "kernel")
+    same_fit(fit, fit.with_vcov("HC1"))
+    assert fit.se["x"] > 1.2 * fit.with_vcov("iid").se["x"]
+    moved = frame.with_columns(pl.col("z") * 1e6).econ.adaptive("y ~ z + x", "kernel")
+    close([moved.se["x"], moved.se["z"] * 1e6], [fit.se["x"], fit.se["z"]], 1e-5)

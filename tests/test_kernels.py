@@ -212,3 +212,13 @@ def test_bins_on_a_skewed_regressor(econ, degree):
     exact = sm.WLS(y, np.vander(x - 0.1, degree + 1, increasing=True), weights).fit(cov_type="HC0")
     close(row["fit"], exact.params[0], atol=0.025 * row["std_error"])
     close(row["std_error"], exact.bse[0], 0.01)
+
+
+@pytest.mark.parametrize("rows", [500, 6000])
+def test_one_wild_value_must_not_set_the_bandwidth_in_silence(rows):
+    x, z, e = np.random.default_rng(0).normal(size=(3, rows))
+    frame = pl.DataFrame({"x": np.append(1e6, x[1:]), "z": z, "y": x + z + e}).econ
+    for call in (lambda: frame.kde("x"), lambda: frame.kernreg("y ~ x"), lambda: frame.partial_linear("y ~ z", "x")):
+        with pytest.warns(pe.EconWarning, match="extreme values of 'x'"):
+            call()
+    frame.kernreg("y ~ x", bandwidth=0.3)

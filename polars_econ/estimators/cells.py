@@ -16,11 +16,12 @@ from polars_econ.design.sample import Sample, Screen
 from polars_econ.engines.arrays import tabulated
 from polars_econ.engines.session import collect
 from polars_econ.engines.totals import source_changed, sums, totals
-from polars_econ.errors import EconError
+from polars_econ.errors import EconError, warn
 
 #: Samples with no more rows than this are not binned.
 EXACT_ROWS = 5_000
 MAX_CELLS = 250_000
+_SWAMPED = 0.25  # of a bandwidth: data within so little are hardly told apart
 _NO_VARIANCE = 1e-10  # of the mean square of x within its bin: less is rounding
 
 
@@ -86,8 +87,10 @@ def too_many_cells() -> EconError:
 def summed(sample: Sample, x: Expr, values: Sequence[Expr], width: float, origin: float, *,
            squares: bool = True) -> Cells:  # fmt: skip
     """One scan. A small sample is summed by value, and a large one in bins of `width` that start from `origin`."""
-    weight, precision, size = sample.weight, sample.precision, len(values)
-    is_binned, within = sample.row_count > EXACT_ROWS, []
+    weight, precision = sample.weight, sample.precision
+    size = len(values)
+    is_binned = sample.row_count > EXACT_ROWS
+    within = []
     if is_binned:
         place = (x - origin) * (1 / width)
         keys: tuple[Expr, ...] = (call("floor", place),)
@@ -149,3 +152,14 @@ def _halves(bins: Array, plain: Sums, offsets: Array) -> _Halves:
     owners, sides = owners[order], sides[order]
     shifts = (sides / deviation[owners])[:, None] * covariances[owners]
     return _Halves(places[order], owners, np.where(sides == 0, 1.0, 0.5), shifts)
+
+
+def warn_if_swamped(name: str, cells: Cells, bandwidth: float) -> None:
+    """The rule of thumb follows the standard deviation, which one wild value can make wider than all the rest."""
+    shares = np.cumsum(cells.sums.weight) / cells.sums.weight.sum()
+    low, high = cells.x[np.searchsorted(shares, [0.025, 0.975])]
+    if high - low < _SWAMPED * bandwidth and (low < high or cells.width):
+        warn(
+            f"A few extreme values of {name!r} set the default bandwidth, {bandwidth:.4g}, which is far wider than the "
+            "middle 95% of the data. Filter them, take logs, or give bandwidth=."
+        )

@@ -18,7 +18,7 @@ from polars_econ.design.sample import Options, Sample, Screen
 from polars_econ.engines.arrays import DataFrame, frame_of
 from polars_econ.engines.plan import Source
 from polars_econ.errors import EconError, warn, whole_number
-from polars_econ.estimators.cells import Cells, Spread, summed, survey
+from polars_econ.estimators.cells import Cells, Spread, summed, survey, warn_if_swamped
 
 _MAX_POINTS = 1_000_000
 _CV_RANGE = (1 / 16, 32.0)  # of the rule of thumb
@@ -86,6 +86,8 @@ def kde(source: Source, x: Column, options: Options, how: Smoothing, points: int
     sample, spread = survey(Screen(Columns(source), options, {x.name: x.expr}), x)
     bandwidth = float(how.bandwidth or spread.rule_of_thumb(x.name, sample.nobs))
     cells = summed(sample, x.expr, [], bandwidth / how.kernel.bins, spread.low)
+    if how.bandwidth is None:
+        warn_if_swamped(x.name, cells, bandwidth)
     tail = bandwidth * min(how.kernel.reach, 3)
     at = np.linspace(spread.low - tail, spread.high + tail, points) if isinstance(points, int) else points
     density, errors = Smoother(cells.x, cells.sums, how.kernel, bandwidth).density(at, cells.squared.weight)
@@ -117,6 +119,8 @@ def regress(sample: Sample, x: Column, spread: Spread, outcome: Expr, how: Smoot
     bandwidth = how.bandwidth if isinstance(how.bandwidth, float) else spread.rule_of_thumb(x.name, sample.nobs)
     width = bandwidth * _CV_RANGE[0] / _CV_BINS if how.bandwidth == "cv" else bandwidth / how.kernel.bins
     cells = summed(sample, x.expr, [outcome - centre], width, spread.low)
+    if how.bandwidth is None:
+        warn_if_swamped(x.name, cells, bandwidth)
     smoother = Smoother(cells.x, cells.sums, how.kernel, bandwidth, how.degree)
     if how.bandwidth == "cv":
         smoother = _cross_validated(smoother, cells.squared.weight / cells.sums.weight)

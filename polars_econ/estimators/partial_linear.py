@@ -20,7 +20,7 @@ from polars_econ.engines.arrays import DataFrame, tabulated
 from polars_econ.engines.families import combination
 from polars_econ.engines.plan import Source
 from polars_econ.errors import EconError, listing
-from polars_econ.estimators.cells import Spread, summed, survey
+from polars_econ.estimators.cells import Cells, Spread, summed, survey, warn_if_swamped
 from polars_econ.estimators.estimate import Estimate, Model, Predictor
 from polars_econ.estimators.kernels import Curve, Smoothing, read_points, regress
 from polars_econ.estimators.linear import (
@@ -101,18 +101,18 @@ def _smooth_part(curve: Curve, z: Expr) -> Expr:
 
 def _partialled(
     sample: Sample, z: Expr, spread: Spread, values: list[Expr], how: Smoothing
-) -> tuple[list[Expr], float]:
-    """Each value less its kernel regression on z, and the width of the bins."""
+) -> tuple[list[Expr], Cells]:
+    """Each value less its kernel regression on z, and the cells that were smoothed."""
     assert isinstance(how.bandwidth, float)
     cells = summed(sample, z, values, how.bandwidth / how.kernel.bins, spread.low, squares=False)
     smoother = Smoother(cells.x, cells.sums, how.kernel, how.bandwidth, how.degree)
     fits = smoother.fit_near_cells(cells.x)[0]
     if not cells.width:
-        return [value - fit for value, fit in zip(values, cells.per_row(fits), strict=True)], 0.0
+        return [value - fit for value, fit in zip(values, cells.per_row(fits), strict=True)], cells
     below, above = (smoother.fit_near_cells(cells.x + side * cells.width / 2)[0] for side in (-1, 1))
     centre, *found = cells.per_row(np.column_stack([cells.x, fits, (above - below) / cells.width]))
     lines = zip(values, found[: len(values)], found[len(values) :], strict=True)
-    return [value - fit - slope * (z - centre) for value, fit, slope in lines], cells.width
+    return [value - fit - slope * (z - centre) for value, fit, slope in lines], cells
 
 
 def _residual_design(design: Design, terms: list[Column], residuals: list[Expr]) -> Design:
@@ -151,7 +151,9 @@ def partial_linear(
     values = [design.columns[j].expr - means[j] for j in (*ols.places[1:], -1)]
 
     def fitted(bandwidth: float) -> tuple[LinearModel, float]:
-        residuals, width = _partialled(sample, z.expr, spread, values, how._replace(bandwidth=bandwidth))
+        residuals, cells = _partialled(sample, z.expr, spread, values, how._replace(bandwidth=bandwidth))
+        if how.bandwidth is None:
+            warn_if_swamped(z.name, cells, bandwidth)
         inner = _residual_design(design, terms, residuals)
         left = inner.space()
         squares = np.square(space.coordinates[1:, list(ols.places[1:])]).sum(axis=0)
@@ -161,7 +163,7 @@ def partial_linear(
                 f"Nothing is left of {listing(t.name for t, flag in zip(terms, lost, strict=True) if flag)} once "
                 f"{z.name!r} is smoothed out. Widen bandwidth=, or drop the term."
             )
-        return least_squares(inner, left), width
+        return least_squares(inner, left), cells.width
 
     bandwidth = how.bandwidth if isinstance(how.bandwidth, float) else spread.rule_of_thumb(z.name, sample.nobs)
     partialled, width = fitted(bandwidth)

@@ -125,6 +125,8 @@ class RobustMethods(Methods):
             below. ``"kernel"``: the Gaussian kernel density of the residuals, iterated with β.
         bandwidth
             For ``"kernel"``. The default is 1.06·s·N^(−1/7), for s the scale of Huber's estimate.
+        vcov
+            ``"iid"`` by default, and ``"HC1"`` for ``"kernel"``.
 
         Examples
         --------
@@ -133,7 +135,7 @@ class RobustMethods(Methods):
         (1.256, 2.81)
         """
         density = choice("density", density, ["t", "ged", "gt", "skew-t", "kernel"])
-        call = self._call("adaptive", options, refused=_NO_EFFECTS)
+        call = self._call("adaptive", options, "HC1" if density == "kernel" else "iid", refused=_NO_EFFECTS)
         if density == "kernel":
             from polars_econ.estimators.kernel_adaptive import kernel_adaptive
 
