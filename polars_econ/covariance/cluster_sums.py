@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-import polars as pl
 
 from polars_econ.algebra.expr import Array, Expr
+from polars_econ.engines.arrays import DataFrame
 from polars_econ.engines.base import Request
 from polars_econ.engines.plan import Check, Table
 from polars_econ.engines.session import session
@@ -23,14 +23,14 @@ def cluster_sums(table: Table, keys: Sequence[Expr], aggregates: Sequence[Expr])
 
 def keyed_cluster_sums(
     table: Table, keys: Sequence[Expr], aggregates: Sequence[Expr]
-) -> Iterator[tuple[pl.DataFrame, Array]]:
+) -> Iterator[tuple[DataFrame, Array]]:
     """`cluster_sums`, with each batch's keys."""
     return _batches(table, keys, aggregates, shown=keys)
 
 
 def _batches(
     table: Table, keys: Sequence[Expr], aggregates: Sequence[Expr], shown: Sequence[Expr]
-) -> Iterator[tuple[pl.DataFrame, Array]]:
+) -> Iterator[tuple[DataFrame, Array]]:
     checks = table.checks
     wanted = [*shown, *aggregates, *(check.aggregate for check in checks)]
     seen, step = np.zeros(len(checks)), max(_VALUES_AT_ONCE // len(wanted), 1)

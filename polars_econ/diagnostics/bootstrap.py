@@ -13,7 +13,6 @@ from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
-import polars as pl
 from scipy.linalg import block_diag
 
 from polars_econ.algebra.expr import Array, Expr, sum_of
@@ -23,8 +22,9 @@ from polars_econ.covariance.cluster_sums import keyed_cluster_sums
 from polars_econ.covariance.compute import covariance
 from polars_econ.covariance.kinds import Cluster
 from polars_econ.design.effect_leverage import effect_directions, nested_effects
-from polars_econ.diagnostics.cluster_weights import SUPPORTS, cluster_seeds, enumerated, keyed
+from polars_econ.diagnostics.cluster_weights import SUPPORTS, enumerated, keyed
 from polars_econ.diagnostics.residuals import regression, with_residuals
+from polars_econ.engines.arrays import DataFrame, in_key_order, key_hashes
 from polars_econ.errors import EconError, choice, whole_number
 from polars_econ.estimators.estimate import Estimate
 from polars_econ.estimators.linear import LinearModel
@@ -75,7 +75,7 @@ def wild_bootstrap(estimate: Estimate, contrast: Array, distance: float, null: s
 class _Batch(NamedTuple):
     """Some clusters' keys and sums, one row each."""
 
-    keys: pl.DataFrame
+    keys: DataFrame
     residual: Array
     tested: Array
 
@@ -106,7 +106,7 @@ class _ClusterSums:
         if self.error < 1e-10 * math.sqrt(model.variance):
             raise EconError("This contrast has no clustered variance: it rests on single clusters. Test another.")
 
-    def _batch(self, keys: pl.DataFrame, values: Array) -> _Batch:
+    def _batch(self, keys: DataFrame, values: Array) -> _Batch:
         residual, tested = (side @ self._to_basis for side in np.hsplit(values, 2))
         return _Batch(keys, residual, tested)
 
@@ -115,10 +115,7 @@ class _ClusterSums:
 
     def _whole(self) -> _Batch:
         """In the order of the keys, so that a seed gives the same draws on every engine."""
-        frames, values = zip(*keyed_cluster_sums(self._table, self._keys, self._aggregates), strict=True)
-        keys = pl.concat(frames)
-        order = keys.select(pl.arg_sort_by(keys.columns)).to_series().to_numpy()
-        return self._batch(keys[order], np.vstack(values)[order])
+        return self._batch(*in_key_order(keyed_cluster_sums(self._table, self._keys, self._aggregates)))
 
     def responses(self, support: Array, reps: int, is_complete: bool, rng: np.random.Generator) -> Iterator[Array]:
         """`_respond` for a bounded number of draws at a time."""
@@ -137,7 +134,7 @@ class _ClusterSums:
 
     def _weighted_batches(self, support: Array, draws: range, seed: int) -> Iterator[_Weighted]:
         for keys, residual, tested in self._batches():
-            seeds = cluster_seeds(keys, seed)
+            seeds = key_hashes(keys, seed)
             for part in _ranges(keys.height, len(draws)):
                 yield keyed(support, draws, seeds[part]), residual[part], tested[part]
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-import polars as pl
 
 from polars_econ.algebra.expr import Array
 
@@ -17,12 +16,6 @@ _DRAWS_A_WORD = 4
 def enumerated(support: Array, draws: range, clusters: int) -> Array:
     """Each draw's number, written in the digits of the support."""
     return support[np.array(draws)[:, None] // len(support) ** np.arange(clusters) % len(support)]
-
-
-def cluster_seeds(keys: pl.DataFrame, seed: int) -> Array:
-    """A seed for each cluster that depends on its key alone, whatever type an engine gives that."""
-    text = pl.concat_str(pl.all().cast(pl.String), separator="\0")
-    return keys.select(text.hash(seed)).to_series().to_numpy()
 
 
 def keyed(support: Array, draws: range, seeds: Array) -> Array:
