@@ -110,7 +110,7 @@ def test_numbers_as_text_can_be_asked_for_as_categories(econ, panel):
         (lambda d: d, "y ~ x", {"vcov": "HC9"}, "HC1"),
         (lambda d: d, "y ~ x", {"vcov": "opg"}, "likelihoods"),
         (lambda d: d, "y ~ x", {"vcov": "HC1", "cluster": "id"}, "not both"),
-        (lambda d: d, "y ~ x", {"clusters": "id"}, "Did you mean 'cluster'"),
+        (lambda d: d, "y ~ x", {"clusters": "id"}, "Use cluster="),
         (lambda d: d, "y ~ x", {"weights_type": "frequency"}, "needs weights"),
     ],
 )
@@ -125,18 +125,27 @@ def test_a_huge_category_is_refused_with_the_cure():
         frame.econ.reg("y ~ C(k)")
 
 
-MODELS = [("y ~ x", {}), ("y ~ x", {"cluster": "id"}), ("y ~ x + g | id + t", {"vcov": "HC1"})]
-
-
-@pytest.mark.parametrize(("formula", "keywords"), MODELS)
-@pytest.mark.parametrize("engine", ["polars", "duckdb"])
-def test_a_source_that_draws_new_rows_is_detected(panel, formula, keywords, engine):
+def random_sources(panel, engine):
     sampled = panel.lazy().filter(pl.int_range(pl.len()).shuffle() < 200)
     shuffled = panel.lazy().with_columns(pl.col("x").shuffle())
     relation = duckdb.connect().from_arrow(panel.to_arrow()).filter("random() < 0.8")
-    for source in (sampled, shuffled, *[relation] * (engine == "duckdb")):
+    return [sampled, shuffled, relation] if engine == "duckdb" else [sampled, shuffled]
+
+
+@pytest.mark.parametrize("keywords", [{}, {"cluster": "id"}])
+@pytest.mark.parametrize("engine", ["polars", "duckdb"])
+def test_a_source_that_draws_new_rows_is_detected(panel, keywords, engine):
+    for source in random_sources(panel, engine):
         with pytest.raises(pe.EconError, match="different rows"):
-            pe.on(source).reg(formula, engine=engine, **keywords)
+            pe.on(source).reg("y ~ x", engine=engine, **keywords)
+
+
+@pytest.mark.parametrize("engine", ["polars", "duckdb"])
+def test_a_staged_fit_uses_one_draw_and_refuses_a_second(panel, engine):
+    for source in random_sources(panel, engine):
+        fit = pe.on(source).reg("y ~ x + g | id + t", vcov="HC1", engine=engine)
+        with pytest.raises(pe.EconError, match="different rows"):
+            fit.with_vcov("iid")
 
 
 def test_a_source_that_changes_between_scans_is_detected(panel):

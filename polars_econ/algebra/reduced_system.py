@@ -5,11 +5,11 @@ The matrix is the Schur complement S = A − C′N⁻¹C. It is singular, and an
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
-from functools import cache
-from itertools import pairwise
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ _NULL_EIGENVALUE = 1e-9  # against a unit diagonal of A; long sums leave errors 
 _ROUNDING = 1e-28  # of a column's raw sum of squares: the right-hand side is no more exact than this
 _TOLERANCE_FORMED, _TOLERANCE_IMPLICIT = 1e-11, 1e-8  # the second costs a sweep over every cell for each digit
 _FACTORISE_AFTER = 60
-_SHARED_FROM = 100_000  # entries, for a product to be worth dividing among threads
+_BLOCK_COLUMNS = 8  # with many columns, this many share each sweep over the matrix; a few are faster one by one
 _MAX_ITERATIONS = 20_000
 
 
@@ -55,101 +55,120 @@ def _thread_pools() -> Any:
     return ThreadpoolController()
 
 
-def row_blocks(matrix: Any, count: int) -> list[Any]:
-    """A CSR matrix as at most `count` blocks of consecutive rows."""
-    edges = np.unique(np.linspace(0, matrix.shape[0], count + 1).astype(int))
-    blocks = []
-    for top, bottom in pairwise(edges):
-        starts = matrix.indptr[top : bottom + 1]
-        arrays = (array[starts[0] : starts[-1]].copy() for array in (matrix.data, matrix.indices))
-        blocks.append(type(matrix)((*arrays, starts - starts[0]), (bottom - top, matrix.shape[1])))
-    return blocks
-
-
 class SparseSystem:
-    """S = [[head, side′], [side, tail − Σ strip′·strip]], solved by preconditioned conjugate gradients."""
+    """S = [[head, side′], [side, tail − Σ strip′·strip]], solved by preconditioned conjugate gradients.
 
-    def __init__(self, head: Array, head_inverse: Array, side: Array, tail: Any, strips: Sequence[Any],
-                 weights: Array, memory: float, threads: int) -> None:  # fmt: skip
-        self._head, self._head_inverse, self._side, self._tail, self._strips = head, head_inverse, side, tail, strips
+    `weights` is the diagonal of A for the tail's levels. Inside, each right-hand side is a row.
+    """
+
+    def __init__(
+        self,
+        *,
+        head: Array,
+        head_inverse: Array,
+        side: Array,
+        tail: Any,
+        strips: Sequence[Any],
+        weights: Array,
+        memory: float,
+        threads: int,
+    ) -> None:
+        self._head, self._head_inverse, self._tail, self._strips = head, head_inverse, tail, strips
+        self._side = np.ascontiguousarray(side.T)
         self._weights, self._memory = weights, memory
+        self._lock, self._is_stopped = threading.Lock(), False
         # Each thread has three arrays of a few numbers a level.
         self._threads = max(min(threads, int(memory / (200 * len(weights)))), 1)
-        self._tail_rows = row_blocks(tail, self._threads) if tail.nnz > _SHARED_FROM else [tail]
         diagonal = tail.diagonal()
         for strip in strips:
             block = strip.load()
-            squares = type(block)((np.square(block.data), block.indices, block.indptr), block.shape)
-            diagonal -= squares.T @ np.ones(block.shape[0])
+            diagonal -= np.bincount(block.indices, np.square(block.data), len(diagonal))
         # A level whose rows all belong to groups seen nowhere else is already absorbed.
-        self._jacobi = 1 / np.where(diagonal > 1e-11 * weights, diagonal, np.inf)[:, None]
+        self._jacobi = 1 / np.where(diagonal > 1e-11 * weights, diagonal, np.inf)
 
-    def multiply(self, x: Array, pool: ThreadPoolExecutor) -> Array:
-        top, bottom = x[: len(self._head)], x[len(self._head) :]
-
-        def sweep(first: int) -> Array:
-            own = np.zeros(bottom.shape)
-            for strip in self._strips[first :: self._threads]:
-                block = strip.load()
-                own += block.T @ (block @ bottom)
-            return own
-
-        lower = np.vstack(list(pool.map(lambda rows: rows @ bottom, self._tail_rows))) + self._side @ top
-        for part in pool.map(sweep, range(min(self._threads, len(self._strips)))):
-            lower -= part
-        return np.vstack([self._head @ top + self._side.T @ bottom, lower])
-
-    def solve(self, right: Array, within: Array, squares: Array, labels: Array) -> tuple[Array, Array]:
+    def solve(
+        self, right: Array, within: Array, squares: Array, labels: Array, start: Array | None = None
+    ) -> tuple[Array, Array]:
         """The solution and its residual. `within` and `squares` are each column's size after and before demeaning.
 
         `labels` number the connected sets of the tail's levels. In each, the residual sums to zero but for rounding,
         which no solution can explain and which is therefore removed.
         """
-        shares = self._weights / np.bincount(labels, self._weights)[labels]
-        tolerance = _TOLERANCE_IMPLICIT if self._strips else _TOLERANCE_FORMED
-        target = tolerance**2 * np.maximum(within, 0)
-        solution, residual = np.zeros(right.shape), right.copy()
-        precondition: Callable[[Array], Array] = self._diagonal_step
-        direction, previous = np.zeros(right.shape), np.full(right.shape[1], np.inf)
-        smallest = 1.0  # of the scaled eigenvalues seen: the error is about the residual divided by it
+        count = right.shape[1]
+        width = 1 if count <= _BLOCK_COLUMNS * self._threads else _BLOCK_COLUMNS
+        blocks = [slice(first, first + width) for first in range(0, count, width)]
+        solution, residual = np.zeros(right.T.shape) if start is None else start.T.copy(), right.T.copy()
+
+        def solve_block(own: slice) -> None:
+            self._iterate(solution[own], residual[own], np.maximum(within[own], 0), squares[own], labels)
+
         with ThreadPoolExecutor(self._threads) as pool, serial_blas():
-            for iteration in range(_MAX_ITERATIONS):
-                for column in residual[len(self._head) :].T:
-                    column -= shares * np.bincount(labels, column)[labels]
-                step = self._diagonal_step(residual)
-                error = _dots(residual, step)
-                active = error > np.maximum(target * smallest, _ROUNDING * squares)
-                if not active.any():
-                    return solution, residual
-                if iteration == _FACTORISE_AFTER and (better := self._factorised_step()):
-                    precondition, previous = better, np.full_like(previous, np.inf)
-                if precondition != self._diagonal_step:
-                    step = precondition(residual)
-                size = _dots(residual, step)
-                direction = (step + direction * (size / previous)) * active
-                image = np.zeros(direction.shape)
-                image[:, active] = self.multiply(np.ascontiguousarray(direction[:, active]), pool)
-                curvature = _dots(direction, image)
-                if not (curvature[active] > 0).all():
-                    # Rounding has the last word. That is no failure if the looser tolerance is met.
-                    if (error <= _TOLERANCE_IMPLICIT**2 * smallest * np.maximum(within, 0))[active].all():
-                        return solution, residual
-                    break
-                length = np.divide(size, curvature, out=np.zeros_like(size), where=active)
-                solution += direction * length
-                residual -= image * length
-                previous = np.where(active, size, np.inf)
-                spread = _dots(direction[len(self._head) :] * self._weights[:, None], direction[len(self._head) :])
-                smallest = min(smallest, (curvature[active] / np.maximum(spread, curvature)[active]).min())
+            try:
+                list(pool.map(solve_block, blocks))
+            finally:
+                self._is_stopped = True  # so that Ctrl-C need not wait for the other threads
+        return solution.T, residual.T
+
+    def _iterate(self, solution: Array, residual: Array, within: Array, squares: Array, labels: Array) -> None:
+        """Improve `solution` in place. `residual` comes as the right-hand side, and is left as the residual."""
+        size, shares = len(self._head), self._weights / np.bincount(labels, self._weights)[labels]
+        tolerance = _TOLERANCE_IMPLICIT if self._strips else _TOLERANCE_FORMED
+        if solution.any():
+            residual -= self._times(solution)
+        precondition: Callable[[Array], Array] | None = None
+        direction, previous = np.zeros(residual.shape), np.full(len(residual), np.inf)
+        smallest = 1.0  # of the scaled eigenvalues seen: the error is about the residual divided by it
+        for iteration in range(_MAX_ITERATIONS):
+            for row in residual[:, size:]:
+                row -= shares * np.bincount(labels, row)[labels]
+            step = self._diagonal_step(residual)
+            error = np.vecdot(residual, step)
+            active = error > np.maximum(tolerance**2 * smallest * within, _ROUNDING * squares)
+            if not active.any() or self._is_stopped:
+                return
+            if iteration == _FACTORISE_AFTER and (precondition := self._shared_factorisation()):
+                previous = np.full_like(previous, np.inf)
+            step = precondition(residual) if precondition else step
+            progress = np.vecdot(residual, step)
+            direction *= (progress / previous)[:, None]
+            direction += step
+            direction[~active] = 0
+            image = self._times(direction)
+            curvature = np.vecdot(direction, image)
+            if not (curvature[active] > 0).all():
+                # Rounding has the last word. That is no failure if the looser tolerance is met.
+                if (error <= _TOLERANCE_IMPLICIT**2 * smallest * within)[active].all():
+                    return
+                break
+            length = np.divide(progress, curvature, out=np.zeros_like(progress), where=active)[:, None]
+            solution += direction * length
+            residual -= image * length
+            previous = np.where(active, progress, np.inf)
+            spread = np.square(direction[:, size:]) @ self._weights
+            smallest = min(smallest, (curvature[active] / np.maximum(spread, curvature)[active]).min())
         raise EconError(
             "The absorbed effects did not converge: their levels are too weakly connected, or the weights too "
             "uneven. Fit the largest well-connected set of levels, or absorb fewer effects."
         )
 
+    def _times(self, x: Array) -> Array:
+        top, bottom = x[:, : len(self._head)], x[:, len(self._head) :]
+        columns = np.ascontiguousarray(bottom.T)
+        lower = self._tail @ columns
+        for strip in self._strips:
+            block = strip.load()
+            lower -= block.T @ (block @ columns)
+        return np.hstack([top @ self._head + bottom @ self._side.T, lower.T + top @ self._side])
+
     def _diagonal_step(self, residual: Array) -> Array:
         size = len(self._head)
-        return np.vstack([self._head_inverse @ residual[:size], self._jacobi * residual[size:]])
+        return np.hstack([residual[:, :size] @ self._head_inverse, self._jacobi * residual[:, size:]])
 
+    def _shared_factorisation(self) -> Callable[[Array], Array] | None:
+        with self._lock:
+            return self._factorised_step
+
+    @cached_property
     def _factorised_step(self) -> Callable[[Array], Array] | None:
         """A sparse factorisation of the tail. A graph that converges slowly is thin, and then this is cheap."""
         from scipy import sparse
@@ -170,8 +189,9 @@ class SparseSystem:
             return None
         factor = splu(banded.tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
         size, back = len(self._head), np.argsort(order)
-        return lambda r: np.vstack([self._head_inverse @ r[:size], factor.solve(r[size:][order])[back]])
 
+        def step(residual: Array) -> Array:
+            lower = factor.solve(residual[:, size:][:, order].T)[back].T
+            return np.hstack([residual[:, :size] @ self._head_inverse, lower])
 
-def _dots(a: Array, b: Array) -> Array:
-    return np.einsum("ij,ij->j", a, b)
+        return step

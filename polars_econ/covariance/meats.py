@@ -7,9 +7,8 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from polars_econ.algebra.expr import ONE, Array, Expr, count, sum_of
+from polars_econ.algebra.expr import ONE, Array, Expr, count
 from polars_econ.covariance.scores import Scores
-from polars_econ.engines.plan import counted_only
 from polars_econ.engines.products import gram_with
 
 
@@ -18,17 +17,13 @@ def meats(models: Sequence[Scores], keys: tuple[Expr, ...] | None) -> tuple[list
     sparse = [pair for scores in models if scores.sparse_meat and (pair := scores.sparse_meat(keys))]
     if len(sparse) == len(models):
         return [meat for meat, _ in sparse], np.asarray(sparse[0][1])
-    # Scores that balance show that the source has not changed, at less cost than its checksum.
-    sample, groups, balance = models[0].sample, models[0].groups, models[0].balance if len(models) == 1 else None
-    table = counted_only(sample.table) if balance else sample.table
+    sample, groups = models[0].sample, models[0].groups
+    table = sample.table
     if keys is None:
         own, weight = [scores.columns for scores in models], sample.repeats
     else:
         table, own, weight = table.group(*groups.keys, *keys), [scores.summed(keys) for scores in models], ONE
     columns = [column for summed in own for column in summed]
-    sums = [sum_of(weight * column) for column in columns] if balance else []
-    meat, found = gram_with(table, columns, [count(), *sums], weight, groups)
-    if balance and not balance.holds(found[1:]):
-        sample.verify()
+    meat, found = gram_with(table, columns, [count()], weight, groups)
     edges = pairwise([0, *accumulate(map(len, own))])
     return [meat[..., start:end, start:end] for start, end in edges], found[..., 0]

@@ -18,8 +18,6 @@ from polars_econ.design.space import Space
 from polars_econ.engines.totals import WHOLE, Groups
 from polars_econ.errors import warn
 
-_IMBALANCE = 1e-10
-
 
 class Regression(NamedTuple):
     """What corrections for leverage need beyond scores. Vectors are coordinates in `space`."""
@@ -40,16 +38,6 @@ class Regression(NamedTuple):
         # Unless restrictions have made the rows dependent, they stay however ill-conditioned the terms are.
         rank = round(float(np.trace(self.influence @ self.regressors)))
         return np.linalg.qr(spanning)[0] if rank >= spanning.shape[1] else np.linalg.svd(spanning)[0][:, :rank]
-
-
-class Balance(NamedTuple):
-    """What the scores sum to by the normal equations, and the most that each sum could be."""
-
-    sums: Array
-    bounds: Array
-
-    def holds(self, found: Array) -> bool:
-        return found.shape == self.sums.shape and bool((abs(found - self.sums) < _IMBALANCE * self.bounds).all())
 
 
 class Deferred(Sequence[Expr]):
@@ -93,7 +81,6 @@ class Scores:
     regression: Regression | None = None
     #: In place of a `regression`: each row's leverage from the terms and from the effects, for a unit of weight.
     leverage: Callable[[], tuple[Expr, Expr]] | None = None
-    balance: Balance | None = None
     groups: Groups = WHOLE
     group_sizes: Array | None = None
 

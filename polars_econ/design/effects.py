@@ -1,26 +1,30 @@
-"""The levels of absorbed effects, and their singletons."""
+"""The levels of absorbed effects."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import polars as pl
 
-from polars_econ.algebra.expr import TRUE, Expr, all_of, any_of, col, count, count_if, is_null, max_of, min_of, sum_of
+from polars_econ.algebra.expr import Expr, any_of, count, count_if, max_of, min_of, sum_of
 from polars_econ.design.columns import Key
 from polars_econ.engines.base import Request
-from polars_econ.engines.plan import Table, Values, unchecked
+from polars_econ.engines.plan import Table
 from polars_econ.engines.session import collect, session
 from polars_econ.engines.totals import totals
+
+ALONE = 1.5  # observations: a level with fewer is a singleton
 
 
 @dataclass(frozen=True, eq=False)
 class Effect:
-    """One absorbed effect. The largest keeps its levels in the engine, so has none here."""
+    """One absorbed effect. The largest keeps its levels in the engine, so needs none here."""
 
     key: Key
     count: int
+    #: The staged grouping that the levels were counted in.
+    groups: Table
     levels: pl.DataFrame | None = None
     most_rows: int | None = None
 
@@ -51,65 +55,26 @@ class Effects:
         others = frozenset(cluster) - set(effect.exprs)
         if others and (effect, others) not in self._nested:
             spans = any_of(~min_of(key).eq(max_of(key)) for key in others)
-            self._nested[effect, others] = not totals(unchecked(table).group(*effect.exprs), [count_if(spans)])[0]
+            self._nested[effect, others] = not totals(table.group(*effect.exprs), [count_if(spans)])[0]
         return not others or self._nested[effect, others]
-
-
-def level_counts(repeats: Expr) -> list[Expr]:
-    """Over a table of levels: how many there are, and how many have one observation."""
-    return [count(), count_if(sum_of(repeats) < 1.5)]
 
 
 def count_effects(table: Table, keys: Sequence[Key], repeats: Expr) -> Effects:
     """Count each effect's levels, reading only the keys."""
     size = sum_of(repeats)
-    groups = [table.group(*key.exprs).stage() for key in keys]
+    groupings = [table.group(*key.exprs).stage() for key in keys]
+    effects, has_singletons = [], False
     with session(table.source) as engine:
-        engine.together([Request(group, [size]) for group in groups])
-        counts = [totals(group, [*level_counts(repeats), max_of(size)]) for group in groups]
-        major = max(range(len(keys)), key=lambda i: counts[i][0])
-        effects = [
-            Effect(key, int(levels), None if i == major else _sorted(collect(groups[i], key.exprs)), _rows(most))
-            for i, (key, (levels, _, most)) in enumerate(zip(keys, counts, strict=True))
-        ]
-    return Effects(tuple(effects), any(singles for _, singles, _ in counts))
+        engine.together([Request(groups, [size]) for groups in groupings])
+        for key, groups in zip(keys, groupings, strict=True):
+            levels, singletons, largest = totals(groups, [count(), count_if(size < ALONE), max_of(size)])
+            effects.append(Effect(key, int(levels), groups, most_rows=int(largest) if 1 <= largest < 2**53 else None))
+            has_singletons |= bool(singletons)
+        major = Effects(tuple(effects)).major
+        listed = (e if e is major else replace(e, levels=sorted_levels(e.groups, e.key)) for e in effects)
+        return Effects(tuple(listed), has_singletons)
 
 
-def _rows(observations: float) -> int | None:
-    """Frequencies have not been checked yet, and there may be no rows at all."""
-    return int(observations) if 1 <= observations < 2**53 else None
-
-
-def _sorted(levels: pl.DataFrame) -> pl.DataFrame:
-    return levels.drop_nulls().sort(levels.columns)
-
-
-def without_singletons(table: Table, effects: Effects, repeats: Expr) -> tuple[Expr, Effects]:
-    """A predicate for the rows left when singletons are dropped again and again, and the effects on those rows.
-
-    Only the smaller effects' dropped levels are remembered. The largest effect's follow from them in one step.
-    """
-    size, major = sum_of(repeats), effects.major
-    keys = [effect.key for effect in effects.all]
-    if effects.minors:
-        table = table.stage(repeats, *(expr for key in keys for expr in key.exprs))
-    gone: dict[Effect, pl.DataFrame] = {}
-    with session(table.source) as engine:
-        while True:
-            present = all_of(_is_not_among(effect.exprs, levels) for effect, levels in gone.items())
-            alone = table.filter(present).group(*major.exprs).filter(size < 1.5).stage(size)
-            keep = present & is_null(alone.lookup(size))
-            left = table.filter(keep)
-            groups = {effect: left.group(*effect.exprs) for effect in effects.minors}
-            engine.together([Request(group, [size]) for group in groups.values()])
-            found = {effect: collect(group.filter(size < 1.5), effect.exprs) for effect, group in groups.items()}
-            if not any(levels.height for levels in found.values()):
-                return keep, count_effects(left, keys, repeats)
-            for effect, levels in found.items():
-                gone[effect] = pl.concat([gone[effect], levels]) if effect in gone else levels
-
-
-def _is_not_among(keys: tuple[Expr, ...], levels: pl.DataFrame) -> Expr:
-    if levels.is_empty():
-        return TRUE
-    return is_null(Values(levels.with_columns(gone=True), (*keys, col("level gone")), keys).lookup(col("level gone")))
+def sorted_levels(groups: Table, key: Key) -> pl.DataFrame:
+    levels = collect(groups, key.exprs)
+    return levels.sort(levels.columns)

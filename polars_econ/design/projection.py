@@ -36,8 +36,6 @@ class Rider(NamedTuple):
 
     aggregates: Sequence[Expr]
     accept: Callable[[Array], None]
-    #: More columns to keep in the table of the largest effect's levels.
-    by_level: Sequence[Expr] = ()
 
 
 class Minor(NamedTuple):
@@ -132,11 +130,7 @@ def project(
             packs = not is_small and len(own) <= WIDE
             sums += dummy_sums(own, weight, effects.major.most_rows if effects and packs else None)
         plain, wide = wide_sums(sums)
-        shared = (
-            []
-            if levels is None
-            else [Request(levels, [share, *(sums[j] for j in plain), *(rider.by_level if rider else ())])]
-        )
+        shared = [] if levels is None else [Request(levels, [share, *(sums[j] for j in plain)])]
         found = rows.scan(rider.aggregates if rider else (), shared)
         if rider:
             rider.accept(found)
@@ -189,14 +183,14 @@ def _solve(
     if len(raw.side):
         side = raw.side - between.side
         system = SparseSystem(
-            within[size:, size:],
-            inverse,
-            side[:, size:],
-            raw.tail - between.tail,
-            between.strips,
-            weights[dense:],
-            memory,
-            pl.thread_pool_size(),
+            head=within[size:, size:],
+            head_inverse=inverse,
+            side=side[:, size:],
+            tail=raw.tail - between.tail,
+            strips=between.strips,
+            weights=weights[dense:],
+            memory=memory,
+            threads=pl.thread_pool_size(),
         )
         right = np.vstack([right, side[:, :size]])
         sets = np.concatenate([span.start + labels[effect] for effect, span in spans.items() if span.start >= dense])

@@ -23,7 +23,6 @@ from polars_econ.algebra.expr import (
     count,
     count_if,
     is_finite,
-    is_null,
     lit,
     log,
     sum_of,
@@ -33,11 +32,13 @@ from polars_econ.algebra.expr import (
 )
 from polars_econ.design.checksum import Checksum
 from polars_econ.design.columns import Columns, Key, label
-from polars_econ.design.effects import Effects, count_effects, without_singletons
+from polars_econ.design.effects import Effects, count_effects
 from polars_econ.design.expressions import read_option
 from polars_econ.design.periods import PanelIndex, Timeline, require_time_for_frequencies
+from polars_econ.design.singletons import without_singletons
 from polars_econ.design.text import check_untidy_key, is_untidy
-from polars_econ.engines.plan import Checked, Source, Table
+from polars_econ.engines.base import Request
+from polars_econ.engines.plan import Checked, Coded, Source, Stage, Table
 from polars_econ.engines.session import session
 from polars_econ.engines.totals import totals
 from polars_econ.errors import EconError, listing
@@ -52,7 +53,7 @@ class Options:
     index: PanelIndex = PanelIndex()  # noqa: RUF009
     keys: tuple[str, ...] = ()
     keep_singletons: bool = False
-    #: Whether many scans will follow, so that a costly source should be staged.
+    #: Whether many scans will follow, so that the sample should be staged even if it has no keys.
     many_passes: bool = True
     #: The rows of one `by=` group.
     subset: Expr = TRUE
@@ -90,11 +91,6 @@ class Tally(NamedTuple):
         stages = [self.rows, self.complete, self.finite, self.valid, self.kept]
         reasons = zip(["missing", "infinite", "zero_weight", "singleton"], pairwise(stages), strict=True)
         return {reason: before - after for reason, (before, after) in reasons if before > after}
-
-    @property
-    def keeps_every_row(self) -> bool:
-        """A NaN or an infinity shows in the checksum, even where nothing counted it."""
-        return 0 < self.kept == self.rows and bool(np.isfinite(self.checksum).all())
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,6 +133,29 @@ class Sample:
     def staged(self, *exprs: Expr) -> Sample:
         """The sample with these columns kept for the session, for work that scans them many times."""
         return replace(self, table=self.table.stage(*exprs))
+
+    def narrowed(self, stays: Expr, reason: str) -> Sample:
+        """The sample less the rows where `stays` is false, which are counted under `reason`. It has no effects yet."""
+        rows, checksums = self.table.filter(stays), self.table.checks[1:]
+        known = [column for table, column in self.known_sums if table is self.table]
+        columns = [ONE, self.repeats, log(self.precision), *known]
+        with session(self.source) as engine:
+            found = totals(rows, [*map(sum_of, columns), *(check.aggregate for check in checksums)]).tolist()
+            (row_count, nobs, log_precision, *known_values), expected = found[: len(columns)], found[len(columns) :]
+            checks = tuple(check._replace(expected=value) for check, value in zip(checksums, expected, strict=True))
+            table = Checked(rows, round(row_count), checks)
+            engine.verified.add(table)
+        return replace(
+            self,
+            keep=self.keep & stays,
+            table=table,
+            row_count=table.rows,
+            nobs=round(nobs),
+            dropped={**self.dropped, reason: self.dropped.get(reason, 0) + self.row_count - table.rows},
+            effects=None,
+            log_precision=log_precision,
+            known_sums={(table, column): value for column, value in zip(known, known_values, strict=True)},
+        )
 
     def sums(self, *columns: Expr) -> Array:
         """Sums over the sample, without a scan if they are known."""
@@ -184,22 +203,28 @@ class Screen:
         has_lags = any(e.op == "lag" for e in nodes)
         if has_lags and index.time is None:
             require_time_for_frequencies(options.frequency)
-        many_passes = options.many_passes or has_lags or bool(estimated)
-        self.stored = [e for e in nodes if e.op in ("col", "native")]
-        self._staged = columns.source.stage(*self.stored, when="costly" if many_passes else "split")
-        self.timeline = Timeline(columns, self._staged, index)
-        rows = self.timeline.lagged.stage(*self._values.values(), *keys) if has_lags else self._staged
-        self.rows = rows.filter(options.subset)
+        self.is_staged = options.many_passes or has_lags or bool(estimated or self._text_keys or index.time)
+        # Periods, lags and by= groups come from all the source's rows, so those are kept too.
+        needs_every_row = has_lags or bool(index.time or index.by)
+        stored = [e for e in nodes if e.op in ("col", "native")]
+        self.timeline = Timeline(columns, columns.source.stage(*stored) if needs_every_row else columns.source, index)
+        self.rows = (self.timeline.lagged if has_lags else self.timeline.rows).filter(options.subset)
         self._weighted_outcome = self.weight * next(iter(values.values()), ONE)
 
         sizes = [abs(value) for value in dict.fromkeys(self._values.values()) if value.op != "lit"]
         size = total([*sizes, *(value for value in self._values.values() if value.op == "lit")])
-        self._has_keys = has_keys = all_of(columns.present(key) for key in keys)
+        has_keys = all_of(columns.present(key) for key in keys)
         self._complete = has_keys & ~coalesce(call("is_nan", size), TRUE)
         self._finite = has_keys & is_finite(size)
-        self._has_weight = TRUE if self.weight is ONE else coalesce(self.weight > 0.0, lit(False))
-        self.valid = self._finite & self._has_weight
-        hashed = [key for key in estimated if key.op == "col"]
+        has_weight = TRUE if self.weight is ONE else coalesce(self.weight > 0.0, lit(False))
+        self.valid = self._finite & has_weight
+        self._sample: Coded | None = None
+        if self.is_staged:
+            narrow = (*_worth_storing(self._values.values()), *keys)
+            self.rows = Stage(self.rows, (*narrow, self.valid), is_transient=True)
+            groupings = _groupings(effects, categories, [col(name) for name in named if name != index.time])
+            self._sample = Coded(self.rows.filter(self.valid), narrow, groupings=groupings)
+        hashed = [key for key in keys if key.op == "col"]
         hashes = [call("hash", *hashed)] if hashed else []
         self._checksum = Checksum([*self._values.values(), *hashes], self.weight)
 
@@ -208,35 +233,32 @@ class Screen:
         weights = self.options.weights
         return f"weights {weights if isinstance(weights, str) else ''}".strip()
 
-    def tally(self, keep: Expr | None = None) -> list[Expr]:
-        """Aggregates over `rows` for `sample`. They can share a scan with an estimator's first sums."""
-        keep = self.valid if keep is None else keep
-        return [*self.counts(keep), *self._checksum.aggregates(keep)]
+    def tally(self) -> list[Expr]:
+        """Aggregates over `rows` for `survey`. They can share a scan with an estimator's first sums."""
+        return [*self.counts(self.valid), *self._checksum.aggregates(self.valid)]
+
+    def scan(self, aggregates: Sequence[Expr] = ()) -> Array:
+        """The aggregates over `rows` and then the `tally`, from the scan that stages the sample."""
+        staging = [Request(self._sample, ())] if self._sample else []
+        return totals(self.rows, [*aggregates, *self.tally()], along_with=staging)
 
     def counts(self, keep: Expr) -> list[Expr]:
-        """`tally` without its checksum."""
-        return self._counts([self._complete, self._finite, self.valid, keep], keep)
-
-    def hopeful_tally(self) -> list[Expr]:
-        """Cheaper aggregates that equal `tally` if they show that it `keeps_every_row`, and mean nothing otherwise."""
-        values = (is_finite(value) if value.op == "lit" else ~is_null(value) for value in self._values.values())
-        present = self._has_keys & all_of(values) & self._has_weight
-        return [*self._counts([present] * 4, TRUE), *self._checksum.aggregates()]
-
-    def _counts(self, stages: list[Expr], summed: Expr) -> list[Expr]:
-        weight, valid = self.weight, stages[2]
+        """`tally` without its checksum, for the rows where `keep` holds."""
+        weight, valid = self.weight, self.valid
+        # A valid row settles most of these, which an engine can use to skip them.
+        stages = [valid | self._complete, valid | self._finite, valid, keep]
         fractional = ~weight.eq(call("floor", weight)) & lit(self.options.frequency)
         faults = [
-            is_finite(weight) & (weight < 0.0),
+            ~valid & is_finite(weight) & (weight < 0.0),
             valid & fractional,
             valid & any_of(map(is_untidy, self._text_keys)),
         ]
         repeats, precision = (weight, ONE) if self.options.frequency else (ONE, weight)
-        sums = [where(summed, value, 0.0) for value in (repeats, weight, self._weighted_outcome)]
-        sums.append(where(stages[3], log(precision), 0.0))
+        sums = [where(keep, value, 0.0) for value in (repeats, weight, self._weighted_outcome)]
+        sums.append(where(keep, log(precision), 0.0))
         return [count(), *map(count_if, stages + faults), *map(sum_of, sums)]
 
-    def sample(self, values: Array, effects: Effects | None = None, keep: Expr | None = None) -> Sample:
+    def _valid_sample(self, values: Array) -> Sample:
         tally, name = Tally.of(values), self._weight_name
         if tally.negative_weights:
             raise EconError(
@@ -249,44 +271,42 @@ class Screen:
             )
         if not tally.kept:
             raise self._no_rows(tally.rows, tally.dropped)
-        while tally.untidy_keys and self._text_keys:
-            check_untidy_key(self.rows.filter(self.valid), self._text_keys[0])
-            self._text_keys.pop(0)
-        keep = TRUE if tally.kept == tally.rows else self.valid if keep is None else keep
+        keep = TRUE if tally.kept == tally.rows else self.valid
         checks = self._checksum.checks(tally.checksum, tally.weight_sum)
-        table: Table = Checked(self.rows.filter(keep), tally.kept, checks)
-        self._check_repeatable()
-        known = {(table, self.weight): tally.weight_sum, (table, self._weighted_outcome): tally.outcome_sum}
+        table = Checked(self._sample or self.rows.filter(keep), tally.kept, checks)
+        with session(table.source) as engine:
+            engine.verified.add(table)
+        for key in self._text_keys if tally.untidy_keys else ():
+            check_untidy_key(table, key)
         return Sample(
-            self.rows, keep, table, tally.kept, tally.nobs, self.weight, self.options.frequency, tally.dropped,
-            self.timeline, effects, tally.log_precision, known,
-        )  # fmt: skip
+            rows=self.rows,
+            keep=keep,
+            table=table,
+            row_count=tally.kept,
+            nobs=tally.nobs,
+            weight=self.weight,
+            is_frequency=self.options.frequency,
+            dropped=tally.dropped,
+            timeline=self.timeline,
+            effects=None,
+            log_precision=tally.log_precision,
+            known_sums={(table, self.weight): tally.weight_sum, (table, self._weighted_outcome): tally.outcome_sum},
+        )
 
     def survey(self, tally: Array | None = None) -> Sample:
-        """Count the rows and drop singletons, in scans of their own."""
+        """Count the rows, unless their `tally` is given, and drop singletons."""
         with session(self.rows.source):
-            tally = totals(self.rows, self.tally()) if tally is None else tally
-            sample = self.sample(tally)
+            sample = self._valid_sample(self.scan() if tally is None else tally)
             if not self.effects:
                 return sample
             effects = count_effects(sample.table, self.effects, sample.repeats)
             if self.options.keep_singletons or not effects.has_singletons:
                 return replace(sample, effects=effects)
-            not_single, effects = without_singletons(sample.table, effects, sample.repeats)
-            keep = self.valid & not_single
-            return self.sample(totals(self.rows, self.tally(keep)), effects, keep)
-
-    def _check_repeatable(self) -> None:
-        """A staged source is scanned once, which would hide that it draws new rows each time."""
-        source = self.rows.source
-        with session(source) as engine:
-            if self._staged.when != "costly" or not engine.describe_source()[1]:
-                return
-            dtype_of = Columns(source).dtype_of
-            numbers = [call("float" if dtype_of(e).is_numeric() else "hash", e) for e in self._staged.exprs]
-            checksum = Checksum([where(is_finite(number), number, 0.0) for number in numbers])
-            found = totals(self._staged, [count(), *checksum.aggregates()])
-            totals(Checked(source, round(found[0]), checksum.checks(found[1:], found[0])), [])
+            stays, effects = without_singletons(sample.table, effects, sample.repeats)
+            sample = replace(sample.narrowed(stays, "singleton"), effects=effects)
+            if not sample.row_count:
+                raise self._no_rows(sum(sample.dropped.values()), sample.dropped)
+            return sample
 
     def _no_rows(self, rows: int, dropped: Mapping[str, int]) -> EconError:
         if not rows:
@@ -301,3 +321,17 @@ class Screen:
         else:
             remedy = "Check the columns used for nulls, NaN, infinities and zero weights."
         return EconError(f"No rows are left: all {rows:,} were dropped ({counts}). {remedy}")
+
+
+def _worth_storing(values: Collection[Expr]) -> list[Expr]:
+    """The columns to stage: numbers as they are stored, and any value that is more than arithmetic on those."""
+    plain = [value.args[0] for value in values if value.op == "float" and value.args[0].op in ("col", "native")]
+    cheap = ("float", "lit", "add", "sub", "mul", "neg")
+    return [*plain, *(value for value in values if not all(e in plain or e.op in cheap for e in walk([value])))]
+
+
+def _groupings(
+    effects: Sequence[Key], categories: Sequence[Expr], others: Sequence[Expr]
+) -> tuple[tuple[Expr, ...], ...]:
+    singles = ((key,) for key in (*categories, *others) if key.op != "lit")
+    return tuple(dict.fromkeys([*(effect.exprs for effect in effects), *singles]))

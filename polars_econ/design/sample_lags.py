@@ -25,9 +25,7 @@ class SampleLags:
         self.values = [node("float", value) for value in values]
         self.carried = [value if is_constant(value) else node("float", value) for value in carried]
         keys = [key for effect in (sample.effects.all if sample.effects else ()) for key in effect.exprs]
-        staged = sample.table.stage(
-            *self.values, *self.carried, *keys, *timeline.entity, timeline.period, when="costly"
-        )
+        staged = sample.table.stage(*self.values, *self.carried, *keys, *timeline.entity, timeline.period)
         timeline.require_unique(sample.table)
         sample.verify()
         self.table = Lagged(staged, timeline.entity, timeline.period)

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import polars as pl
 
-from polars_econ.algebra.expr import col
-from polars_econ.engines.plan import Stage, Table
-from polars_econ.engines.session import collect, session
+from polars_econ.algebra.expr import Expr, col
+from polars_econ.engines.plan import Table
+from polars_econ.engines.session import collect
 from polars_econ.errors import warn
 
 _GROUPED_ROWS = 200_000  # up to here every row is looked at
@@ -16,17 +16,11 @@ _MOST_VALUES = 30_000
 _CODE_SHARE = 0.1  # of the levels: so many like "aB3x" mean that letter case is part of a code
 
 
-def check_key_spellings(rows: Table, row_count: int, names: Iterable[str]) -> None:
-    """Look at the text keys of a fit: at their levels if the rows are few, and otherwise at the first rows."""
-    keys = [col(name) for name in dict.fromkeys(names) if rows.source.schema.get(name) == pl.String]
-    if not keys:
-        return
-    with session(rows.source) as engine:
-        is_costly = engine.describe_source()[0]
-    if is_costly and not (isinstance(rows, Stage) and rows.is_kept(lambda: is_costly)):
-        return
-    for key in keys:
-        seen = collect(rows.group(key) if row_count <= _GROUPED_ROWS else rows, [key], _MOST_VALUES).to_series()
+def check_key_spellings(rows: Table, row_count: int, counted: Mapping[Expr, Table], names: Iterable[str]) -> None:
+    """Look at a fit's text keys: at their levels if those are `counted` or few, and otherwise at the first rows."""
+    for key in (col(name) for name in dict.fromkeys(names) if rows.source.schema.get(name) == pl.String):
+        table = counted.get(key, rows.group(key) if row_count <= _GROUPED_ROWS else rows)
+        seen = collect(table, [key], _MOST_VALUES).to_series()
         warn_of_spellings(key.value, seen, "cast it to Categorical, or to ENUM in SQL")
 
 

@@ -10,7 +10,7 @@ from contextlib import ExitStack
 from functools import lru_cache
 from itertools import count
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakSet
 
 import polars as pl
 
@@ -28,10 +28,10 @@ from polars_econ.engines.plan import (
     Stage,
     Table,
     Values,
+    is_staged,
 )
 from polars_econ.engines.spill import Workspace
 
-GLIMPSED_ROWS = 5000
 _LOGGED_QUERIES = 40
 _MAX_INLINE_DEPTH = 40  # deeper expressions are cut into steps, within Python's and the engines' recursion limits
 
@@ -87,6 +87,10 @@ class Engine(ABC, Generic[F]):
         self._names: WeakKeyDictionary[Expr, str] = WeakKeyDictionary()
         self._taken: Counter[str] = Counter()
         self._serial = count(1)
+        #: Staged rows with checks: those that queries have read, and those known to be as they were.
+        self.used: WeakSet[Checked] = WeakSet()
+        self.verified: WeakSet[Checked] = WeakSet()
+        self._source_reads = 0
         self._defined = DEFINITIONS.keys() - self.operators
 
     @abstractmethod
@@ -95,25 +99,25 @@ class Engine(ABC, Generic[F]):
 
     @abstractmethod
     def batches(self, requests: Sequence[Request], keys: Sequence[Expr] = ()) -> Iterator[list[pl.DataFrame]]:
-        """Tables of groups in pieces of bounded size. Rows with the same `keys` come together, in all of them."""
+        """Tables of groups in pieces of bounded size. Rows with the same `keys` come together, in all of them.
+
+        With `keys`, each table's first columns must be those keys. They may come back as codes, which tell only
+        whether two rows have the same.
+        """
 
     @abstractmethod
     def export(self, table: Table, columns: Mapping[str, Expr]) -> Any:
         """A lazy frame of the engine's own library, in the source's row order."""
 
-    @abstractmethod
-    def describe_source(self) -> tuple[bool, bool]:
-        """Whether the source is slow to scan again, and whether its plan draws random numbers."""
-
-    def glimpses(self, table: Table, condition: Expr) -> bool:
-        """Whether the condition is seen to hold on one of the first rows. A hint: False promises nothing."""
-        return False
-
-    def will_rescan(self, columns: Sequence[Expr]) -> None:
-        """A hint that these columns of the source will be scanned more than once in this session."""
-
     def together(self, requests: Sequence[Request]) -> None:
-        """A hint that these groupings of one table will be asked for, so that they may share a scan."""
+        """A hint that these groupings of one table will be asked for, so that they may share a scan.
+
+        The second may instead be a `Coded` stage of some of the table's rows.
+        """
+
+    def unverified(self) -> Checked | None:
+        """Staged rows that have been used and not verified, if there are any."""
+        return next((table for table in self.used if table not in self.verified), None)
 
     def record(self, text: Callable[[], str]) -> None:
         self.query_count += 1
@@ -192,15 +196,18 @@ class Engine(ABC, Generic[F]):
     def _rows(self, table: Table, needed: list[Expr], hint: Any) -> F:
         match table:
             case Source():
+                self._source_reads += 1
                 return self._read(table, needed, hint)
             case Values():
                 return self._values(table, needed)
             case Filter():
                 return self._filter(self.frame(table.child, [*needed, table.predicate], hint), table.predicate)
             case Checked():
+                if is_staged(table):
+                    self.used.add(table)
                 return self._rows(table.child, needed, hint)
             case Stage():
-                return self.frame(table.child, needed, hint) if self.exporting else self._stage(table, needed, hint)
+                return self.frame(table.child, needed, hint) if self.exporting else self._staged(table, needed, hint)
             case Group():
                 return self._group(table, [e for e in needed if e not in table.keys], hint)
             case Join():
@@ -215,6 +222,13 @@ class Engine(ABC, Generic[F]):
             case History():
                 return self._history(table, needed)
         raise TypeError(f"unknown plan {table!r}")
+
+    def _staged(self, table: Stage, needed: list[Expr], hint: Any) -> F:
+        reads = self._source_reads
+        frame = self._stage(table, needed, hint)
+        if self._source_reads > reads:
+            self.verified.clear()
+        return frame
 
     def _lag(self, table: Lagged, needed: list[Expr], hint: Any) -> F:
         """One join of the table to itself for each distance."""

@@ -22,7 +22,7 @@ from polars_econ.engines.duckdb_settings import GUARDED_OPERATORS, BorrowedSetti
 from polars_econ.engines.duckdb_types import PolarsFrame, for_arrow, for_polars, is_zoned, model_column
 from polars_econ.engines.plan import ROW_ORDER, Group, History, Source, Stage, Table, Values, source_stage
 from polars_econ.engines.polars_exprs import select_source
-from polars_econ.engines.polars_sizes import BYTES_PER_VALUE, frame_traits
+from polars_econ.engines.spill import BYTES_PER_VALUE
 from polars_econ.engines.sql import STANDARD_OPERATORS, Query, SqlEngine
 from polars_econ.engines.sql_order import RowOrder
 from polars_econ.errors import EconError
@@ -38,8 +38,6 @@ _BYTES_A_SHIFT = 300_000  # the vectors and the plan of one shifted column
 _BYTES_A_JOINED_VALUE = 128  # in the join's and the grouping's hash tables, with room to spare
 _CLOCK = node("clock")
 _DISORDER = "DuckDB did not keep sorted rows in order. Fit on the Polars engine instead."
-_COSTLY = re.compile(r"csv|json|join|group.by|window|order.by|top.n|cross.product|https?://|s3://", re.IGNORECASE)
-_RANDOM = re.compile(r"\b(random|uuid\w*|gen_random_uuid)\"?\(|\b(using |table)sample\b", re.IGNORECASE)
 # Quoted text, or else the name of a function. COALESCE is syntax, and a name after AS is an alias.
 _QUOTED_OR_CALLED = re.compile(r"""'[^']*'|"[^"]*"|(?<![\w.])(?<!AS )(?!coalesce\()([a-z]\w*)(?=\()""")
 _SLOW_RULE = "partial_aggregate_pushdown"  # inlines our shared columns above a join: exponential in their depth
@@ -192,17 +190,6 @@ class DuckDBEngine(SqlEngine):
         """DuckDB's own type of each column of a relation."""
         return dict(zip(self.source.schema, self.source.native.types, strict=True))
 
-    @cached_property
-    def _traits(self) -> tuple[bool, bool]:
-        if self.source.kind == "polars":
-            return frame_traits(self.source.native)
-        plan = str(_query(self._relation, _SOURCE, f"EXPLAIN SELECT * FROM {_SOURCE}").fetchall())
-        is_random = bool(_RANDOM.search(plan + self._relation.sql_query()))
-        return is_random or bool(_COSTLY.search(plan)), is_random
-
-    def describe_source(self) -> tuple[bool, bool]:
-        return self._traits
-
     def _restores_order(self, exprs: Sequence[Expr]) -> bool:
         # That sorts every row, under the connection's limit and not ours. Rows that carry their own columns can do
         # without it.
@@ -216,7 +203,7 @@ class DuckDBEngine(SqlEngine):
 
     def _group(self, table: Group, aggregates: list[Expr], hint: None) -> Query:
         stage = source_stage(table.child)
-        if stage and not self.exporting and (stage.when == "costly" or not self.describe_source()[0]):
+        if stage and not self.exporting:
             order = self._orders.setdefault(stage, RowOrder(partial(self._measure, stage), self._memory))
             was_sorted = order.key is not None
             order.consider([key for key in table.keys if key in stage.exprs], max(len(aggregates), len(stage.exprs)))

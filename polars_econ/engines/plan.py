@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import polars as pl
 
@@ -63,8 +63,8 @@ class Table:
         """One row for each value of the keys. Its columns are the keys and any aggregates."""
         return Group(self, tuple(dict.fromkeys(keys)))
 
-    def stage(self, *exprs: Expr, when: Literal["always", "costly", "split"] = "always") -> Stage:
-        return Stage(self, exprs, when)
+    def stage(self, *exprs: Expr) -> Stage:
+        return Stage(self, exprs)
 
     def lookup(self, column: Expr, at: Sequence[Expr] | None = None, keys: Sequence[Expr] | None = None) -> Expr:
         """`column` from the one row whose `keys` equal `at`, or null. Both default to this table's own keys."""
@@ -144,7 +144,10 @@ class Filter(SameColumns):
 
 @dataclass(eq=False)
 class Checked(SameColumns):
-    """The child, whose row count and checksums are verified by every sum over it."""
+    """The child, whose row count and checksums are verified by every sum over it.
+
+    Rows that are staged cannot change, so they are verified only once each time that they are read from the source.
+    """
 
     rows: int
     checksums: tuple[Check, ...]
@@ -154,34 +157,37 @@ class Checked(SameColumns):
         return (Check(count(), self.rows, 0.0), *self.checksums)
 
 
-def unchecked(table: Table) -> Table:
-    """The same rows, for a scan of keys alone: the checksums would make it read every column."""
-    return table.child if isinstance(table, Checked) else table
+def checked_under(table: Table) -> Checked | None:
+    """The nearest rows with checks that the table is made from."""
+    while isinstance(table, Derived) and not isinstance(table, Checked):
+        table = table.child
+    return table if isinstance(table, Checked) else None
 
 
-def counted_only(table: Table) -> Table:
-    """The same rows, for a scan that has another way to tell whether their values have changed."""
-    return Checked(table.child, table.rows, ()) if isinstance(table, Checked) else table
+def is_staged(table: Table) -> bool:
+    """Whether the table's rows come from a stage, and not from the source each time."""
+    while isinstance(table, Derived):
+        if isinstance(table, Stage) and not table.is_transient:
+            return True
+        table = table.child
+    return False
 
 
 @dataclass(eq=False)
 class Stage(SameColumns):
     """The child, with `exprs` and any other column asked of it computed once and kept for the session.
 
-    Staging never changes a value. "costly" stages only a source that is slow to scan again, and "split" only
-    names the columns to write together should the rows need partitioning on disk.
+    Staging never changes a value. A transient stage is read only to count its rows and to make a `Coded` stage of some
+    of them, so an engine that can do both in one scan need not keep it.
     """
 
     exprs: tuple[Expr, ...]
-    when: str
+    is_transient: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self.exprs = tuple(dict.fromkeys(expr for expr in self.exprs if expr.op != "lit"))
         self._staged = frozenset(self.exprs)
-
-    def is_kept(self, is_source_costly: Callable[[], bool]) -> bool:
-        return self.when == "always" or (self.when == "costly" and is_source_costly())
 
     def provides(self, expr: Expr) -> bool:
         return expr in self._staged or self.child.provides(expr)
@@ -190,6 +196,16 @@ class Stage(SameColumns):
     def checks(self) -> tuple[Check, ...]:
         # Checksums are not worth a column in a table of groups that is kept.
         return self.child.checks if self.is_source_rows else ()
+
+
+@dataclass(eq=False)
+class Coded(Stage):
+    """The stage of a sample, whose rows will be grouped and looked up by each of `groupings`, in any order.
+
+    An engine may replace those keys by codes of its own, and sort the rows by one of them.
+    """
+
+    groupings: tuple[tuple[Expr, ...], ...] = ()
 
 
 @dataclass(eq=False)
@@ -205,12 +221,12 @@ class Group(Derived):
 
 
 def source_stage(table: Table) -> Stage | None:
-    """The stage of the source's own columns that these rows come from, if they are rows of the source."""
+    """The first stage on the way from the source to these rows, if they are rows of the source."""
+    found = None
     while isinstance(table, Derived) and table.is_source_rows:
-        if isinstance(table, Stage) and isinstance(table.child, Source):
-            return table
+        found = table if isinstance(table, Stage) else found
         table = table.child
-    return None
+    return found
 
 
 def grouping_of(table: Table) -> Group:

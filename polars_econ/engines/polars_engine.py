@@ -1,46 +1,58 @@
 """The Polars engine.
 
 Polars streams, but a grouping, a join or a sort may hold every row. Where that would pass the memory limit the rows
-are handled in partitions, by key range if they are stored in key order and otherwise by hash, through disk.
+are handled in partitions, by the hash of a key, through disk.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from weakref import WeakKeyDictionary
 
 import polars as pl
 
-from polars_econ.algebra.expr import Expr, count, max_of, min_of
+from polars_econ.algebra.expr import FALSE, TRUE, Expr, lit, max_of, min_of, substitute, walk
 from polars_econ.engines import polars_exprs
-from polars_econ.engines.base import GLIMPSED_ROWS, Match, Request, inputs, provided, still_useful
-from polars_econ.engines.plan import DISTANCE, RANK, Group, History, Ranked, Source, Stage, Table, Values, grouping_of
-from polars_econ.engines.polars_cells import count_cells
-from polars_econ.engines.polars_held import HeldRows, rows_to_hold
+from polars_econ.engines.base import Match, Request, inputs, provided, still_useful
+from polars_econ.engines.plan import (
+    DISTANCE,
+    RANK,
+    Coded,
+    Filter,
+    Group,
+    History,
+    Ranked,
+    Source,
+    Stage,
+    Table,
+    Values,
+    grouping_of,
+)
+from polars_econ.engines.polars_codes import codes_of
+from polars_econ.engines.polars_groups import Grouping
 from polars_econ.engines.polars_history import with_history
-from polars_econ.engines.polars_joins import join_frames
+from polars_econ.engines.polars_joins import join_frames, look_up_codes, look_up_levels
 from polars_econ.engines.polars_run import run_frames
+from polars_econ.engines.polars_staging import KeyCoder
 from polars_econ.engines.polars_steps import PolarsSteps
 from polars_econ.engines.spill import Parts, Split, Store
 
 _STREAMED_GROUPS = 1000  # Polars sums this many groups in place; past that it starts to buffer rows
-_MERGE = {"sum": pl.Expr.sum, "count": pl.Expr.sum, "distinct": pl.Expr.sum, "min": pl.Expr.min, "max": pl.Expr.max}
+_SCANNED_VALUES = 5_000_000  # in one batch of the scan that stages a sample
 
 
 class PolarsEngine(PolarsSteps):
     def __init__(self, source: Source, *, exporting: bool = False) -> None:
         super().__init__(source, exporting=exporting)
         self._copies: WeakKeyDictionary[Table, Store] = WeakKeyDictionary()
-        self._held: HeldRows | None = None
-        self.cleanup.callback(setattr, self, "_held", None)
         self.cleanup.callback(self._copies.clear)
 
     def collect(self, table: Table, exprs: Sequence[Expr], limit: int | None = None) -> pl.DataFrame:
         stored = self.sizes.stores.get(table)
-        if stored and stored.have.issuperset(exprs) and (held := stored.in_memory()) is not None:
-            return self._picked(held, exprs, limit)
+        if stored and stored.is_in_memory and all(self.name(expr) in stored.schema for expr in exprs):
+            return self._picked(stored.held(), exprs, limit)
         parts = self.frame(table, exprs)
         is_computed = bool(exprs) and parts.have == set(exprs)  # as aggregates are, which then need only new names
         parts = parts if is_computed else self._numbered(parts, exprs)
@@ -60,57 +72,73 @@ class PolarsEngine(PolarsSteps):
             parts = self._numbered(self.frame(table, exprs), exprs)
             yield from ([batch] for batch in self._batches(parts, len(exprs)))
             return
-        ordered = self.sizes.ordered_split(grouping_of(requests[-1].table).child, keys)
         too_large = (r for r in requests if not self.sizes.fits(self.sizes.rows(r.table), len(r.exprs) * len(requests)))
-        split = ordered or next((self.sizes.split(r.table, keys, len(r.exprs)) for r in too_large), None)
-        tables = [self._numbered(self._cells(table, exprs, split), exprs) for table, exprs, _ in requests]
-        for i in range(tables[0].count if split else 1):
+        split = next((self.sizes.split(r.table, keys, len(r.exprs)) for r in too_large), None)
+        tables = [self._split_frame(table, exprs, split) for table, exprs, _ in requests]
+        codes = codes_of(keys, frozenset.intersection(*(parts.have for parts in tables)))
+        labels = [codes.expr, *[lit(0)] * (len(keys) - 1)] if codes else keys
+        tables = [
+            self._numbered(own, [*labels, *r.exprs[len(keys) :]]) for own, r in zip(tables, requests, strict=True)
+        ]
+        for i in range(split.count if split else 1):
             yield [self._run([parts.part(i) if split else parts.whole()])[0] for parts in tables]
-
-    def _cells(self, table: Table, exprs: Sequence[Expr], split: Split | None) -> Parts:
-        is_count = isinstance(table, Group) and len(table.keys) > 1 and set(exprs) == {*table.keys, count()}
-        if not is_count or self.sizes.is_small or not (split or self._holds_rows(grouping_of(table), 2 * len(exprs))):
-            return self._split_frame(table, exprs, split)
-        rows = self._only(self._split_frame(grouping_of(table).child, table.keys, split), table.keys)
-        return rows.map(lambda keys: count_cells(self._run([keys])[0], self.name(count())), exprs)
 
     def export(self, table: Table, columns: Mapping[str, Expr]) -> pl.LazyFrame:
         exprs = list(columns.values())
         return self._select(self.frame(table, exprs), exprs, list(columns)).whole()
 
-    def describe_source(self) -> tuple[bool, bool]:
-        return self.sizes.source_traits
-
-    def glimpses(self, table: Table, condition: Expr) -> bool:
-        if self.sizes.is_small:
-            return False
-        rows = self._numbered(self.frame(table, [condition]), [condition]).part(0)
-        return self._run([rows.head(GLIMPSED_ROWS).select(pl.first().any())])[0].item()
-
-    def will_rescan(self, columns: Sequence[Expr]) -> None:
-        if self._held or self.sizes.is_small or self.sizes.source_traits[0]:
-            return
-        height = int(self.sizes.rows(self.source))
-        if wanted := rows_to_hold(self.source, columns, height, self.workspace.limit):
-            (frame,) = self._run([self._read(self.source, list(columns), None).whole().head(wanted)])
-            held = HeldRows(frame, wanted == height)
-            self._held = held if self.workspace.reserve(frame, frame.estimated_size()) else None
-
     def together(self, requests: Sequence[Request]) -> None:
         if len(requests) < 2:
+            return
+        if isinstance(sample := requests[1].table, Coded):
+            self._stage_while_counting(sample, grouping_of(requests[0].table), requests[0].exprs)
             return
         wanted: dict[Table, tuple[Group, list[Expr]]] = {}
         for table, exprs, _ in requests:
             group = grouping_of(table)
             aggregates = [e for e in provided(table, exprs) if e not in group.keys]
             wanted[table] = (group, aggregates)
-        keys = [key for group, _ in wanted.values() for key in group.keys]
-        split = self.sizes.ordered_split(grouping_of(requests[0].table).child, keys)
-        splits = {t: split if split and split.key in g[0].keys else self._required_split(*g) for t, g in wanted.items()}
-        split = split or next(filter(None, splits.values()), None)
+        splits = {table: self._group_split(*grouping) for table, grouping in wanted.items()}
+        split = next(filter(None, splits.values()), None)
         shared = {t: g for t, g in wanted.items() if splits[t] is None or (split and split.key in g[0].keys)}
         if len(shared) > 1:
             self.sizes.stores.update(zip(shared, self._run_groups(list(shared.values()), split), strict=True))
+
+    def _stage_while_counting(self, sample: Coded, whole: Group, exprs: Sequence[Expr]) -> None:
+        """One scan of the rows before the sample's filter gives both their totals and the sample's stage."""
+        aggregates, wanted = provided(whole, exprs), set(sample.exprs)
+        keep = sample.child.predicate if isinstance(sample.child, Filter) else TRUE
+        leaves = walk(inputs(whole, aggregates), lambda e: () if e in wanted or whole.child.provides(e) else e.args)
+        columns = tuple(dict.fromkeys([*sample.exprs, *filter(whole.child.provides, leaves), keep]))
+        rows = self._only(self.frame(whole.child, columns), columns)
+        # The totals are much simpler on each side of the filter than across it.
+        on_kept, on_dropped = (substitute(aggregates, {keep: side}) for side in (TRUE, FALSE))
+        kept, subtotals = Store(self.workspace, sample.exprs), []
+        batch_rows = min(_SCANNED_VALUES // len(columns), self._batch_rows(len(columns)))
+        for i in range(rows.count):
+            for batch in self._batches_of(rows.part(i), batch_rows):
+                is_kept = batch[self.name(keep)]
+                own = batch if is_kept.all() else batch.filter(is_kept)
+                kept.add(own.select(map(self.name, sample.exprs)))
+                sides = [(own, on_kept), (batch.filter(~is_kept), on_dropped)] if batch.height else [(own, aggregates)]
+                for side, simplified in sides:
+                    if side.height or not batch.height:
+                        subtotals.append(self.collect(Values(side, columns).group(), simplified))
+        names = {str(i): self.name(aggregate) for i, aggregate in enumerate(aggregates)}
+        self.sizes.stores[whole] = Store(self.workspace, aggregates)
+        self.sizes.stores[whole].add(
+            self._grouping(whole, aggregates, set(columns)).merged([own.rename(names) for own in subtotals])
+        )
+        self.sizes.stores[sample] = self._with_codes(kept, sample)
+
+    def _with_codes(self, rows: Store, sample: Coded) -> Store:
+        if not sample.groupings or not rows.rows:
+            return rows
+        names = {key: f"code_{next(self._serial)}" for key in sample.groupings}
+        coder = KeyCoder(rows, names, self.name, self._run, self.workspace)
+        coded = coder.coded()
+        self.sizes.learn(coder.distinct, coded.split)
+        return coded
 
     def _split_frame(self, table: Table, exprs: Sequence[Expr], split: Split | None) -> Parts:
         if split is None:
@@ -121,22 +149,8 @@ class PolarsEngine(PolarsSteps):
         return self._store(self._only(parts, [*(e for e in exprs if e.op != "lit"), split.key]), split).parts()
 
     def _read(self, source: Source, needed: list[Expr], hint: Split | None) -> Parts:
-        ranges = hint if hint and hint.scheme.bounds and hint.key.op == "col" else None
-        needed = list(dict.fromkeys([*needed, ranges.key])) if ranges else needed
-        names, is_own = [self.name(expr) for expr in needed], source.native is self.source.native
-        rows = polars_exprs.select_source(source, needed, names)
-        held = self._held if is_own and self._held and names and set(names) <= set(self._held.frame.columns) else None
-        if ranges is None:
-            whole = held.stand_in(rows, 0, None) if held else rows
-            return Parts(lambda _: whole, frozenset(needed))
-        key, scheme = pl.col(self.name(ranges.key)), ranges.scheme
-
-        def part(i: int) -> pl.LazyFrame:
-            stretch = scheme.stretches[i] if scheme.stretches and is_own else (0, None)
-            nearby = held.stand_in(rows, *stretch) if held else rows.slice(*stretch) if stretch[1] else rows
-            return nearby.filter(scheme.in_range(key, i))
-
-        return Parts(part, frozenset(needed), scheme.count, ranges)
+        rows = polars_exprs.select_source(source, needed, [self.name(expr) for expr in needed])
+        return Parts(lambda _: rows, frozenset(needed))
 
     def _match_split(self, match: Match) -> Split | None:
         """How to partition a joined table that is too large to hold whole."""
@@ -158,35 +172,36 @@ class PolarsEngine(PolarsSteps):
 
     def _join(self, frame: Parts, match: Match) -> Parts:
         split = self._match_split(match)
-        names = [*(f"_key{i}" for i in range(len(match.keys))), *map(self.name, match.columns)]
-        exprs = [*match.keys, *match.columns.values()]
-        right = self._select(self._split_frame(match.table, exprs, split), exprs, names)
-        have = frame.have | set(match.columns)
-        if split is None:
-            at = self._exprs(match.at, frame.have)
-            table: pl.DataFrame | pl.LazyFrame
-            if self.exporting and match.table.is_source_rows:
-                table = right.whole()
-            elif isinstance(match.table, Values):
-                (table,) = run_frames([right.whole()], is_small=True)
-            else:
-                table = pl.concat([self._run([right.part(i)])[0] for i in range(right.count)])
-            return frame.map(join_frames(table, at, is_lookup=match.is_lookup, ordered=self.exporting), have)
-        own = Split(match.at[match.keys.index(split.key)], split.scheme)
-        left = frame if frame.split == own else self._store(frame, own).parts()
-        at = self._exprs(match.at, left.have)
+        right = self._split_frame(match.table, match.needs, split)
+        if split:
+            own = split._replace(key=match.at[match.keys.index(split.key)])
+            frame = frame if frame.split == own else self._store(frame, own).parts()
+        codes = codes_of(match.at, frame.have) if match.is_lookup else None
+        has_codes = codes is not None and codes.expr in right.have and match.keys == match.at
+        values = [*map(self.name, match.columns)]
+        keys = [codes.expr] if codes and has_codes else match.keys
+        names = [*(f"_key{i}" for i in range(len(keys))), *values]
+        right = self._select(right, [*keys, *match.columns.values()], names)
+        at = self._exprs(keys if has_codes else match.at, frame.have)
 
-        def part(i: int) -> pl.LazyFrame:
-            return join_frames(self._run([right.part(i)])[0], at, is_lookup=match.is_lookup)(left.part(i))
+        def step(table: pl.DataFrame | pl.LazyFrame) -> Callable[[pl.LazyFrame], pl.LazyFrame]:
+            if codes and isinstance(table, pl.DataFrame):
+                if has_codes:
+                    return look_up_codes(table, codes, is_whole=split is None)
+                if codes.levels is not None and split is None:
+                    return look_up_levels(table, codes)
+            return join_frames(table, at, is_lookup=match.is_lookup, ordered=self.exporting)
 
-        return replace(left, part=part, have=have)
+        have, left = frame.have | set(match.columns), frame
+        if split:
+            return replace(left, part=lambda i: step(self._run([right.part(i)])[0])(left.part(i)), have=have)
+        if self.exporting and match.table.is_source_rows:
+            return left.map(step(right.whole()), have)
+        if isinstance(match.table, Values):
+            return left.map(step(*run_frames([right.whole()], is_small=True)), have)
+        return left.map(step(pl.concat([self._run([right.part(i)])[0] for i in range(right.count)])), have)
 
     def _group_split(self, table: Group, aggregates: Sequence[Expr]) -> Split | None:
-        if not table.keys or self.exporting:
-            return None
-        return self.sizes.ordered_split(table.child, table.keys) or self._required_split(table, aggregates)
-
-    def _required_split(self, table: Group, aggregates: Sequence[Expr]) -> Split | None:
         """How to partition a grouping whose result is too large to merge in memory."""
         width = len(table.keys) + len(aggregates)
         if self._holds_rows(table, width) or self.sizes.fits(self.sizes.rows(table), 6 * width):
@@ -206,22 +221,40 @@ class PolarsEngine(PolarsSteps):
         child = self._split_frame(table.child, inputs(table, aggregates), split)
         if not table.keys and table.child in self.sizes.stores and any(e.op == "distinct" for e in aggregates):
             child = child.joined()  # added up by part, a value would count once in each
-        if (child.split and child.split.key in table.keys) or (child.count == 1 and self._holds_rows(table, width)):
-            keys, columns = self._grouping(table, aggregates, child.have)
-            return child.map(lambda rows: _aggregate(rows, keys, columns), [*table.keys, *aggregates])
+        grouping = self._grouping(table, aggregates, child.have)
+        have = _result_columns(table, aggregates, grouping)
+        is_aligned = bool(child.split and child.split.key in table.keys)
+        if grouping.has_runs:
+            rows = child if is_aligned else child.joined()
+            groups = replace(rows, part=lambda i: self._in_runs(rows, grouping, i).lazy(), have=have)
+            return self._decoded(groups, grouping)
+        if is_aligned or (child.count == 1 and self._holds_rows(table, width)):
+            return self._decoded(child.map(grouping.hashed, have), grouping)
         return self._sum_parts(child, [(table, aggregates)])[0].parts()
 
     def _run_groups(self, groupings: list[tuple[Group, list[Expr]]], split: Split | None) -> list[Store]:
         exprs = list(dict.fromkeys(e for grouping in groupings for e in inputs(*grouping)))
-        return self._sum_parts(self._split_frame(groupings[0][0].child, exprs, split), groupings)
+        child = self._split_frame(groupings[0][0].child, exprs, split)
+        # Runs are added up as the rows stream past, so they do not share the scan of the others.
+        hashed = [own for own in groupings if not self._grouping(*own, child.have).has_runs]
+        shared = iter(self._sum_parts(child, hashed) if hashed else [])
+        return [next(shared) if own in hashed else self._sum_runs(child, *own) for own in groupings]
+
+    def _sum_runs(self, child: Parts, table: Group, aggregates: list[Expr]) -> Store:
+        grouping = self._grouping(table, aggregates, child.have)
+        rows = child if child.split and child.split.key in table.keys else child.joined()
+        store = Store(self.workspace, _result_columns(table, aggregates, grouping), rows.split)
+        for i in range(rows.count):
+            store.add(self._in_runs(rows, grouping, i), i)
+        return store
 
     def _sum_parts(self, child: Parts, groupings: list[tuple[Group, list[Expr]]]) -> list[Store]:
         """Run several groupings over each piece of the rows, and merge the groups that span pieces."""
         plans = [self._grouping(g, a, child.have) for g, a in groupings]
         aligned = [bool(child.split and child.split.key in g.keys) for g, _ in groupings]
         stores = [
-            Store(self.workspace, [*g.keys, *a], child.split if own else None)
-            for (g, a), own in zip(groupings, aligned, strict=True)
+            Store(self.workspace, _result_columns(g, a, plan), child.split if own else None)
+            for (g, a), plan, own in zip(groupings, plans, aligned, strict=True)
         ]
         width = max(len(child.have), *(len(a) for g, a in groupings if g.keys), 1)
         # Queries that share a scan buffer the rows that the slowest has not taken yet.
@@ -229,41 +262,35 @@ class PolarsEngine(PolarsSteps):
             not self._holds_rows(g, width) and (len(groupings) > 1 or self.sizes.rows(g) > _STREAMED_GROUPS)
             for g, _ in groupings
         )
-        pieces = (b.lazy() for b in self._batches(child, width)) if buffers else map(child.part, range(child.count))
+        pieces = self._pieces(child, width) if buffers else map(child.part, range(child.count))
         pending: dict[int, list[pl.DataFrame]] = {j: [] for j, own in enumerate(aligned) if not own}
         for i, rows in enumerate(pieces):
-            for j, result in enumerate(self._run([_aggregate(rows, *plan) for plan in plans])):
+            for j, result in enumerate(self._run([plan.hashed(rows) for plan in plans])):
                 if aligned[j]:
                     stores[j].add(result, i)
                     continue
                 pending[j].append(result)
                 if not self.sizes.fits(sum(map(len, pending[j][1:])), 8 * result.width * len(pending)):
-                    pending[j] = [self._merge(pending[j], *groupings[j])]
+                    pending[j] = [plans[j].merged(pending[j])]
         for j, results in pending.items():
-            stores[j].add(self._merge(results, *groupings[j]))
+            stores[j].add(plans[j].merged(results))
         return stores
 
-    def _merge(self, results: list[pl.DataFrame], table: Group, aggregates: list[Expr]) -> pl.DataFrame:
-        if len(results) == 1:
-            return results[0]
-        columns = [_MERGE[aggregate.op](pl.col(self.name(aggregate))) for aggregate in aggregates]
-        keys = [pl.col(self.name(key)) for key in table.keys]
-        return _aggregate(pl.concat(results).lazy(), keys, columns).collect()
-
     def _stage(self, table: Stage, needed: list[Expr], hint: Split | None) -> Parts:
+        if table.is_transient:
+            return self.frame(table.child, needed, hint)
         stored = self.sizes.stores.get(table)
         if hint and not self._is_plain(table, hint.key):
             hint = None
-        if stored is None and not self.sizes.must_stage(table) and (hint is None or hint.scheme.bounds):
-            return self.frame(table.child, needed, hint)
         columns = list(
             dict.fromkeys([*table.keys, *table.exprs, *needed, *(provided(table, [hint.key]) if hint else ())])
         )
         if stored is None or not stored.have.issuperset(columns):
-            columns = list(dict.fromkeys([*columns, *still_useful(stored.have if stored else ())]))
-            stored = self._store(self._only(self.frame(table.child, columns, hint), columns), hint)
-            self.sizes.stores[table] = stored
-        if hint is None or stored.split == hint:
+            earlier = [expr for expr in still_useful(stored.have if stored else ()) if expr.op != "code"]
+            stored = self.sizes.stores[table] = self._computed(table, list(dict.fromkeys([*columns, *earlier])), hint)
+        if hint is None:
+            return stored.as_one() if stored.is_in_memory and isinstance(table, Coded) else stored.parts()
+        if stored.split == hint:
             return stored.parts()
         if stored.split is None:
             stored = self.sizes.stores[table] = self._store(stored.parts(), hint)
@@ -272,6 +299,13 @@ class PolarsEngine(PolarsSteps):
         if copy is None or copy.split != hint or copy.have != stored.have:
             copy = self._copies[table] = self._store(stored.parts(), hint)
         return copy.parts()
+
+    def _computed(self, table: Stage, columns: list[Expr], hint: Split | None) -> Store:
+        if not isinstance(table, Coded):
+            return self._store(self._only(self.frame(table.child, columns, hint), columns), hint)
+        self.sizes.stores.pop(table, None)
+        rows = self._only(self.frame(table.child, columns), columns)
+        return self._with_codes(self._store(replace(rows, split=None), None), table)
 
     @staticmethod
     def _is_plain(table: Table, key: Expr) -> bool:
@@ -323,5 +357,5 @@ class PolarsEngine(PolarsSteps):
         return Parts(stretch, have, (last - first) // step + 1)
 
 
-def _aggregate(rows: pl.LazyFrame, keys: list[pl.Expr], columns: list[pl.Expr]) -> pl.LazyFrame:
-    return rows.group_by(keys).agg(columns) if keys else rows.select(columns)
+def _result_columns(table: Group, aggregates: Sequence[Expr], grouping: Grouping) -> frozenset[Expr]:
+    return frozenset([*table.keys, *aggregates, *(codes.expr for codes in grouping.codes)])

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import io
 import math
 import re
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import redirect_stdout, suppress
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -25,8 +24,6 @@ from polars_econ.errors import EconError
 _BROADCAST_VALUES = 100_000
 _LAZY_SCANS = 8  # a table of levels that needs more is computed once, not left to an exported query
 _BOUND_NAME = re.compile(r"\becon_[a-z]+_\d+\b")
-_COSTLY = re.compile(r"Join|CartesianProduct|Aggregate|Window|Exchange|Python|JDBC|Scan (csv|json|xml|text)")
-_RANDOM = re.compile(r"\b(randn?|uuid|shuffle)\(|\bSample\b")
 _TYPES: dict[str, pl.DataType] = {
     **dict.fromkeys(["byte", "short", "integer", "long"], pl.Int64()),
     **dict.fromkeys(["string", "char", "varchar"], pl.String()),
@@ -120,17 +117,6 @@ class SparkEngine(SqlEngine):
         # Settings decide what a backslash, a doubled quote and ${name} mean in a string. Bytes mean one thing.
         is_plain = re.fullmatch(r"[\w .,:/+-]*", text) and not _BOUND_NAME.search(text)
         return f"'{text}'" if is_plain else f"CAST(X'{text.encode().hex()}' AS STRING)"
-
-    @cached_property
-    def _traits(self) -> tuple[bool, bool]:
-        with redirect_stdout(io.StringIO()) as printed:
-            self.source.native.explain()
-        plan = printed.getvalue().partition("InMemoryRelation")[0]  # what lies under a cache does not run again
-        is_random = bool(_RANDOM.search(plan))
-        return is_random or bool(_COSTLY.search(plan)), is_random
-
-    def describe_source(self) -> tuple[bool, bool]:
-        return self._traits
 
     def _bind(self, query: Query, text: str) -> Any:
         # Spark makes a view of each DataFrame in braces, and drops it once the query is analysed.

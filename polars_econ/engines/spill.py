@@ -2,25 +2,35 @@
 
 from __future__ import annotations
 
+import math
 import shutil
 import tempfile
+import threading
 import weakref
-from collections.abc import Callable, Iterable
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import count
+from itertools import count, groupby
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import polars as pl
 
 from polars_econ.algebra.expr import Expr
 from polars_econ.config import memory_limit, settings
+from polars_econ.engines.polars_codes import codes_in, with_keys
 
 # Shares of the memory limit. The rest is left for the engine's own buffers.
 _KEPT_SHARE = 0.3
 _WORKING_SHARE = 0.35
+# Polars may hold every row of a grouping or a join's build side, in about this many bytes a value.
+BYTES_PER_VALUE = 14
+TYPICAL_COLUMNS = 12  # one partitioning serves every pass, so it is sized for a typical one
+_MAX_PARTITIONS = 512
+_FEW_PARTITIONS = 4
+LEAST_FILE_ROWS = 2000  # smaller pieces save no memory worth their files
 
 
 class Workspace:
@@ -29,6 +39,8 @@ class Workspace:
     def __init__(self, cleanup: ExitStack) -> None:
         self._cleanup, self._serial, self._kept = cleanup, count(), 0
         self.kept_share = _KEPT_SHARE
+        self._folder: Path | None = None
+        self._lock = threading.Lock()
 
     @cached_property
     def limit(self) -> int:
@@ -39,11 +51,16 @@ class Workspace:
         """The most that one step may use while it runs."""
         return _WORKING_SHARE * self.limit
 
-    @cached_property
+    def rows_that_fit(self, columns: int) -> int:
+        return max(int(self.working_bytes / (BYTES_PER_VALUE * max(columns, 2))), 16)
+
+    @property
     def folder(self) -> Path:
-        folder = tempfile.mkdtemp(prefix="polars-econ-", dir=settings().temp_dir)
-        self._cleanup.callback(shutil.rmtree, folder, ignore_errors=True)
-        return Path(folder)
+        with self._lock:
+            if self._folder is None:
+                self._folder = Path(tempfile.mkdtemp(prefix="polars-econ-", dir=settings().temp_dir))
+                self._cleanup.callback(shutil.rmtree, self._folder, ignore_errors=True)
+        return self._folder
 
     def reserve(self, owner: object, size: float) -> bool:
         """Count `size` bytes as held until `owner` is collected, if they fit."""
@@ -63,32 +80,20 @@ class Workspace:
         self._kept -= size
 
 
-@dataclass(frozen=True)
-class Scheme:
-    """A rule that sends a key to one of `count` partitions: by range if it has `bounds`, else by hash."""
-
-    count: int
-    bounds: tuple[int, ...] | None = None
-    #: For each range, the start and length of the source's rows that hold all of it.
-    stretches: tuple[tuple[int, int], ...] | None = None
-
-    def partition(self, key: pl.Expr) -> pl.Expr:
-        if self.bounds is None:
-            return key.hash(seed=1) % self.count
-        return pl.sum_horizontal(pl.lit(0), *((key >= bound).fill_null(False) for bound in self.bounds))
-
-    def in_range(self, key: pl.Expr, index: int) -> pl.Expr:
-        """A predicate for one range, plain enough for a scan to skip row groups with."""
-        assert self.bounds
-        if index == 0:
-            return (key < self.bounds[0]) | key.is_null()
-        above = key >= self.bounds[index - 1]
-        return above if index == len(self.bounds) else above & (key < self.bounds[index])
+def partition_count(rows: float, wanted: float) -> int:
+    """How many partitions give each about `wanted` of the rows."""
+    most = min(max(rows // LEAST_FILE_ROWS, _FEW_PARTITIONS), _MAX_PARTITIONS)
+    return int(max(min(math.ceil(rows / wanted), most), 1))
 
 
 class Split(NamedTuple):
+    """A rule that sends each value of a key to one of `count` partitions."""
+
     key: Expr
-    scheme: Scheme
+    count: int  # type: ignore[assignment]
+
+    def partition(self, key: pl.Expr) -> pl.Expr:
+        return (key.hash(seed=1) % self.count).cast(pl.UInt16)
 
 
 @dataclass(frozen=True)
@@ -119,42 +124,106 @@ class Parts:
 
 
 class Store:
-    """Computed rows, in memory while the workspace allows and on disk after that."""
+    """Computed rows, in memory while the workspace allows and on disk after that.
 
-    def __init__(self, workspace: Workspace, have: Iterable[Expr], split: Split | None, *, on_disk: bool = False):
-        self.have, self.split, self.rows = frozenset(have), split, 0
+    A key whose code is among the columns need not be stored itself.
+    """
+
+    def __init__(
+        self, workspace: Workspace, have: Iterable[Expr], split: Split | None = None, *, on_disk: bool = False
+    ) -> None:
+        self.have, self.split = frozenset(have), split
         self._workspace, self._on_disk = workspace, on_disk
-        self._pieces: list[list[pl.DataFrame | Path]] = [[] for _ in range(split.scheme.count if split else 1)]
+        self._pieces: list[deque[pl.DataFrame | Path]] = [deque() for _ in range(split.count if split else 1)]
+        self._heights: list[int] = []
         self._empty = pl.DataFrame()
+        self.is_in_memory = True
+
+    @property
+    def rows(self) -> int:
+        return sum(self._heights)
+
+    @property
+    def schema(self) -> pl.Schema:
+        return self._empty.schema
 
     def add(self, frame: pl.DataFrame, partition: int = 0) -> None:
-        self._empty, self.rows = frame.clear(), self.rows + frame.height
+        """Several threads may add at once, each to a partition of its own."""
+        self._empty = self._empty if self._empty.width else frame.clear()
         if frame.is_empty():
             return
-        if not self._on_disk and self._workspace.reserve(self, frame.estimated_size()):
+        self._heights.append(frame.height)
+        if not self._on_disk and self._workspace.reserve(frame, frame.estimated_size()):
             self._pieces[partition].append(frame)
-        else:
-            path = self._workspace.new_file(self, ".arrow")
-            frame.write_ipc(path, compression="uncompressed")
-            self._pieces[partition].append(path)
+            return
+        self.is_in_memory = False
+        path = self._workspace.new_file(self, ".arrow")
+        frame.write_ipc(path, compression="uncompressed")
+        self._pieces[partition].append(path)
 
-    def deal(self, frame: pl.DataFrame, partition: pl.Expr) -> None:
-        self.add(frame.clear())
-        pieces = frame.with_columns(_partition=partition).partition_by("_partition", as_dict=True, include_key=False)
-        for (index,), piece in pieces.items():
+    def deal(self, frame: pl.DataFrame) -> None:
+        """Add each row to the partition that its column `_partition` names."""
+        self.add(frame.clear().drop("_partition"))
+        for index, piece in partitions_of(frame).items():
             self.add(piece, index)
 
-    def in_memory(self) -> pl.DataFrame | None:
-        """The rows, if they are one frame in memory."""
-        pieces = [piece for partition in self._pieces for piece in partition]
-        return pieces[0] if len(pieces) == 1 and isinstance(pieces[0], pl.DataFrame) else None
+    def held(self) -> pl.DataFrame:
+        """The stored columns of all the rows, which must be in memory."""
+        frames = [piece for partition in self._pieces for piece in partition if isinstance(piece, pl.DataFrame)]
+        assert self.is_in_memory
+        return frames[0] if len(frames) == 1 else pl.concat(frames or [self._empty])
+
+    def read(self, partition: int) -> pl.DataFrame:
+        return pl.concat([self._empty, *map(_loaded, self._pieces[partition])])
+
+    def take(self, partition: int) -> pl.DataFrame:
+        """One partition's rows, which the store gives up."""
+        return pl.concat([self._empty, *self._given_up(partition)], rechunk=True)
+
+    def drain(self, rows: int) -> Iterator[pl.DataFrame]:
+        """All the rows in order, in pieces of about this many, each given up as it is read. At least one comes."""
+        span, is_first = self._empty, True
+        for partition in range(len(self._pieces)):
+            for piece in self._given_up(partition):
+                span = pl.concat([span, piece])
+                if span.height >= rows:
+                    yield span
+                    span, is_first = self._empty, False
+        if is_first or span.height:
+            yield span
+
+    def _given_up(self, partition: int) -> Iterator[pl.DataFrame]:
+        while self._pieces[partition]:
+            piece = self._pieces[partition].popleft()
+            yield _loaded(piece)
+            if isinstance(piece, Path):
+                piece.unlink()
 
     def parts(self) -> Parts:
         return Parts(self._part, self.have, len(self._pieces), self.split)
 
+    def as_one(self) -> Parts:
+        """Rows in memory as a single part, which takes one query and not one for each partition."""
+        return Parts(lambda _: self._with_keys(self.held().lazy()), self.have)
+
     def _part(self, index: int) -> pl.LazyFrame:
-        frames = [piece for piece in self._pieces[index] if isinstance(piece, pl.DataFrame)]
-        paths = [piece for piece in self._pieces[index] if isinstance(piece, Path)]
-        held = [pl.concat(frames, rechunk=False).lazy()] if frames else []
-        scans = [pl.scan_ipc(paths, glob=False, hive_partitioning=False)] if paths else []
-        return pl.concat([*held, *scans]) if held and scans else (held or scans or [self._empty.lazy()])[0]
+        stretches = []
+        for is_file, group in groupby(self._pieces[index], lambda piece: isinstance(piece, Path)):
+            pieces: list[Any] = list(group)
+            stretch = pl.scan_ipc(pieces, glob=False, hive_partitioning=False) if is_file else pl.concat(pieces).lazy()
+            stretches.append(stretch)
+        return self._with_keys(pl.concat(stretches) if len(stretches) > 1 else [*stretches, self._empty.lazy()][0])
+
+    def _with_keys(self, rows: pl.LazyFrame) -> pl.LazyFrame:
+        return with_keys(rows, codes_in(self.have), self._empty.columns)
+
+
+def partitions_of(frame: pl.DataFrame) -> dict[int, pl.DataFrame]:
+    """The rows by their column `_partition`, and without it."""
+    return {piece.drop_in_place("_partition")[0]: piece for piece in frame.partition_by("_partition")}
+
+
+def _loaded(piece: pl.DataFrame | Path) -> pl.DataFrame:
+    if isinstance(piece, pl.DataFrame):
+        return piece
+    return pl.scan_ipc(piece, glob=False, hive_partitioning=False).collect()

@@ -13,11 +13,13 @@ from weakref import WeakKeyDictionary
 import polars as pl
 
 from polars_econ.algebra.expr import ZERO, Expr, as_float, count, node, substitute, total, where
-from polars_econ.engines.base import GLIMPSED_ROWS, Engine, Match, Request, inputs, provided, still_useful
+from polars_econ.engines.base import Engine, Match, Request, inputs, provided, still_useful
 from polars_econ.engines.plan import (
     DISTANCE,
     RANK,
     ROW_ORDER,
+    Coded,
+    Filter,
     Group,
     History,
     Ranked,
@@ -28,8 +30,7 @@ from polars_econ.engines.plan import (
     source_stage,
 )
 from polars_econ.engines.polars_exprs import hash_of
-from polars_econ.engines.polars_sizes import BYTES_PER_VALUE, MAX_PARTITIONS
-from polars_econ.engines.spill import Scheme, Split, Store
+from polars_econ.engines.spill import BYTES_PER_VALUE, Split, Store, partition_count
 
 STANDARD_OPERATORS = {
     "add": "({0} + {1})",
@@ -133,14 +134,14 @@ class SqlEngine(Engine[Query]):
         # Each result is streamed once and dealt into partitions here: a query for each would read all of it again.
         source = source_stage(grouping_of(requests[0].table).child) or self.source
         rows = self.collect(source.group(), [count()]).item()
-        split = Split(keys[0], Scheme(min(max(math.ceil(rows * 2 * len(requests) / room), 1), MAX_PARTITIONS)))
+        split = Split(keys[0], partition_count(rows * 2 * len(requests), room))
         stores = [Store(self.workspace, request.exprs, split) for request in requests]
         for (table, exprs, _), store in zip(requests, stores, strict=True):
             key = hash_of(*(pl.nth(list(exprs).index(key)) for key in keys))
             for piece in self._pieces(table, exprs, room / 2):
-                store.deal(piece, split.scheme.partition(key))
-        for i in range(split.scheme.count if all(store.rows for store in stores) else 0):
-            yield [store.parts().part(i).collect() for store in stores]
+                store.deal(piece.with_columns(_partition=split.partition(key)))
+        for i in range(split.count if all(store.rows for store in stores) else 0):
+            yield [store.take(i) for store in stores]
 
     def _pieces(self, table: Table, exprs: Sequence[Expr], values: float) -> Iterator[pl.DataFrame]:
         query = self.frame(table, exprs)
@@ -159,11 +160,6 @@ class SqlEngine(Engine[Query]):
         kept = self._kept[few.table] = self._keep(self.frame(few.table, columns), columns, few.table)
         added = ", ".join(f"{self.operators['sum'].format(name)} AS {name}" for name in map(self.name, sums))
         self._kept[whole.table] = self._step("totals", f"SELECT {added} FROM {kept.name}", sums, kept)
-
-    def glimpses(self, table: Table, condition: Expr) -> bool:
-        query = self.frame(table, [condition])
-        first = f"{self._final(query, [condition])} LIMIT {GLIMPSED_ROWS}"
-        return self._fetch(query, f"SELECT count(*) AS found FROM ({first}) AS first_rows WHERE out0").item() > 0
 
     def export(self, table: Table, columns: Mapping[str, Expr]) -> Any:
         exprs = list(columns.values())
@@ -268,7 +264,10 @@ class SqlEngine(Engine[Query]):
         )
 
     def _must_keep(self, table: Stage) -> bool:
-        return table.is_kept(lambda: self.describe_source()[0])
+        """A sample is a filter on the stage below it, and the rows that are counted for it are kept only once."""
+        below = table.child.child if isinstance(table.child, Filter) else table.child
+        is_kept_below = table.is_transient and isinstance(below, Stage)
+        return not isinstance(table, Coded) and not is_kept_below
 
     def _stage(self, table: Stage, needed: list[Expr], hint: None) -> Query:
         if not self._must_keep(table):

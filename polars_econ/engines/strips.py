@@ -15,7 +15,7 @@ import polars as pl
 from scipy import sparse
 
 from polars_econ.algebra.expr import Array, Expr, sum_of
-from polars_econ.algebra.reduced_system import row_blocks, serial_blas
+from polars_econ.algebra.reduced_system import serial_blas
 from polars_econ.engines.base import Request
 from polars_econ.engines.families import Family
 from polars_econ.engines.plan import Table, grouping_of
@@ -29,7 +29,6 @@ _DENSE_VALUES = 4_000_000
 _FILL_ALLOWED = 4  # the tail is formed while it has at most about this many entries for each cell
 _SMALL_FILL = 4_000_000
 _CELLS_A_LEVEL = 12  # in a strip, each of whose products also costs a pass over all the levels
-_HALVED_STRIPS = 10  # so that threads can share a few evenly
 
 
 class Strip:
@@ -127,8 +126,7 @@ class _Total:
             return
         block = self._pending[0] if len(self._pending) == 1 else sparse.vstack(self._pending, format="csr")
         self._pending.clear()
-        parts = row_blocks(block, 2) if len(self._strips) < _HALVED_STRIPS else [block]
-        self._strips += [Strip(part, self._workspace) for part in parts]
+        self._strips.append(Strip(block, self._workspace))
 
     def _block(
         self,

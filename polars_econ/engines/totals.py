@@ -10,7 +10,7 @@ import polars as pl
 
 from polars_econ.algebra.expr import Array, Expr, Operand, col, lit, sum_of
 from polars_econ.engines.base import Request
-from polars_econ.engines.plan import Table, Values
+from polars_econ.engines.plan import Check, Table, Values, checked_under, is_staged
 from polars_econ.engines.polars_exprs import positions
 from polars_econ.engines.session import session
 from polars_econ.errors import EconError
@@ -71,7 +71,26 @@ def totals(
     table: Table, aggregates: Sequence[Expr], groups: Groups = WHOLE, along_with: Sequence[Request] = ()
 ) -> Array:
     """The aggregates over the table, in one scan that `along_with` may share. Verifies the table's checks."""
-    checks = table.checks
+    with session(table.source) as engine:
+        checked = checked_under(table)
+        if checked and is_staged(checked):
+            engine.used.add(checked)
+            found = _checked_totals(table, aggregates, (), groups, along_with)
+        else:
+            found = _checked_totals(table, aggregates, table.checks, groups, along_with)
+        while staged := engine.unverified():
+            _checked_totals(staged, [], staged.checks)
+            engine.verified.add(staged)
+    return found
+
+
+def _checked_totals(
+    table: Table,
+    aggregates: Sequence[Expr],
+    checks: Sequence[Check],
+    groups: Groups = WHOLE,
+    along_with: Sequence[Request] = (),
+) -> Array:
     wanted = list(dict.fromkeys(e for e in [*aggregates, *(c.aggregate for c in checks)] if e.op != "lit"))
     values: dict[Expr, Array] = {e: np.full(groups.shape, float(e.value)) for e in aggregates if e.op == "lit"}
     with session(table.source) as engine:

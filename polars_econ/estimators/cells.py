@@ -15,7 +15,7 @@ from polars_econ.design.coding import Column
 from polars_econ.design.sample import Sample, Screen
 from polars_econ.engines.arrays import tabulated
 from polars_econ.engines.session import collect
-from polars_econ.engines.totals import source_changed, sums, totals
+from polars_econ.engines.totals import source_changed, sums
 from polars_econ.errors import EconError, warn
 
 #: Samples with no more rows than this are not binned.
@@ -41,9 +41,7 @@ class Spread(NamedTuple):
 def survey(screen: Screen, x: Column) -> tuple[Sample, Spread]:
     """The sample and the spread of x, in one scan unless x is far from zero."""
     kept, weighted = where(screen.valid, x.expr), where(screen.valid, screen.weight * x.expr)
-    found = totals(
-        screen.rows, [min_of(kept), max_of(kept), sum_of(weighted), sum_of(weighted * kept), *screen.tally()]
-    )
+    found = screen.scan([min_of(kept), max_of(kept), sum_of(weighted), sum_of(weighted * kept)])
     sample, (low, high, linear, squares) = screen.survey(found[4:]), found[:4].tolist()
     weight = sample.sums(sample.weight)[0]
     if not squares < 1e300:

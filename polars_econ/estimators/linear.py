@@ -19,7 +19,7 @@ from polars_econ.algebra.orthogonal import solve_upper
 from polars_econ.covariance.absorbed import Ways, nested_rank
 from polars_econ.covariance.compute import covariance
 from polars_econ.covariance.kinds import Vcov
-from polars_econ.covariance.scores import Balance, Covariance, Deferred, Regression, Scores, ratio
+from polars_econ.covariance.scores import Covariance, Deferred, Regression, Scores, ratio
 from polars_econ.covariance.sparse_meat import sparse_meat
 from polars_econ.design.coding import Column
 from polars_econ.design.design import Design, prepare_linear
@@ -103,15 +103,7 @@ class LinearModel(Model):
             shortcut=lambda keys: self._level_sums(keys, used),
             sparse_meat=sparse_meat(sample, space.working, used, weighted),
             regression=Regression(space, self.residual, self.regressors, self.influence, self.is_instrumented),
-            balance=self._balance(used),
         )
-
-    def _balance(self, used: Array) -> Balance | None:
-        working = self.space.working
-        if not len(used) or any(working.columns[j].op == "dummy" for j in used):  # a sum for each would cost more
-            return None
-        sums = working.gram[used] @ (self.space.to_working @ self.residual)
-        return Balance(sums, np.sqrt(self.ssr * np.abs(np.diag(working.gram)[used])))
 
     def _level_sums(self, keys: tuple[Expr, ...], used: Array) -> list[Expr] | None:
         """Scores summed in the levels of the largest effect, whose means then need no look-up."""

@@ -98,7 +98,8 @@ class Call:
         effects = sample.effects.all if sample.effects else ()
         absorbed = [name for effect in effects for name in effect.key.columns]
         names = [*absorbed, *self.options.keys, *self.options.index.entity]
-        check_key_spellings(sample.timeline.rows, sample.row_count + sum(sample.dropped.values()), names)
+        counted = {key: effect.groups for effect in effects for key in effect.exprs}
+        check_key_spellings(sample.table, sample.row_count, counted, names)
 
 
 class Methods:

@@ -36,7 +36,7 @@ from polars_econ.design.projection import project
 from polars_econ.design.sample import Options, Sample, Screen
 from polars_econ.engines.families import combination
 from polars_econ.engines.plan import Source
-from polars_econ.engines.totals import sums, totals
+from polars_econ.engines.totals import sums
 from polars_econ.errors import EconError, after_dropping, listing, warn
 from polars_econ.estimators.estimate import INDEX, Estimate, Model, Predictor
 from polars_econ.estimators.glm.barrier import separated_by_barrier
@@ -131,7 +131,7 @@ def _survey(screen: Screen, family: Family, outcome: Column) -> tuple[Sample, bo
     """The sample, and whether its outcome has fractions. The scan that counts the rows checks the outcome too."""
     name, y = outcome.name, where(screen.valid, outcome.expr)
     checks = [count_if(~family.is_allowed(y)), min_of(y), max_of(y), count_if(~y.eq(call("floor", y)))]
-    found = totals(screen.rows, [*checks, *screen.tally()])
+    found = screen.scan(checks)
     sample, (outside, low, high, fractions) = screen.survey(found[len(checks) :]), found[: len(checks)]
     if outside:
         remedy = f"Recode it, as in 'I({name} > 0) ~ ...'" if isinstance(family, Binary) else "Filter or correct them"
@@ -273,8 +273,6 @@ def glm(source: Source, formula: Formula, options: Options, kind: Vcov, name: st
     stats, scores = _statistics(model, model.rank), model.scores()
     notes += _variance_notes(model, kind, has_fractions, stats["deviance"])
     notes += misweighted_notes(kind, scores)
-    if kind == "iid":  # the scan that gave the Hessian verified the rows, so no other is needed
-        scores = replace(scores, sample=replace(sample, table=sample.rows.filter(sample.keep)))
     return Estimate(
         method=family.name,
         formula=formula.text,

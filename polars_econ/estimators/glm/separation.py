@@ -11,8 +11,9 @@ import numpy as np
 from polars_econ.algebra.expr import TRUE, Expr, all_of, count, is_null, sum_of
 from polars_econ.algebra.orthogonal import solve_upper
 from polars_econ.design.coding import Column
-from polars_econ.design.effects import Effects, count_effects, without_singletons
-from polars_econ.design.sample import Sample, Screen, Tally
+from polars_econ.design.effects import Effects, count_effects
+from polars_econ.design.sample import Sample, Screen
+from polars_econ.design.singletons import without_singletons
 from polars_econ.design.space import build_space
 from polars_econ.engines.base import Request
 from polars_econ.engines.plan import Table
@@ -37,17 +38,13 @@ class Sieve:
         return count_effects(table, self._screen.effects, self.sample.repeats) if self._screen.effects else None
 
     def drop(self, stays: Expr, reason: str = "separated") -> None:
-        before, screen = self.sample, self._screen
-        keep = before.keep & stays
-        tally = totals(screen.rows, screen.tally(keep))
-        if not Tally.of(tally).kept:
+        after = self.sample.narrowed(stays, reason)
+        if not after.row_count:
             raise EconError(
                 f"No rows are left: the model predicts {self._outcome.name!r} perfectly on all of them. It must vary "
                 "within some levels of the effects. Absorb fewer or coarser effects, or use fewer terms."
             )
-        after = screen.sample(tally, None, keep)
-        dropped = {**before.dropped, reason: before.dropped.get(reason, 0) + before.row_count - after.row_count}
-        self.sample = replace(after, dropped=dropped, effects=self._effects_on(after.table))
+        self.sample = replace(after, effects=self._effects_on(after.table))
 
     def _separated_levels(self) -> Expr:
         """False on the rows of levels whose outcomes all lie at the same extreme."""

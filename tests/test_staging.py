@@ -1,4 +1,4 @@
-"""The ways in which a large regression saves work. Each must give the numbers of the plain way."""
+"""The staged, coded copy of a sample, and the ways in which it saves work. None may change a number."""
 
 import duckdb
 import numpy as np
@@ -9,8 +9,7 @@ from support import close, same_fit
 
 import polars_econ as pe
 from polars_econ.design import projection
-from polars_econ.engines import polars_held, polars_sizes, sql_order
-from polars_econ.engines.polars_cells import count_cells
+from polars_econ.engines import polars_staging, polars_steps, sql_order
 
 OPENERS = {"polars": pl.scan_csv, "duckdb": lambda path: duckdb.connect().read_csv(str(path))}
 
@@ -49,9 +48,11 @@ def test_a_bad_row_far_from_the_first_is_dropped(workers, engine, effects, fault
     assert fit.dropped == {reason: 1}
 
 
-def test_a_bad_row_among_the_first_saves_a_scan(workers):
-    early, late = (workers.with_columns(one_row("x", None, row)).econ.reg("y ~ x") for row in (3, 23_000))
-    assert early.explain().count("-- query") == late.explain().count("-- query") - 1
+def test_a_frequency_that_is_not_a_number_is_a_missing_value(econ):
+    frame = pl.DataFrame({"y": [1.0, 3, 2, 5, 4], "x": [0.0, 1, 2, 3, 4], "n": [2.0, 1, np.nan, 3, 1]})
+    fit = econ(frame).reg("y ~ x", weights="n", weights_type="frequency")
+    same_fit(fit, frame[[0, 0, 1, 3, 3, 3, 4]].econ.reg("y ~ x"))
+    assert fit.dropped == {"missing": 1}
 
 
 CHANGES = {
@@ -76,30 +77,74 @@ def test_every_kind_of_change_to_the_source_is_noticed(workers, tmp_path, opener
             fit.with_vcov(vcov)
 
 
-@pytest.mark.parametrize("vcov", ["HC1", pe.Cluster("worker")], ids=str)
-def test_scores_that_balance_need_no_scan_to_verify_them(workers, vcov):
-    classical, robust = (workers.econ.reg("y ~ x + z | worker + year", vcov=v).explain() for v in ("iid", vcov))
-    assert ".hash(" in classical.split("-- query")[-1]
-    assert robust.count(".hash(") < classical.count(".hash(")
+def test_a_changed_cluster_or_time_is_noticed(workers, tmp_path):
+    path = tmp_path / "data.parquet"
+    for change in (pl.col("firm").reverse(), 7 - pl.col("year")):
+        workers.write_parquet(path)
+        fit = pl.scan_parquet(path).econ.reg("y ~ x", cluster="firm", entity="worker", time="year")
+        workers.with_columns(change.name.keep()).write_parquet(path)
+        with pytest.raises(pe.EconError, match="different rows"):
+            fit.with_vcov("HC1")
 
 
-@pytest.mark.parametrize("in_ranges", [False, True])
-@pytest.mark.parametrize(("share", "is_filtered", "is_held"), [
-    (1.0, False, True), (0.45, False, True), (0.2, False, False), (1.0, True, True), (0.9, True, False),
-])  # fmt: skip
-def test_rows_kept_decoded_stand_in_for_the_file(
-    workers, tmp_path, monkeypatch, in_ranges, share, is_filtered, is_held
-):
-    formula, wanted = "y ~ x | worker + year + firm", (pl.col("z") < 9) if is_filtered else None
-    expected = workers.econ.reg(formula, cluster="worker")
-    monkeypatch.setattr(polars_held, "_MOST_BYTES", share * workers.height * 5 * 8)
-    monkeypatch.setattr(polars_sizes, "_RANGE_ROWS", 5000 if in_ranges else 10**6)
-    workers.write_parquet(tmp_path / "data.parquet", row_group_size=1000)
-    source = pl.scan_parquet(tmp_path / "data.parquet")
-    fit = (source if wanted is None else source.filter(wanted)).econ.reg(formula, cluster="worker")
-    same_fit(fit, expected, 1e-7)
-    assert ("DF [" in fit.explain().split("-- query")[2]) == is_held
-    assert (fit.explain().count("Parquet SCAN") == 1) == (share == 1)
+def test_a_python_function_in_a_relation_runs_once_a_row(workers):
+    calls, connection = [], duckdb.connect()
+    connection.create_function("slow", lambda x: calls.append(1) or x, ["DOUBLE"], "DOUBLE")
+    relation = connection.from_arrow(workers.head(400).to_arrow()).project("* REPLACE (slow(x) AS x)")
+    pe.on(relation).reg("y ~ x | worker + year", cluster=["worker", "firm"])
+    assert len(calls) == 400
+
+
+KEY_TYPES = {
+    "compact": lambda key: key - 5,
+    "ten digits": lambda key: key * 1_000_003 + 10**9,
+    "unsigned": lambda key: pl.lit(2**64 - 1, pl.UInt64) - key.cast(pl.UInt64),
+    "text": lambda key: pl.format("a name that is too long to be kept inline {}", key + 10**5),
+    "float": lambda key: key / 4,
+    "date": lambda key: key.cast(pl.Date),
+}
+
+
+@pytest.fixture(scope="module")
+def register():
+    """Workers with one to five rows, in firms some of which are tiny, so that singletons go in several rounds."""
+    rng = np.random.default_rng(1)
+    worker = np.repeat(np.arange(150), rng.integers(1, 6, 150))
+    size = len(worker)
+    firm = np.where(rng.random(size) < 0.15, rng.integers(10, 70, size), rng.integers(0, 10, size))
+    keys = {"worker": worker, "firm": firm, "year": rng.integers(0, 3, size)}
+    return pl.DataFrame(keys | {"x": rng.normal(size=size), "y": rng.normal(size=size), "w": rng.uniform(1, 2, size)})
+
+
+def dense_fit(frame):
+    while (kept := frame.filter(pl.len().over("worker") > 1, pl.len().over("firm") > 1)).height < frame.height:
+        frame = kept
+    data = frame.to_pandas()
+    fit = smf.wls("y ~ x + C(worker) + C(firm) + C(year)", data, weights=data["w"]).fit()
+    return fit.get_robustcov_results("cluster", groups=data["worker"], use_correction=False)
+
+
+@pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
+@pytest.mark.parametrize("limit", [None, "20KB"])
+@pytest.mark.parametrize("is_shuffled", [False, True])
+@pytest.mark.parametrize("key_type", KEY_TYPES)
+def test_rows_sorted_by_a_coded_key_give_the_fit_with_dummies(register, monkeypatch, key_type, is_shuffled, limit):
+    monkeypatch.setattr(polars_staging, "RUNS_FROM", 100)
+    monkeypatch.setattr(polars_staging, "SORTED_FROM", 100)
+    monkeypatch.setattr(polars_staging, "_CACHED_ROWS", 120)
+    monkeypatch.setattr(polars_steps, "_CACHED_VALUES", 500)
+    monkeypatch.setattr(projection, "DIRECT_LEVELS", 5)
+    monkeypatch.setattr(projection, "_DIRECT_BESIDE_SPARSE", 5)
+    frame = register.with_columns(KEY_TYPES[key_type](pl.col(key)).alias(key) for key in ("worker", "firm"))
+    frame = frame.sample(fraction=1, shuffle=True, seed=0) if is_shuffled else frame
+    with pe.Config(memory_limit=limit):
+        fit = frame.econ.reg("y ~ x | worker + firm + year", weights="w", vcov=pe.Cluster("worker", adjust="none"))
+        levels = fit.fixef()["worker"]
+    dense = dense_fit(register)
+    close([fit.nobs, fit.coef["x"], fit.se["x"]], [dense.nobs, dense.params[-1], dense.bse[-1]])
+    assert levels["worker"].dtype == frame["worker"].dtype
+    assert levels["worker"].is_in(frame["worker"].implode()).all()
+    assert levels["worker"].n_unique() == levels.height == len(set(dense.model.data.frame["worker"]))
 
 
 @pytest.mark.parametrize("most", [7, 8, 63])
@@ -116,25 +161,6 @@ def test_counts_packed_into_one_sum_do_not_carry(econ, monkeypatch, most, direct
     fit = econ(frame).reg("y ~ x | worker + year + firm", singletons="keep")
     dense = smf.ols("y ~ x + C(worker) + C(year) + C(firm)", frame.to_pandas()).fit()
     close([fit.coef["x"], fit.se["x"]], [dense.params["x"], dense.bse["x"]])
-
-
-@pytest.mark.parametrize(
-    "keys",
-    [
-        {"a": [-3, 5, -3, 5, 5], "b": [9, -9, 9, 0, -9]},
-        {"a": pl.Series([255, 0, 255], dtype=pl.UInt8), "b": pl.Series([-128, 127, -128], dtype=pl.Int8), "c": [1] * 3},
-        {"a": [0, 2**40, 0], "b": [2**40, 0, 2**40]},
-        {"a": pl.Series([2**64 - 1, 2**64 - 2, 2**64 - 1], dtype=pl.UInt64), "b": [1, 1, 1]},
-        {"a": [1, None, None], "b": [1, 2, 2]},
-        {"a": ["p", "q", "p"], "b": [1, 2, 1]},
-    ],
-)
-def test_cells_counted_by_sorting_are_those_of_a_grouping(keys):
-    frame = pl.DataFrame(keys)
-    expected = frame.group_by(frame.columns).agg(n=pl.len().cast(pl.Float64)).sort(frame.columns)
-    found = count_cells(frame, "n").collect().sort(frame.columns)
-    assert found.equals(expected)
-    assert found.schema == expected.schema
 
 
 @pytest.mark.parametrize("is_shuffled", [False, True])
