@@ -8,7 +8,7 @@ import pytest
 
 import polars_econ as pe
 
-collect_ignore = [] if find_spec("pyspark") else ["polars_econ/engines/spark_engine.py"]
+collect_ignore = [] if find_spec("pyspark") else ["polars_econ/engines/sql/spark.py"]
 
 
 @pytest.fixture(autouse=True)

@@ -34,8 +34,8 @@ def open_source(files: str, engine: str, limit: str | None = None) -> Callable[[
     import scipy.sparse.csgraph  # noqa: F401
 
     import polars_econ as pe
-    import polars_econ.engines.polars_engine
-    import polars_econ.engines.strips
+    import polars_econ.aggregate.strips
+    import polars_econ.engines.polars.engine
     import polars_econ.namespace
 
     pe.Config(memory_limit=limit, progress=False)

@@ -9,10 +9,10 @@ from typing import Any as _Any
 
 import polars as _pl
 
-from polars_econ.algebra.inference import Test
 from polars_econ.config import Config
 from polars_econ.covariance.kinds import HAC, Cluster
 from polars_econ.errors import EconError, EconWarning
+from polars_econ.numerics.inference import Test
 
 if _TYPE_CHECKING:
     from polars_econ.namespace import Econ, on

@@ -10,10 +10,27 @@ import pytest
 from support import collected, same_fit
 
 import polars_econ as pe
-from polars_econ.design import projection
+from polars_econ.absorb import projection
 
-LAYERS = ["errors", "config", "algebra", "engines", "design", "covariance", "estimators", "diagnostics", "results",
-          "report", "namespace", "__init__"]  # fmt: skip
+LAYERS = [
+    "errors",
+    "config",
+    "expr",
+    "numerics",
+    "plan",
+    "engines",
+    "aggregate",
+    "formula",
+    "sample",
+    "absorb",
+    "covariance",
+    "estimators",
+    "diagnostics",
+    "results",
+    "report",
+    "namespace",
+    "__init__",
+]
 ROOT = Path(pe.__file__).parent
 
 
@@ -32,9 +49,9 @@ def test_imports_point_down():
         for library, *inner in (name.split(".") for name in imports(path)):
             if library == "polars_econ":
                 assert LAYERS.index(inner[0]) <= LAYERS.index(layer), f"{path} imports {inner}"
-            if layer in ("algebra", "covariance", "estimators"):
+            if layer in ("expr", "numerics", "covariance", "estimators"):
                 assert library not in ("polars", "duckdb", "pyspark", "pyarrow"), f"{path} imports {library}"
-                assert not any(part.endswith("_engine") for part in inner), f"{path} imports an engine"
+                assert inner[:2] not in (["engines", "polars"], ["engines", "sql"]), f"{path} imports an engine"
             assert library != "pandas"
 
 

@@ -8,12 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from polars_econ.algebra.expr import Array, Expr
+from polars_econ.absorb.projection import rank_of
 from polars_econ.covariance.kinds import Cluster, Vcov
-from polars_econ.design.effects import Effect, Effects
-from polars_econ.design.projection import rank_of
-from polars_econ.design.sample import Sample
 from polars_econ.errors import warn
+from polars_econ.expr.tree import Array, Expr
+from polars_econ.sample.effects import Effect, Effects
+from polars_econ.sample.selection import Sample
 
 #: Up to this many levels an observation, they are like any few terms: they move a standard error by 2.5% at most.
 _FEW_LEVELS = 0.05

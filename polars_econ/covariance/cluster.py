@@ -8,13 +8,13 @@ from itertools import combinations
 
 import numpy as np
 
-from polars_econ.algebra.expr import Array, Expr
 from polars_econ.covariance.kinds import Cluster
 from polars_econ.covariance.meats import meats
 from polars_econ.covariance.sandwiches import described
 from polars_econ.covariance.scores import Covariance, Scores, ratio, sandwich, scaled, shown
-from polars_econ.design.columns import Key
 from polars_econ.errors import EconError
+from polars_econ.expr.tree import Array, Expr
+from polars_econ.formula.columns import Key
 
 
 def cluster_meat(scores: Scores, keys: tuple[Expr, ...]) -> tuple[Array, Array, Array]:

@@ -6,12 +6,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from polars_econ.algebra.expr import Array, Expr
-from polars_econ.engines.arrays import DataFrame
+from polars_econ.aggregate.arrays import DataFrame
+from polars_econ.aggregate.totals import source_changed
 from polars_econ.engines.base import Request
-from polars_econ.engines.plan import Check, Table
 from polars_econ.engines.session import session
-from polars_econ.engines.totals import source_changed
+from polars_econ.expr.tree import Array, Expr
+from polars_econ.plan.tables import Check, Table
 
 _VALUES_AT_ONCE = 1_000_000
 

@@ -6,8 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from polars_econ.algebra.expr import Array
-from polars_econ.algebra.matrices import whitener
+from polars_econ.aggregate.products import gram
 from polars_econ.covariance.absorbed import warn_of_short_levels
 from polars_econ.covariance.cluster import clustered
 from polars_econ.covariance.hac import serial
@@ -15,9 +14,10 @@ from polars_econ.covariance.kinds import HAC, Cluster, Vcov
 from polars_econ.covariance.meats import meats
 from polars_econ.covariance.sandwiches import described, with_baseline
 from polars_econ.covariance.scores import Covariance, Scores, ratio, sandwich, scaled, shown
-from polars_econ.engines.products import gram
 from polars_econ.engines.session import session
 from polars_econ.errors import EconError
+from polars_econ.expr.tree import Array
+from polars_econ.numerics.matrices import whitener
 
 
 def covariance(kind: Vcov, scores: Scores) -> Covariance:

@@ -9,19 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_econ.algebra.expr import Array, Expr, as_float, call, count, max_of, min_of, sum_of, where
-from polars_econ.algebra.matrices import transpose
+from polars_econ.aggregate.products import wide_sums
+from polars_econ.aggregate.totals import Groups, sums, totals
 from polars_econ.covariance.cluster import cluster_meat
 from polars_econ.covariance.kinds import HAC
 from polars_econ.covariance.sandwiches import described
 from polars_econ.covariance.scores import Covariance, Scores, ratio, sandwich, scaled, shown
-from polars_econ.design.periods import Timeline, require_time_for_frequencies
-from polars_econ.design.sample import Sample
-from polars_econ.engines.plan import DISTANCE, History, Table, past
-from polars_econ.engines.products import wide_sums
 from polars_econ.engines.session import collect
-from polars_econ.engines.totals import Groups, sums, totals
 from polars_econ.errors import EconError, listing, warn
+from polars_econ.expr.tree import Array, Expr, as_float, call, count, max_of, min_of, sum_of, where
+from polars_econ.numerics.matrices import transpose
+from polars_econ.plan.tables import DISTANCE, History, Table, past
+from polars_econ.sample.periods import Timeline, require_time_for_frequencies
+from polars_econ.sample.selection import Sample
 
 _MAX_PAIRS = 2e10  # of rows and earlier rows
 _PRODUCTS_A_CUT = 700  # a sparse clustered meat costs as much as this many dense products

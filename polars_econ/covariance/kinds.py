@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
-from polars_econ.design.columns import Columns, as_list
 from polars_econ.errors import EconError, choice, whole_number
+from polars_econ.formula.columns import Columns, as_list
 
 _NAMES = {"iid": "iid", "opg": "opg", "robust": "HC1", "hetero": "HC1"} | {f"HC{i}": f"HC{i}" for i in range(4)}
 _FOREIGN_NAMES = {

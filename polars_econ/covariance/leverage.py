@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from polars_econ.algebra.expr import Array, Expr, sum_of, total, where
+from polars_econ.absorb.effect_leverage import effect_leverage
+from polars_econ.absorb.projection import Projection
+from polars_econ.absorb.quadratic_form import quadratic_form, wide_categories
+from polars_econ.aggregate.families import combination
+from polars_econ.aggregate.products import gram_with
+from polars_econ.aggregate.totals import totals
 from polars_econ.covariance.scores import Covariance, Regression, Scores, sandwich
-from polars_econ.design.effect_leverage import effect_leverage
-from polars_econ.design.projection import Projection
-from polars_econ.design.quadratic_form import quadratic_form, wide_categories
-from polars_econ.engines.families import combination
-from polars_econ.engines.products import gram_with
-from polars_econ.engines.totals import totals
 from polars_econ.errors import EconError, warn
+from polars_econ.expr.tree import Array, Expr, sum_of, total, where
 
 #: Leverage this near to one is one: the row, or a direction of the cluster, is fitted exactly.
 FITTED_EXACTLY = 1e-9

@@ -7,9 +7,9 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from polars_econ.algebra.expr import ONE, Array, Expr, count
+from polars_econ.aggregate.products import gram_with
 from polars_econ.covariance.scores import Scores
-from polars_econ.engines.products import gram_with
+from polars_econ.expr.tree import ONE, Array, Expr, count
 
 
 def meats(models: Sequence[Scores], keys: tuple[Expr, ...] | None) -> tuple[list[Array], Array]:

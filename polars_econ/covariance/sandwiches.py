@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from polars_econ.algebra.expr import Array
+from polars_econ.aggregate.products import gram
 from polars_econ.covariance.kinds import Cluster
 from polars_econ.covariance.scores import Covariance, Scores, sandwich
-from polars_econ.engines.products import gram
+from polars_econ.expr.tree import Array
 
 #: An error this small against the iid one is rounding, or what an iterative solver left of the scores' sums.
 _CANCELLED = 1e-5

@@ -9,8 +9,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from polars_econ.algebra.expr import Array
-from polars_econ.algebra.matrices import transpose
+from polars_econ.expr.tree import Array
+from polars_econ.numerics.matrices import transpose
 
 _VALUES_AT_ONCE = 2_000_000
 _HEAVY = 30.0  # a cluster whose spill has a squared length past this would swamp the digits of the others'

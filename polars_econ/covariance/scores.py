@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from polars_econ.algebra.expr import Array, Expr, sum_of
-from polars_econ.algebra.matrices import diagonal, scaled_eigen, square_root, transpose
+from polars_econ.absorb.space import Space
+from polars_econ.aggregate.totals import WHOLE, Groups
 from polars_econ.covariance.kinds import Vcov
 from polars_econ.covariance.sparse_meat import SparseMeat
-from polars_econ.design.sample import Sample
-from polars_econ.design.space import Space
-from polars_econ.engines.totals import WHOLE, Groups
 from polars_econ.errors import warn
+from polars_econ.expr.tree import Array, Expr, sum_of
+from polars_econ.numerics.matrices import diagonal, scaled_eigen, square_root, transpose
+from polars_econ.sample.selection import Sample
 
 
 class Regression(NamedTuple):

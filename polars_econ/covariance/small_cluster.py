@@ -11,18 +11,18 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import block_diag
 
-from polars_econ.algebra.expr import Array, Expr
-from polars_econ.algebra.matrices import square_root, transpose, whitener
+from polars_econ.absorb.effect_leverage import effect_directions, nested_effects
+from polars_econ.aggregate.totals import pair_sums, symmetric
 from polars_econ.covariance.cluster import require_clusters
 from polars_econ.covariance.cluster_sums import cluster_sums
 from polars_econ.covariance.kinds import Cluster
 from polars_econ.covariance.leverage import FITTED_EXACTLY, regression_of
 from polars_econ.covariance.satterthwaite import matched_df
 from polars_econ.covariance.scores import Covariance, Regression, Scores, shown
-from polars_econ.design.effect_leverage import effect_directions, nested_effects
-from polars_econ.design.sample import Sample
-from polars_econ.engines.totals import pair_sums, symmetric
 from polars_econ.errors import EconError, warn
+from polars_econ.expr.tree import Array, Expr
+from polars_econ.numerics.matrices import square_root, transpose, whitener
+from polars_econ.sample.selection import Sample
 
 #: Each cluster has a sum for every pair of columns.
 MAX_COLUMNS = 150

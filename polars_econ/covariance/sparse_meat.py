@@ -11,13 +11,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from polars_econ.algebra.expr import ONE, Array, Expr, count, sqrt, sum_of, where
-from polars_econ.design.projection import Projection
-from polars_econ.design.sample import Sample
-from polars_econ.engines.families import Family
-from polars_econ.engines.products import Products, RowProducts, group_products, wide_sums
+from polars_econ.absorb.projection import Projection
+from polars_econ.aggregate.families import Family
+from polars_econ.aggregate.products import Products, RowProducts, group_products, wide_sums
+from polars_econ.aggregate.totals import totals
 from polars_econ.engines.session import collect, session
-from polars_econ.engines.totals import totals
+from polars_econ.expr.tree import ONE, Array, Expr, count, sqrt, sum_of, where
+from polars_econ.sample.selection import Sample
 
 
 def sparse_meat(sample: Sample, projection: Projection, used: Array, multiplier: Expr) -> SparseMeat | None:

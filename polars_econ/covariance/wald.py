@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from polars_econ.algebra.expr import Array
-from polars_econ.algebra.inference import Test, chi2_test, f_test, wald_statistic
 from polars_econ.covariance.scores import Covariance
 from polars_econ.errors import EconError
+from polars_econ.expr.tree import Array
+from polars_econ.numerics.inference import Test, chi2_test, f_test, wald_statistic
 
 
 def wald_test(name: str, errors: Covariance, matrix: Array, distance: Array, null: str) -> Test:

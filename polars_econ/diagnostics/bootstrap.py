@@ -15,19 +15,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from polars_econ.algebra.expr import Array, Expr, sum_of
-from polars_econ.algebra.inference import Test, check_level
-from polars_econ.algebra.matrices import square_root
+from polars_econ.absorb.effect_leverage import effect_directions, nested_effects
+from polars_econ.aggregate.arrays import DataFrame, in_key_order, key_hashes
 from polars_econ.covariance.cluster_sums import keyed_cluster_sums
 from polars_econ.covariance.compute import covariance
 from polars_econ.covariance.kinds import Cluster
-from polars_econ.design.effect_leverage import effect_directions, nested_effects
 from polars_econ.diagnostics.cluster_weights import SUPPORTS, enumerated, keyed
 from polars_econ.diagnostics.residuals import regression, with_residuals
-from polars_econ.engines.arrays import DataFrame, in_key_order, key_hashes
 from polars_econ.errors import EconError, choice, whole_number
 from polars_econ.estimators.estimate import Estimate
-from polars_econ.estimators.linear import LinearModel
+from polars_econ.estimators.linear.least_squares import LinearModel
+from polars_econ.expr.tree import Array, Expr, sum_of
+from polars_econ.numerics.inference import Test, check_level
+from polars_econ.numerics.matrices import square_root
 
 _MAX_LEVELS = 500  # of effects that cross clusters
 _HELD_SUMS = 1_000_000  # more are read in batches, again for each pass

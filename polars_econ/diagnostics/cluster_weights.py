@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from polars_econ.algebra.expr import Array
+from polars_econ.expr.tree import Array
 
 SUPPORTS = {"rademacher": np.array([-1.0, 1.0]), "webb": np.outer([-1, 1], np.sqrt([0.5, 1, 1.5])).ravel()}
 # SplitMix64's increment, and the shifts and multipliers of its output function.

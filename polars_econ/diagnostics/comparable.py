@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_econ.algebra.expr import ONE, Array, Expr, walk
-from polars_econ.design.design import Design
-from polars_econ.design.sample import Sample
-from polars_econ.design.space import build_space
-from polars_econ.engines.plan import Filter
-from polars_econ.engines.totals import sums
+from polars_econ.absorb.design import Design
+from polars_econ.absorb.space import build_space
+from polars_econ.aggregate.totals import sums
 from polars_econ.errors import EconError
 from polars_econ.estimators.estimate import Estimate
+from polars_econ.expr.tree import ONE, Array, Expr, walk
+from polars_econ.plan.tables import Filter
+from polars_econ.sample.selection import Sample
 
 _SAME = 1e-6  # of a sum's size: a Float32 copy of the data passes
 #: Rows that an estimator leaves out because they tell it nothing. They are part of its data all the same.

@@ -7,20 +7,20 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from polars_econ.algebra.expr import is_constant
-from polars_econ.design.coding import Column
-from polars_econ.design.columns import Columns
-from polars_econ.design.design import prepare
-from polars_econ.design.expressions import read_number
-from polars_econ.design.factors import Factor
-from polars_econ.design.formula import Formula, read_terms
-from polars_econ.design.sample import Options, Screen
-from polars_econ.design.sample_lags import SampleLags
-from polars_econ.design.space import build_space
+from polars_econ.absorb.design import prepare
+from polars_econ.absorb.space import build_space
 from polars_econ.diagnostics.serial import autocorrelations, read_lags
-from polars_econ.engines.plan import Source
 from polars_econ.engines.session import session
 from polars_econ.errors import EconError
+from polars_econ.expr.tree import is_constant
+from polars_econ.formula.coding import Column
+from polars_econ.formula.columns import Columns
+from polars_econ.formula.expressions import read_number
+from polars_econ.formula.factors import Factor
+from polars_econ.formula.language import Formula, read_terms
+from polars_econ.plan.tables import Source
+from polars_econ.sample.lags import SampleLags
+from polars_econ.sample.selection import Options, Screen
 
 
 def _number(columns: Columns, item: str | pl.Expr) -> Factor:

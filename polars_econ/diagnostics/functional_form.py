@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from polars_econ.algebra.inference import Test
+from polars_econ.aggregate.families import combination
 from polars_econ.covariance.compute import covariance
-from polars_econ.design.coding import Column
 from polars_econ.diagnostics.residuals import with_residuals
-from polars_econ.engines.families import combination
 from polars_econ.errors import EconError
-from polars_econ.estimators.auxiliary import regress
 from polars_econ.estimators.estimate import Estimate
+from polars_econ.estimators.linear.auxiliary import regress
+from polars_econ.formula.coding import Column
+from polars_econ.numerics.inference import Test
 
 
 def reset(estimate: Estimate) -> Test:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from polars_econ.algebra.inference import Test, chi2_test
-from polars_econ.design.coding import INTERCEPT
-from polars_econ.design.spelling import term_meaning
 from polars_econ.diagnostics.comparable import sample_difference
 from polars_econ.errors import EconError, listing, warn
 from polars_econ.estimators.estimate import Estimate
+from polars_econ.formula.coding import INTERCEPT
+from polars_econ.formula.term_names import term_meaning
+from polars_econ.numerics.inference import Test, chi2_test
 
 _NO_DIFFERENCE = 1e-9  # of the consistent fit's variances
 

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from polars_econ.algebra.expr import ONE, count, sqrt, sum_of
-from polars_econ.algebra.matrices import left_inverse, residual_of
+from polars_econ.aggregate.totals import totals
 from polars_econ.covariance.cluster import require_clusters
 from polars_econ.diagnostics.residuals import linear_model, pearson, with_residuals
 from polars_econ.engines.session import session
-from polars_econ.engines.totals import totals
 from polars_econ.errors import EconError
 from polars_econ.estimators.estimate import Estimate
+from polars_econ.expr.tree import ONE, count, sqrt, sum_of
+from polars_econ.numerics.matrices import left_inverse, residual_of
 
 
 def vif(estimate: Estimate) -> dict[str, float]:

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 
-from polars_econ.algebra.inference import Test, chi2_test
 from polars_econ.covariance.absorbed import counted
 from polars_econ.diagnostics.comparable import is_not_nested, sample_difference, weights_differ
 from polars_econ.errors import EconError, warn
 from polars_econ.estimators.estimate import Estimate
+from polars_econ.numerics.inference import Test, chi2_test
 
 _NORMAL = ("OLS", "WLS", "Nonlinear least squares")
 _FAMILIES = dict.fromkeys(_NORMAL, "normal") | {name: name for name in ("Logit", "Probit", "Poisson")}

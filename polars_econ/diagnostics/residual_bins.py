@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_econ.algebra.expr import Array, Expr, call, is_finite, max_of, min_of, sum_of
-from polars_econ.design.sample import Sample
+from polars_econ.aggregate.totals import totals
 from polars_econ.engines.session import collect, session
-from polars_econ.engines.totals import totals
+from polars_econ.expr.tree import Array, Expr, call, is_finite, max_of, min_of, sum_of
+from polars_econ.sample.selection import Sample
 
 FITTED_BINS, RESIDUAL_BINS = 40, 400
 

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from polars_econ.algebra.expr import Expr, sqrt
 from polars_econ.covariance.scores import Regression
 from polars_econ.errors import EconError
 from polars_econ.estimators.estimate import Estimate
-from polars_econ.estimators.linear import LinearModel
+from polars_econ.estimators.linear.least_squares import LinearModel
+from polars_econ.expr.tree import Expr, sqrt
 
 
 def linear_model(estimate: Estimate, test: str, *, instruments: bool = False, hint: str = "") -> LinearModel:

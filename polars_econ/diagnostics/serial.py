@@ -8,22 +8,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_econ.algebra.expr import ONE, Array, Expr, all_of, count_if, sqrt, sum_of, total
-from polars_econ.algebra.inference import Test, chi2_test
-from polars_econ.algebra.matrices import whitener
-from polars_econ.design.effect_leverage import effect_directions
-from polars_econ.design.effects import Effect
-from polars_econ.design.expressions import lag
-from polars_econ.design.projection import project
-from polars_econ.design.sample import Sample
-from polars_econ.design.sample_lags import SampleLags, lag_or_zero
+from polars_econ.absorb.effect_leverage import effect_directions
+from polars_econ.absorb.projection import project
+from polars_econ.aggregate.families import combination
+from polars_econ.aggregate.products import gram_with
+from polars_econ.aggregate.totals import sums, totals
 from polars_econ.diagnostics.residuals import pearson, regression, with_residuals
-from polars_econ.engines.families import combination
-from polars_econ.engines.products import gram_with
-from polars_econ.engines.totals import sums, totals
 from polars_econ.errors import EconError, warn, whole_number
 from polars_econ.estimators.estimate import Estimate
-from polars_econ.estimators.linear import LinearModel
+from polars_econ.estimators.linear.least_squares import LinearModel
+from polars_econ.expr.tree import ONE, Array, Expr, all_of, count_if, sqrt, sum_of, total
+from polars_econ.formula.expressions import lag
+from polars_econ.numerics.inference import Test, chi2_test
+from polars_econ.numerics.matrices import whitener
+from polars_econ.sample.effects import Effect
+from polars_econ.sample.lags import SampleLags, lag_or_zero
+from polars_econ.sample.selection import Sample
 
 MAX_LAGS = 1000
 MAX_REGRESSION_LAGS = 100

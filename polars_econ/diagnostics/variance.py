@@ -8,18 +8,18 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from polars_econ.algebra.expr import ONE, Expr, sqrt, walk, where
-from polars_econ.algebra.inference import Test, chi2_test
+from polars_econ.absorb.effect_leverage import effect_leverage
+from polars_econ.absorb.space import build_space
+from polars_econ.aggregate.totals import sums
 from polars_econ.covariance.leverage import FITTED_EXACTLY
-from polars_econ.design.coding import Column, code
-from polars_econ.design.effect_leverage import effect_leverage
-from polars_econ.design.formula import read_terms
-from polars_econ.design.space import build_space
 from polars_econ.diagnostics.residuals import pearson, with_residuals
-from polars_econ.engines.totals import sums
 from polars_econ.errors import EconError, warn
 from polars_econ.estimators.estimate import Estimate
-from polars_econ.estimators.linear import LinearModel
+from polars_econ.estimators.linear.least_squares import LinearModel
+from polars_econ.expr.tree import ONE, Expr, sqrt, walk, where
+from polars_econ.formula.coding import Column, code
+from polars_econ.formula.language import read_terms
+from polars_econ.numerics.inference import Test, chi2_test
 
 MAX_PRODUCTS = 250
 _SHORT_LEVELS = 0.2  # absorbed levels for each observation

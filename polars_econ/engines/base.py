@@ -14,9 +14,10 @@ from weakref import WeakKeyDictionary, WeakSet
 
 import polars as pl
 
-from polars_econ.algebra.definitions import DEFINITIONS
-from polars_econ.algebra.expr import Expr, expand, walk
-from polars_econ.engines.plan import (
+from polars_econ.engines.spill import Workspace
+from polars_econ.expr.definitions import DEFINITIONS
+from polars_econ.expr.tree import Expr, expand, walk
+from polars_econ.plan.tables import (
     Checked,
     Filter,
     Group,
@@ -30,7 +31,6 @@ from polars_econ.engines.plan import (
     Values,
     is_staged,
 )
-from polars_econ.engines.spill import Workspace
 
 _LOGGED_QUERIES = 40
 _MAX_INLINE_DEPTH = 40  # deeper expressions are cut into steps, within Python's and the engines' recursion limits

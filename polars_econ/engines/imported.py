@@ -11,8 +11,8 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import polars as pl
 
-from polars_econ.engines.plan import Source
 from polars_econ.errors import EconError, listing
+from polars_econ.plan.tables import Source
 
 #: pandas' names for the lengths of periods, and ours.
 _PERIODS = {"Y": "y", "A": "y", "Q": "q", "M": "mo", "W": "w", "D": "d", "h": "h", "min": "m", "s": "s", "ms": "ms"}

@@ -7,9 +7,9 @@ from typing import Any
 
 import polars as pl
 
-from polars_econ.engines.plan import Source
 from polars_econ.engines.session import session
 from polars_econ.errors import warn
+from polars_econ.plan.tables import Source
 
 _MAY_REORDER = re.compile(r"JOIN|maintain_order: false")
 _DUCKDB_STEP = re.compile(r"╭─ ([A-Za-z ]+?) ─")

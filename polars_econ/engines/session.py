@@ -11,20 +11,25 @@ from typing import Any
 
 import polars as pl
 
-from polars_econ.algebra.expr import Expr
 from polars_econ.engines.base import Engine
 from polars_econ.engines.csv_errors import explained
-from polars_econ.engines.plan import Source, Table, Values
 from polars_econ.engines.progress import progress_bar
 from polars_econ.errors import EconError
+from polars_econ.expr.tree import Expr
+from polars_econ.plan.tables import Source, Table, Values
 
-_ENGINES = {"polars": "PolarsEngine", "duckdb": "DuckDBEngine", "spark": "SparkEngine"}
+# An engine's module loads on first use, and its library with it.
+_ENGINES = {
+    "polars": ("polars.engine", "PolarsEngine"),
+    "duckdb": ("sql.duckdb", "DuckDBEngine"),
+    "spark": ("sql.spark", "SparkEngine"),
+}
 _active: ContextVar[Engine[Any] | None] = ContextVar("engine", default=None)
 
 
 def _start(name: str, source: Source, *, exporting: bool = False) -> Engine[Any]:
-    module = import_module(f"polars_econ.engines.{name}_engine")
-    return getattr(module, _ENGINES[name])(source, exporting=exporting)
+    module, engine = _ENGINES[name]
+    return getattr(import_module(f"polars_econ.engines.{module}"), engine)(source, exporting=exporting)
 
 
 @contextmanager

@@ -10,8 +10,8 @@ import polars as pl
 
 from polars_econ.engines.csv_errors import LINE_ENDS, explained
 from polars_econ.engines.imported import from_arrow, from_pandas
-from polars_econ.engines.plan import Source
 from polars_econ.errors import EconError, choice
+from polars_econ.plan.tables import Source
 
 
 def open_source(data: Any, engine: str | None = None) -> Source:
@@ -59,11 +59,11 @@ def _recognise(data: Any) -> Source:
         except (pl.exceptions.PolarsError, OSError) as error:
             raise EconError(f"The data could not be read. {explained(str(error))}") from error
     elif _library(data) == "duckdb":
-        from polars_econ.engines.duckdb_types import relation_schema
+        from polars_econ.engines.sql.duckdb_types import relation_schema
 
         kind, schema = "duckdb", relation_schema(data)
     else:
-        from polars_econ.engines.spark_engine import dataframe_schema
+        from polars_econ.engines.sql.spark import dataframe_schema
 
         kind, schema = "spark", dataframe_schema(data)
     return Source(data, schema, kind, kind)

@@ -18,9 +18,9 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
-from polars_econ.algebra.expr import Expr
 from polars_econ.config import memory_limit, settings
-from polars_econ.engines.polars_codes import codes_in, with_keys
+from polars_econ.engines.polars.codes import codes_in, with_keys
+from polars_econ.expr.tree import Expr
 
 # Shares of the memory limit. The rest is left for the engine's own buffers.
 _KEPT_SHARE = 0.3

@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from polars_econ.algebra.expr import TRUE, Array, Expr, param
 from polars_econ.covariance.compute import covariance
 from polars_econ.covariance.kinds import Cluster, Vcov
 from polars_econ.covariance.sandwiches import cancelled, fits_single_clusters
 from polars_econ.covariance.scores import Covariance, Scores
-from polars_econ.design.coding import Column
-from polars_econ.design.columns import Key
-from polars_econ.design.periods import PanelIndex
-from polars_econ.design.sample import Sample
-from polars_econ.engines.plan import Table
 from polars_econ.errors import EconError, listing, warn
+from polars_econ.expr.tree import TRUE, Array, Expr, param
+from polars_econ.formula.coding import Column
+from polars_econ.formula.columns import Key
+from polars_econ.plan.tables import Table
+from polars_econ.sample.periods import PanelIndex
+from polars_econ.sample.selection import Sample
 
 #: In a `Predictor`: the linear index with its effects.
 INDEX = param("linear index")

@@ -12,18 +12,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polars_econ.algebra.expr import ONE, TRUE, ZERO, Array, Expr, col, max_of, min_of, total
-from polars_econ.algebra.orthogonal import solve_upper
-from polars_econ.design.coding import Column
-from polars_econ.design.effects import Effect
-from polars_econ.design.projection import Projection, project
-from polars_econ.design.sample import Sample
-from polars_econ.design.space import build_space
-from polars_econ.engines.families import combination
-from polars_econ.engines.plan import Values
-from polars_econ.engines.totals import totals
+from polars_econ.absorb.projection import Projection, project
+from polars_econ.absorb.space import build_space
+from polars_econ.aggregate.families import combination
+from polars_econ.aggregate.totals import totals
 from polars_econ.estimators.estimate import FittedEffect
-from polars_econ.estimators.linear import fitted_effects
+from polars_econ.estimators.linear.least_squares import fitted_effects
+from polars_econ.expr.tree import ONE, TRUE, ZERO, Array, Expr, col, max_of, min_of, total
+from polars_econ.formula.coding import Column
+from polars_econ.numerics.orthogonal import solve_upper
+from polars_econ.plan.tables import Values
+from polars_econ.sample.effects import Effect
+from polars_econ.sample.selection import Sample
 
 # A combination's parts are scaled to about one, and these are relative to that.
 _TERM_GAP = 1e-7

@@ -9,19 +9,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from polars_econ.algebra.expr import ONE, TRUE, Expr, all_of, any_of, col, count, count_if, sum_of, where
+from polars_econ.aggregate.totals import totals
 from polars_econ.covariance.absorbed import absorbed_factor
 from polars_econ.covariance.compute import covariance
 from polars_econ.covariance.kinds import Vcov, columns_needed, corrects_leverage
 from polars_econ.covariance.sandwiches import mapped
 from polars_econ.covariance.scores import Covariance, Scores, shown
-from polars_econ.design.periods import Timeline
-from polars_econ.design.sample import Sample
-from polars_econ.engines.plan import Check, Checked, Filter, Lagged, SameColumns, Source, Table
 from polars_econ.engines.session import session
-from polars_econ.engines.totals import totals
 from polars_econ.errors import EconError, warn
 from polars_econ.estimators.estimate import Estimate, Model
+from polars_econ.expr.tree import ONE, TRUE, Expr, all_of, any_of, col, count, count_if, sum_of, where
+from polars_econ.plan.tables import Check, Checked, Filter, Lagged, SameColumns, Source, Table
+from polars_econ.sample.periods import Timeline
+from polars_econ.sample.selection import Sample
 
 _UNLIKE = 1.2  # a larger ratio of two fits' factors leaves their covariance a tenth too small
 

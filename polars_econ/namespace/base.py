@@ -9,23 +9,23 @@ from typing import TYPE_CHECKING, Any, TypedDict
 
 import polars as pl
 
+from polars_econ.absorb.feasibility import require_enough_rows
 from polars_econ.covariance.kinds import HAC, Vcov, columns_needed, read_vcov, with_separate_columns
-from polars_econ.design.columns import Columns, columns_read
-from polars_econ.design.expressions import read_option
-from polars_econ.design.feasibility import require_enough_rows
-from polars_econ.design.formula import Formula, read_formula
-from polars_econ.design.periods import PanelIndex
-from polars_econ.design.sample import Options, Sample
-from polars_econ.design.spellings import check_key_spellings
-from polars_econ.design.steps import step_fault
 from polars_econ.engines.base import Engine
-from polars_econ.engines.plan import Source
 from polars_econ.engines.session import session
 from polars_econ.engines.sources import open_source
 from polars_econ.errors import EconError, choice, suggestion, warn
 from polars_econ.estimators.estimate import Estimate
+from polars_econ.formula.columns import Columns, columns_read
+from polars_econ.formula.expressions import read_option
+from polars_econ.formula.key_spellings import check_key_spellings
+from polars_econ.formula.language import Formula, read_formula
 from polars_econ.namespace import foreign
+from polars_econ.plan.tables import Source
 from polars_econ.report.fit import Fit
+from polars_econ.sample.periods import PanelIndex
+from polars_econ.sample.selection import Options, Sample
+from polars_econ.sample.steps import step_fault
 
 
 class Shared(TypedDict, total=False):

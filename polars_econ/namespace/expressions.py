@@ -110,12 +110,12 @@ def _not_negative(weights: pl.Series) -> pl.Series:
 
 def _earlier_rows(keys: Sequence[pl.Series], k: int, every: float | str | None) -> pl.Series:
     """For each row, the number of the row k periods before it. The last key is the time."""
-    from polars_econ.algebra.expr import col
-    from polars_econ.design.columns import Columns
-    from polars_econ.design.expressions import lag
-    from polars_econ.design.periods import PanelIndex, Timeline
     from polars_econ.engines.session import export, session
     from polars_econ.engines.sources import open_source
+    from polars_econ.expr.tree import col
+    from polars_econ.formula.columns import Columns
+    from polars_econ.formula.expressions import lag
+    from polars_econ.sample.periods import PanelIndex, Timeline
 
     names = [key.name for key in keys]
     if len(set(names)) < len(names):

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from polars_econ.algebra.inference import Test
 from polars_econ.covariance.kinds import Vcov, read_vcov, with_separate_columns
 from polars_econ.errors import EconError
+from polars_econ.numerics.inference import Test
 from polars_econ.report.fit import Fit, estimate_of
 
 
@@ -61,6 +61,6 @@ def install_macros(connection: Any) -> None:
     >>> connection.sql("SELECT count(*) > 0 FROM duckdb_functions() WHERE function_name LIKE 'econ_%'").fetchall()
     [(True,)]
     """
-    from polars_econ.engines.macros import install
+    from polars_econ.engines.sql.macros import install
 
     install(connection)

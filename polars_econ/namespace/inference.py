@@ -7,8 +7,8 @@ from typing import Any, Unpack
 
 import polars as pl
 
-from polars_econ.design.formula import Formula, read_terms
 from polars_econ.errors import EconError, choice
+from polars_econ.formula.language import Formula, read_terms
 from polars_econ.namespace.base import Common, Methods
 from polars_econ.report.fit import Fit
 
@@ -49,10 +49,10 @@ class InferenceMethods(Methods):
         if not model.endogenous:
             raise EconError(f"{formula!r} has no instruments. Write 'y ~ x | endogenous ~ instruments', or use reg().")
         if method in ("cue", "el", "et"):
-            from polars_econ.estimators.moment_iv import moment_iv
+            from polars_econ.estimators.iv.moments import moment_iv
 
             return call.fit(moment_iv, model, method)
-        from polars_econ.estimators.iv import linear_iv
+        from polars_econ.estimators.iv.estimator import linear_iv
 
         return call.fit(linear_iv, model, method)
 
@@ -72,7 +72,7 @@ class InferenceMethods(Methods):
         >>> capm.econ.gls("american_can ~ market", sigma).df_resid
         58
         """
-        from polars_econ.estimators.gls import gls
+        from polars_econ.estimators.linear.gls import gls
 
         refused = dict.fromkeys(["weights", "weights_type"], "divide sigma's variances by the weights instead.")
         call = self._call("gls", options, refused=refused | {"singletons": "it absorbs no effects."})
@@ -98,7 +98,7 @@ class InferenceMethods(Methods):
         >>> fit.se["value"] < 0.02
         True
         """
-        from polars_econ.estimators.fgls import fgls
+        from polars_econ.estimators.linear.fgls import fgls
 
         call, link = self._call("fgls", options), choice("link", link, ["linear", "exp"])
         model = call.formula(formula)
@@ -128,7 +128,7 @@ class InferenceMethods(Methods):
         >>> 0.9 < fit.stats["rho"] < 1
         True
         """
-        from polars_econ.estimators.prais import prais
+        from polars_econ.estimators.linear.prais import prais
 
         method = choice("method", method, ["prais-winsten", "cochrane-orcutt"])
         if not isinstance(iterate, bool):

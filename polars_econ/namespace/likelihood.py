@@ -9,10 +9,10 @@ from typing import Any, Unpack
 import polars as pl
 
 from polars_econ.covariance.kinds import Vcov
-from polars_econ.design.columns import columns_read
-from polars_econ.design.expressions import read_option
-from polars_econ.design.formula import read_terms
 from polars_econ.errors import EconError, choice
+from polars_econ.formula.columns import columns_read
+from polars_econ.formula.expressions import read_option
+from polars_econ.formula.language import read_terms
 from polars_econ.namespace.base import Call, Common, Methods
 from polars_econ.namespace.linear import Selection
 from polars_econ.report.fit import Fit
@@ -28,7 +28,7 @@ class LikelihoodMethods(Methods):
         call = self._call(method, options, default_vcov, refused={"singletons": "it absorbs no effects."})
         if not callable(model):
             return call
-        from polars_econ.design.callables import in_double_precision
+        from polars_econ.formula.callables import in_double_precision
 
         return replace(call, source=in_double_precision(call.source))
 
@@ -56,8 +56,8 @@ class LikelihoodMethods(Methods):
         >>> round(fit.coef["s"] / capm["market"].std(ddof=0), 8)
         1.0
         """
-        from polars_econ.design.parametric import read_parametric
-        from polars_econ.estimators.mle import mle
+        from polars_econ.estimators.likelihood.mle import mle
+        from polars_econ.sample.parametric import read_parametric
 
         call = self._parametric_call("mle", loglik, options)
         return call.fit(mle, read_parametric(call.columns, loglik, start, bounds))
@@ -80,8 +80,8 @@ class LikelihoodMethods(Methods):
         >>> round(fit.coef["b"], 2)
         1.17
         """
-        from polars_econ.design.parametric import read_regression
-        from polars_econ.estimators.nls import nls
+        from polars_econ.estimators.likelihood.nls import nls
+        from polars_econ.sample.parametric import read_regression
 
         call = self._parametric_call("nls", formula, options)
         return call.fit(nls, read_regression(call.columns, formula, start, bounds))
@@ -123,9 +123,9 @@ class LikelihoodMethods(Methods):
         >>> fit.test.hansen_j().df
         1
         """
-        from polars_econ.design.parametric import read_parametric
         from polars_econ.estimators.gmm.estimator import gmm
         from polars_econ.estimators.gmm.solve import METHODS
+        from polars_econ.sample.parametric import read_parametric
 
         call, method = self._parametric_call("gmm", moments, options, "HC0"), choice("method", method, METHODS)
         model = read_parametric(call.columns, moments, start, bounds)

@@ -9,8 +9,8 @@ from typing import Any, Unpack, overload
 import polars as pl
 
 from polars_econ.covariance.kinds import HAC
-from polars_econ.estimators.grouped import Fitter, fit_groups
-from polars_econ.estimators.linear import ols
+from polars_econ.estimators.grouped.estimator import Fitter, fit_groups
+from polars_econ.estimators.linear.least_squares import ols
 from polars_econ.namespace.base import Common, Methods
 from polars_econ.report.fit import Fit
 from polars_econ.report.fits import Fits
@@ -68,7 +68,7 @@ class LinearMethods(Methods):
         model = call.formula(formula, x, absorb, key.columns if key else ())
         fitter: Fitter = ols
         if model.endogenous:
-            from polars_econ.estimators.iv import two_stage
+            from polars_econ.estimators.iv.estimator import two_stage
 
             fitter = two_stage
         if key is None:

@@ -10,21 +10,21 @@ from typing import TYPE_CHECKING, Any, Unpack, overload
 import numpy as np
 import polars as pl
 
-from polars_econ.algebra.expr import column_names
-from polars_econ.algebra.inference import check_level
+from polars_econ.aggregate.totals import Groups
 from polars_econ.covariance.kinds import Cluster
-from polars_econ.design.coding import Column
-from polars_econ.design.columns import Key
-from polars_econ.design.expressions import read_number
-from polars_econ.engines.totals import Groups
 from polars_econ.errors import EconError, choice, whole_number
-from polars_econ.estimators.grouped import GroupEstimates
+from polars_econ.estimators.grouped.estimator import GroupEstimates
+from polars_econ.expr.tree import column_names
+from polars_econ.formula.coding import Column
+from polars_econ.formula.columns import Key
+from polars_econ.formula.expressions import read_number
 from polars_econ.namespace.base import Call, Common, Methods
+from polars_econ.numerics.inference import check_level
 from polars_econ.report.fit import Fit
 from polars_econ.report.fits import Fits
 
 if TYPE_CHECKING:
-    from polars_econ.estimators.kernels import Smoothing
+    from polars_econ.estimators.smoothing.kernels import Smoothing
 
 _FOLDS = 10
 _NO_EFFECTS = {"singletons": "it absorbs no effects."}
@@ -49,7 +49,7 @@ class RobustMethods(Methods):
         >>> list(capm.econ.quantile("martin_marietta ~ market", q=[0.25, 0.75]))
         [0.25, 0.75]
         """
-        from polars_econ.estimators.quantile import quantile, several_quantiles
+        from polars_econ.estimators.robust.quantile import quantile, several_quantiles
 
         is_list = isinstance(q, Iterable) and not isinstance(q, str)
         shares = [_number("q", share, "between 0 and 1", 0, 1) for share in (q if is_list else [q])]
@@ -92,7 +92,7 @@ class RobustMethods(Methods):
         >>> round(capm.econ.robust("martin_marietta ~ market", loss="biweight").coef["market"], 4)
         1.2441
         """
-        from polars_econ.estimators.robust import BIWEIGHT_TUNE, HUBER_THRESHOLD, robust
+        from polars_econ.estimators.robust.m_estimators import BIWEIGHT_TUNE, HUBER_THRESHOLD, robust
 
         loss = choice("loss", loss, ["huber", "biweight", "lp"])
         if loss == "lp":
@@ -137,13 +137,13 @@ class RobustMethods(Methods):
         density = choice("density", density, ["t", "ged", "gt", "skew-t", "kernel"])
         call = self._call("adaptive", options, "HC1" if density == "kernel" else "iid", refused=_NO_EFFECTS)
         if density == "kernel":
-            from polars_econ.estimators.kernel_adaptive import kernel_adaptive
+            from polars_econ.estimators.likelihood.kernel_adaptive import kernel_adaptive
 
             width = None if bandwidth is None else _number("bandwidth", bandwidth, "above 0", 0)
             return call.fit(kernel_adaptive, call.formula(formula), width)
         if bandwidth is not None:
             raise EconError(f"bandwidth= is for density='kernel'. The {density} density has none.")
-        from polars_econ.estimators.adaptive import adaptive
+        from polars_econ.estimators.likelihood.adaptive import adaptive
 
         return call.fit(adaptive, call.formula(formula), density)
 
@@ -196,7 +196,7 @@ class RobustMethods(Methods):
 
     def _penalised(self, method: str, formula: str, penalty: float | None, l1_ratio: float, cv: int, seed: int | None,
                    options: Mapping[str, Any]) -> Fit:  # fmt: skip
-        from polars_econ.estimators.penalised import NO_ERRORS, Penalty, penalised
+        from polars_econ.estimators.penalised.estimator import NO_ERRORS, Penalty, penalised
 
         call = self._call(method, options, refused=_NO_EFFECTS | {"vcov": NO_ERRORS})
         if penalty is not None:
@@ -240,7 +240,7 @@ class RobustMethods(Methods):
         >>> round(capm.econ.kde("market", points=[0.0])["density"].item(), 3)
         9.353
         """
-        from polars_econ.estimators.kernels import kde, read_points
+        from polars_econ.estimators.smoothing.kernels import kde, read_points
 
         check_level(level)
         call, how = self._call("kde", options, refused=_POINTWISE), _smoothing(kernel, bandwidth, 0, can_choose=False)
@@ -267,7 +267,7 @@ class RobustMethods(Methods):
         >>> round(grunfeld.econ.kernreg("inv ~ value", points=[1000], degree=1)["fit"].item(), 1)
         118.6
         """
-        from polars_econ.estimators.kernels import kernreg, read_points
+        from polars_econ.estimators.smoothing.kernels import kernreg, read_points
 
         check_level(level)
         call, how = self._call("kernreg", options, refused=_POINTWISE), _smoothing(kernel, bandwidth, degree)
@@ -292,7 +292,7 @@ class RobustMethods(Methods):
         >>> round(grunfeld.econ.partial_linear("inv ~ value", smooth="capital").coef["value"], 4)
         0.1103
         """
-        from polars_econ.estimators.partial_linear import partial_linear
+        from polars_econ.estimators.smoothing.partial_linear import partial_linear
 
         call = self._call("partial_linear", options, refused=_NO_EFFECTS)
         z, how = _variable(call, "smooth", smooth), _smoothing(kernel, bandwidth, degree)
@@ -317,8 +317,8 @@ def _variable(call: Call, keyword: str, text: str) -> Column:
 
 
 def _smoothing(kernel: str, bandwidth: float | str | None, degree: int, *, can_choose: bool = True) -> Smoothing:
-    from polars_econ.algebra.smoothing import KERNELS
-    from polars_econ.estimators.kernels import Smoothing
+    from polars_econ.estimators.smoothing.kernels import Smoothing
+    from polars_econ.numerics.smoothing import KERNELS
 
     if whole_number("degree", degree) > 1:
         raise EconError(f"degree is 0 for local means or 1 for local lines; got {degree!r}.")

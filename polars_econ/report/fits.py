@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from polars_econ.errors import EconError, listing
-from polars_econ.estimators.grouped import GroupEstimates
+from polars_econ.estimators.grouped.estimator import GroupEstimates
 from polars_econ.report.fit import Fit, estimate_of
 from polars_econ.results.coefficients import errors_and_df, tidy_frame
 from polars_econ.results.fit import glance_row

@@ -13,9 +13,9 @@ from uuid import uuid4
 
 import numpy as np
 
+from polars_econ.aggregate.totals import SourceChanged
 from polars_econ.covariance.kinds import HAC, Cluster, Vcov
 from polars_econ.covariance.scores import Covariance
-from polars_econ.engines.totals import SourceChanged
 from polars_econ.errors import EconError, file_path
 from polars_econ.estimators.estimate import Estimate, Model
 from polars_econ.report.stored_predictor import read_predictor, write_predictor

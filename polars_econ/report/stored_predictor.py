@@ -7,16 +7,16 @@ from typing import Any
 
 import polars as pl
 
-from polars_econ.algebra.definitions import DEFINITIONS
-from polars_econ.algebra.expr import Expr, col, lit, node, walk
-from polars_econ.design.columns import Key
-from polars_econ.design.periods import PanelIndex
-from polars_econ.engines.plan import Table, Values
-from polars_econ.engines.polars_exprs import OPERATORS
+from polars_econ.engines.polars.exprs import OPERATORS
 from polars_econ.engines.session import collect
 from polars_econ.errors import EconError
 from polars_econ.estimators.estimate import FittedEffect, Predictor
+from polars_econ.expr.definitions import DEFINITIONS
+from polars_econ.expr.tree import Expr, col, lit, node, walk
+from polars_econ.formula.columns import Key
+from polars_econ.plan.tables import Table, Values
 from polars_econ.report.stored_values import read_column, write_column
+from polars_econ.sample.periods import PanelIndex
 
 _OPTIONAL = ("index", "outcome", "response", "known", "error_variance")
 _VALUE_TYPES = {"col": str, "param": str, "lag": int}

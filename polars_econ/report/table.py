@@ -12,11 +12,11 @@ import numpy as np
 import polars as pl
 
 from polars_econ.covariance.kinds import HAC, Cluster
-from polars_econ.design.coding import INTERCEPT
-from polars_econ.design.columns import as_list
-from polars_econ.design.spelling import TermIndex, term_meaning
 from polars_econ.errors import EconError, choice, suggestion, warn, whole_number
 from polars_econ.estimators.estimate import Estimate
+from polars_econ.formula.coding import INTERCEPT
+from polars_econ.formula.columns import as_list
+from polars_econ.formula.term_names import TermIndex, term_meaning
 from polars_econ.report.fit import Fit, estimate_of
 from polars_econ.report.summary import LABELS
 from polars_econ.report.table_formats import FORMATS, Cell, Grid, Row

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any, TypeVar
 
-from polars_econ.design.foreign import remedy_for
-from polars_econ.design.spelling import TermIndex
 from polars_econ.errors import EconError, listing, suggestion
 from polars_econ.estimators.estimate import Estimate
+from polars_econ.formula.foreign import remedy_for
+from polars_econ.formula.term_names import TermIndex
 
 Value = TypeVar("Value")
 

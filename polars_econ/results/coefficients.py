@@ -7,11 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from polars_econ.algebra.expr import Array
-from polars_econ.algebra.inference import Test, critical_value, two_sided_p
 from polars_econ.covariance.wald import wald_test
 from polars_econ.errors import EconError
 from polars_econ.estimators.estimate import Estimate
+from polars_econ.expr.tree import Array
+from polars_econ.numerics.inference import Test, critical_value, two_sided_p
 from polars_econ.results.hypotheses import Hypothesis
 
 

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from polars_econ.algebra.expr import col, where
-from polars_econ.algebra.orthogonal import NOISE
-from polars_econ.design.columns import Columns, as_list
-from polars_econ.design.projection import project
-from polars_econ.design.sample import Options, Screen
-from polars_econ.engines.plan import Source
+from polars_econ.absorb.projection import project
 from polars_econ.engines.session import session
 from polars_econ.errors import EconError
+from polars_econ.expr.tree import col, where
+from polars_econ.formula.columns import Columns, as_list
+from polars_econ.numerics.orthogonal import NOISE
+from polars_econ.plan.tables import Source
 from polars_econ.results.rows import lazy_rows, with_input
+from polars_econ.sample.selection import Options, Screen
 
 
 def demean(source: Source, selection: Any, by: Any, options: Options) -> Any:

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import polars as pl
 
-from polars_econ.algebra.expr import Array, col
-from polars_econ.algebra.inference import Test, two_sided_p
 from polars_econ.covariance.kinds import Vcov, columns_needed, read_vcov, with_separate_columns
-from polars_econ.design.columns import as_list
 from polars_econ.engines.session import session
 from polars_econ.errors import EconError, warn
 from polars_econ.estimators.estimate import Estimate
+from polars_econ.expr.tree import Array, col
+from polars_econ.formula.columns import as_list
+from polars_econ.numerics.inference import Test, two_sided_p
 from polars_econ.results import coefficients, rows
 from polars_econ.results.by_term import ByTerm
 from polars_econ.results.hypotheses import read_functions, read_restrictions

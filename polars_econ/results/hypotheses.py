@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from polars_econ.algebra.derivatives import derivatives
-from polars_econ.algebra.expr import Array, is_constant, param, substitute
-from polars_econ.design.coding import INTERCEPT
 from polars_econ.errors import EconError
 from polars_econ.estimators.estimate import Estimate
+from polars_econ.expr.derivatives import derivatives
+from polars_econ.expr.tree import Array, is_constant, param, substitute
+from polars_econ.formula.coding import INTERCEPT
 from polars_econ.results.restriction_text import RestrictionReader
 
 

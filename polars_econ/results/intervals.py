@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 import polars as pl
 
-from polars_econ.algebra.expr import Array, Expr, coalesce, col, dot, is_finite, lit, min_of, sqrt, total
-from polars_econ.algebra.inference import critical_value
 from polars_econ.covariance.scores import Covariance
 from polars_econ.engines.base import provided
-from polars_econ.engines.plan import Table, Values
 from polars_econ.engines.session import collect
 from polars_econ.errors import EconError, warn
 from polars_econ.estimators.estimate import Estimate, Predictor
+from polars_econ.expr.tree import Array, Expr, coalesce, col, dot, is_finite, lit, min_of, sqrt, total
+from polars_econ.numerics.inference import critical_value
+from polars_econ.plan.tables import Table, Values
 
 #: Under CR2, this many distinct rows of regressors get degrees of freedom of their own.
 MAX_DISTINCT_ROWS = 20_000

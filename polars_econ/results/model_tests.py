@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from polars_econ.algebra.inference import Test
 from polars_econ.estimators.estimate import Estimate
+from polars_econ.numerics.inference import Test
 
 
 class ModelTests:

@@ -8,13 +8,13 @@ from contextlib import suppress
 import numpy as np
 import polars as pl
 
-from polars_econ.algebra.expr import Expr, walk
-from polars_econ.design.columns import Columns, columns_read, is_text, label
-from polars_econ.design.periods import Timeline
-from polars_econ.engines.plan import Derived, Source, Table, Values
 from polars_econ.engines.session import collect, session
 from polars_econ.errors import EconError, warn
 from polars_econ.estimators.estimate import Estimate, Predictor
+from polars_econ.expr.tree import Expr, walk
+from polars_econ.formula.columns import Columns, columns_read, is_text, label
+from polars_econ.plan.tables import Derived, Source, Table, Values
+from polars_econ.sample.periods import Timeline
 
 _TRIAL_ROWS = 64
 _TRIED_ALONE = 8

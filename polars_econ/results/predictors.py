@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import replace
 
-from polars_econ.algebra.expr import ONE, TRUE, walk
-from polars_econ.design.sample import Sample
+from polars_econ.aggregate.totals import source_changed
 from polars_econ.engines.session import session, snapshot
 from polars_econ.engines.sources import open_source
-from polars_econ.engines.totals import source_changed
 from polars_econ.errors import EconError, listing
 from polars_econ.estimators.estimate import Estimate, Predictor
 from polars_econ.estimators.identification import find_collinearity, linked_levels
+from polars_econ.expr.tree import ONE, TRUE, walk
+from polars_econ.sample.selection import Sample
 
 
 def plain_predictor_of(estimate: Estimate) -> Predictor:

@@ -7,15 +7,15 @@ from typing import Any
 
 import polars as pl
 
-from polars_econ.algebra.expr import Expr, call, dot, finite_or_null, node, substitute, total, where
-from polars_econ.design.columns import columns_read
-from polars_econ.engines.plan import Source, Table
 from polars_econ.engines.row_order import warn_if_unordered
 from polars_econ.engines.session import collect, export, session
 from polars_econ.engines.sources import open_source
 from polars_econ.errors import EconError, choice, listing, warn
 from polars_econ.estimators.estimate import INDEX, Estimate, Predictor
 from polars_econ.estimators.identification import arbitrary_effects
+from polars_econ.expr.tree import Expr, call, dot, finite_or_null, node, substitute, total, where
+from polars_econ.formula.columns import columns_read
+from polars_econ.plan.tables import Source, Table
 from polars_econ.results.intervals import row_critical_value, standard_error
 from polars_econ.results.new_data import new_rows
 from polars_econ.results.predictors import plain_predictor_of, predictor_of, source_predictor_of

@@ -9,12 +9,12 @@ from sqlglot import Dialect, ErrorLevel, exp
 from sqlglot.dialects import DIALECT_MODULE_NAMES
 from sqlglot.errors import SqlglotError
 
-from polars_econ.algebra.definitions import DEFINITIONS
-from polars_econ.algebra.expr import Expr, column_names, finite_or_null, is_null, substitute, total, walk, where
-from polars_econ.design.columns import label
 from polars_econ.engines.session import collect
 from polars_econ.errors import EconError, listing, suggestion, warn
 from polars_econ.estimators.estimate import INDEX, Estimate
+from polars_econ.expr.definitions import DEFINITIONS
+from polars_econ.expr.tree import Expr, column_names, finite_or_null, is_null, substitute, total, walk, where
+from polars_econ.formula.columns import label
 from polars_econ.results.predictors import predictor_of
 from polars_econ.results.rows import alike_but_for_case
 from polars_econ.results.sql_literals import Sql, check_levels, column_literals, literal

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from polars_econ.algebra.inference import Test
 from polars_econ.diagnostics import bootstrap, functional_form, serial, variance
 from polars_econ.engines.session import session
 from polars_econ.errors import EconError, switch
+from polars_econ.numerics.inference import Test
 from polars_econ.results.by_term import ByTerm
 from polars_econ.results.hypotheses import read_functions
 from polars_econ.results.model_tests import ModelTests

@@ -10,10 +10,10 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from polars_econ.algebra.expr import ONE, ZERO, Expr, log, sqrt, where
-from polars_econ.design.coding import Column
 from polars_econ.estimators.glm.families import Family, Working
 from polars_econ.estimators.glm.newton import Newton, Problem, Separated, Unsettled
+from polars_econ.expr.tree import ONE, ZERO, Expr, log, sqrt, where
+from polars_econ.formula.coding import Column
 
 # The index for one unit of t. Newton's last step is then at most 1 in t, and any step below 2 rules out separation.
 _UNIT = 2e-4

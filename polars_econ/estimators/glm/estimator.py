@@ -8,7 +8,29 @@ from functools import cache, partial
 
 import numpy as np
 
-from polars_econ.algebra.expr import (
+from polars_econ.absorb.design import Design, design_on, screen_for
+from polars_econ.absorb.projection import project
+from polars_econ.aggregate.families import combination
+from polars_econ.aggregate.totals import sums
+from polars_econ.covariance.compute import covariance
+from polars_econ.covariance.kinds import Vcov, corrects_leverage
+from polars_econ.covariance.scores import Scores
+from polars_econ.errors import EconError, after_dropping, listing, warn
+from polars_econ.estimators.estimate import INDEX, Estimate, Model, Predictor
+from polars_econ.estimators.glm.barrier import separated_by_barrier
+from polars_econ.estimators.glm.families import FAMILIES, Binary, Family, Working
+from polars_econ.estimators.glm.newton import Converged, Newton, Problem, Separated
+from polars_econ.estimators.glm.separation import Sieve
+from polars_econ.estimators.likelihood.information_matrix import information_matrix, require_testable
+from polars_econ.estimators.likelihood.objective import (
+    MODEL_BASED,
+    information_criteria,
+    misweighted_notes,
+    require_rows,
+    weight_notes,
+)
+from polars_econ.estimators.linear.least_squares import collinear_terms, fitted_effects, known_rows
+from polars_econ.expr.tree import (
     ONE,
     TRUE,
     ZERO,
@@ -24,34 +46,12 @@ from polars_econ.algebra.expr import (
     walk,
     where,
 )
-from polars_econ.algebra.inference import Test
-from polars_econ.algebra.orthogonal import solve_upper
-from polars_econ.covariance.compute import covariance
-from polars_econ.covariance.kinds import Vcov, corrects_leverage
-from polars_econ.covariance.scores import Scores
-from polars_econ.design.coding import Column
-from polars_econ.design.design import Design, design_on, screen_for
-from polars_econ.design.formula import Formula
-from polars_econ.design.projection import project
-from polars_econ.design.sample import Options, Sample, Screen
-from polars_econ.engines.families import combination
-from polars_econ.engines.plan import Source
-from polars_econ.engines.totals import sums
-from polars_econ.errors import EconError, after_dropping, listing, warn
-from polars_econ.estimators.estimate import INDEX, Estimate, Model, Predictor
-from polars_econ.estimators.glm.barrier import separated_by_barrier
-from polars_econ.estimators.glm.families import FAMILIES, Binary, Family, Working
-from polars_econ.estimators.glm.newton import Converged, Newton, Problem, Separated
-from polars_econ.estimators.glm.separation import Sieve
-from polars_econ.estimators.information_matrix import information_matrix, require_testable
-from polars_econ.estimators.likelihood import (
-    MODEL_BASED,
-    information_criteria,
-    misweighted_notes,
-    require_rows,
-    weight_notes,
-)
-from polars_econ.estimators.linear import collinear_terms, fitted_effects, known_rows
+from polars_econ.formula.coding import Column
+from polars_econ.formula.language import Formula
+from polars_econ.numerics.inference import Test
+from polars_econ.numerics.orthogonal import solve_upper
+from polars_econ.plan.tables import Source
+from polars_econ.sample.selection import Options, Sample, Screen
 
 _OVERDISPERSED = 4.0  # deviance for each degree of freedom: the default errors are then about half the truth
 

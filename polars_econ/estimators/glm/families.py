@@ -6,8 +6,8 @@ import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
-from polars_econ.algebra.expr import ONE, ZERO, Expr, exp, log, where
-from polars_econ.algebra.special import expit, inverse_mills, lgamma, log1p, mills_gap, norm_cdf, norm_logcdf
+from polars_econ.expr.special import expit, inverse_mills, lgamma, log1p, mills_gap, norm_cdf, norm_logcdf
+from polars_econ.expr.tree import ONE, ZERO, Expr, exp, log, where
 
 # Weights stop falling near 1e-100. That changes no sum, and keeps a row that runs off visible in its step.
 _FAR_LOG, _FAR_NORMAL = 230.0, 21.0

@@ -9,19 +9,19 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from polars_econ.algebra.derivatives import derivatives
-from polars_econ.algebra.expr import ONE, ZERO, Array, Expr, all_of, count_if, dummy, node, param, substitute, walk
-from polars_econ.algebra.matrices import square_root
-from polars_econ.algebra.row_functions import replace_nodes
+from polars_econ.absorb.projection import project
+from polars_econ.aggregate.families import combination
+from polars_econ.aggregate.totals import sums, totals
 from polars_econ.covariance.compute import covariance
-from polars_econ.design.coding import Column
-from polars_econ.design.factors import Factor
-from polars_econ.design.projection import project
-from polars_econ.engines.families import combination
-from polars_econ.engines.totals import sums, totals
 from polars_econ.errors import EconError, listing, warn
 from polars_econ.estimators.estimate import INDEX, Estimate
 from polars_econ.estimators.identification import find_collinearity
+from polars_econ.expr.derivatives import derivatives
+from polars_econ.expr.row_functions import replace_nodes
+from polars_econ.expr.tree import ONE, ZERO, Array, Expr, all_of, count_if, dummy, node, param, substitute, walk
+from polars_econ.formula.coding import Column
+from polars_econ.formula.factors import Factor
+from polars_econ.numerics.matrices import square_root
 
 if TYPE_CHECKING:
     from polars_econ.estimators.glm.estimator import GlmModel

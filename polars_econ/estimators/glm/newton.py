@@ -13,7 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_econ.algebra.expr import (
+from polars_econ.absorb.projection import Projection, Rider, project
+from polars_econ.absorb.space import Space, build_space
+from polars_econ.aggregate.families import combination
+from polars_econ.engines.session import snapshot
+from polars_econ.errors import EconError
+from polars_econ.estimators.glm.families import Family
+from polars_econ.estimators.linear.least_squares import fitted_effects
+from polars_econ.expr.tree import (
     FALSE,
     ZERO,
     Array,
@@ -27,17 +34,10 @@ from polars_econ.algebra.expr import (
     total,
     where,
 )
-from polars_econ.algebra.orthogonal import solve_upper
-from polars_econ.design.coding import INTERCEPT, Column
-from polars_econ.design.projection import Projection, Rider, project
-from polars_econ.design.sample import Sample
-from polars_econ.design.space import Space, build_space
-from polars_econ.engines.families import combination
-from polars_econ.engines.plan import Table, Values
-from polars_econ.engines.session import snapshot
-from polars_econ.errors import EconError
-from polars_econ.estimators.glm.families import Family
-from polars_econ.estimators.linear import fitted_effects
+from polars_econ.formula.coding import INTERCEPT, Column
+from polars_econ.numerics.orthogonal import solve_upper
+from polars_econ.plan.tables import Table, Values
+from polars_econ.sample.selection import Sample
 
 _MAX_SCANS = 150
 _CONVERGED = 2e-4  # after a step this short in every row's index, the weights are within about 2e-8 of their limit

@@ -8,19 +8,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from polars_econ.algebra.expr import TRUE, Expr, all_of, count, is_null, sum_of
-from polars_econ.algebra.orthogonal import solve_upper
-from polars_econ.design.coding import Column
-from polars_econ.design.effects import Effects, count_effects
-from polars_econ.design.sample import Sample, Screen
-from polars_econ.design.singletons import without_singletons
-from polars_econ.design.space import build_space
+from polars_econ.absorb.space import build_space
+from polars_econ.aggregate.totals import totals
 from polars_econ.engines.base import Request
-from polars_econ.engines.plan import Table
 from polars_econ.engines.session import session, snapshot
-from polars_econ.engines.totals import totals
 from polars_econ.errors import EconError
 from polars_econ.estimators.glm.families import Family
+from polars_econ.expr.tree import TRUE, Expr, all_of, count, is_null, sum_of
+from polars_econ.formula.coding import Column
+from polars_econ.numerics.orthogonal import solve_upper
+from polars_econ.plan.tables import Table
+from polars_econ.sample.effects import Effects, count_effects
+from polars_econ.sample.selection import Sample, Screen
+from polars_econ.sample.singletons import without_singletons
 
 _NO_SHARE = 1e-6  # of a dropped column's length: a term that makes up less of it is not involved
 

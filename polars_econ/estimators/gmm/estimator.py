@@ -8,24 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from polars_econ.algebra.expr import NULL, ONE, Array
-from polars_econ.algebra.inference import Test
-from polars_econ.algebra.matrices import scaled_eigen, square_root
+from polars_econ.absorb.design import design_on
 from polars_econ.covariance.compute import covariance
 from polars_econ.covariance.kinds import Vcov
 from polars_econ.covariance.scores import Scores
-from polars_econ.design.design import design_on
-from polars_econ.design.formula import Formula
-from polars_econ.design.limits import MAX_TERMS
-from polars_econ.design.parametric import Parametric
-from polars_econ.design.sample import Options, Sample
-from polars_econ.engines.plan import Source
 from polars_econ.errors import EconError, listing, warn
 from polars_econ.estimators.estimate import Estimate, Model, Predictor
 from polars_econ.estimators.gmm.moments import Moments
 from polars_econ.estimators.gmm.solve import METHODS, TILTED, Solved, require_sandwich, solve
-from polars_econ.estimators.jumps import jump_notes
-from polars_econ.estimators.likelihood import require_rows, weight_notes
+from polars_econ.estimators.likelihood.jumps import jump_notes
+from polars_econ.estimators.likelihood.objective import require_rows, weight_notes
+from polars_econ.expr.tree import NULL, ONE, Array
+from polars_econ.formula.language import Formula
+from polars_econ.formula.limits import MAX_TERMS
+from polars_econ.numerics.inference import Test
+from polars_econ.numerics.matrices import scaled_eigen, square_root
+from polars_econ.plan.tables import Source
+from polars_econ.sample.parametric import Parametric
+from polars_econ.sample.selection import Options, Sample
 
 
 @dataclass(frozen=True, eq=False)

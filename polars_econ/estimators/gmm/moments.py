@@ -10,18 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_econ.algebra.expr import Array, Expr, lit, sum_of
-from polars_econ.algebra.matrices import whitener
-from polars_econ.algebra.row_functions import Expansion, RowFunction, times
+from polars_econ.aggregate.products import gram
+from polars_econ.aggregate.totals import cross, symmetric, totals
 from polars_econ.covariance.cluster import cluster_meat, require_clusters
 from polars_econ.covariance.hac import serial_meat
 from polars_econ.covariance.kinds import HAC, Cluster, Vcov
 from polars_econ.covariance.scores import Scores
-from polars_econ.design.sample import Sample
-from polars_econ.engines.products import gram
-from polars_econ.engines.totals import cross, symmetric, totals
 from polars_econ.errors import EconError
-from polars_econ.estimators.likelihood import not_finite
+from polars_econ.estimators.likelihood.objective import not_finite
+from polars_econ.expr.row_functions import Expansion, RowFunction, times
+from polars_econ.expr.tree import Array, Expr, lit, sum_of
+from polars_econ.numerics.matrices import whitener
+from polars_econ.sample.selection import Sample
 
 _COLUMNS_A_SCAN = 24
 

@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_econ.algebra.expr import ZERO, Array, Expr, dot, exp, lit, sum_of, where
-from polars_econ.algebra.optimise import NotFinite, Point, search, squares_point
-from polars_econ.algebra.row_functions import Expansion
-from polars_econ.algebra.special import log1p
+from polars_econ.aggregate.totals import pair_sums, symmetric, totals
 from polars_econ.covariance.kinds import Vcov
-from polars_econ.engines.totals import pair_sums, symmetric, totals
 from polars_econ.estimators.gmm.moments import Moments, inverse_root, meat, meat_against
-from polars_econ.estimators.likelihood import not_finite
+from polars_econ.estimators.likelihood.objective import not_finite
+from polars_econ.expr.row_functions import Expansion
+from polars_econ.expr.special import log1p
+from polars_econ.expr.tree import ZERO, Array, Expr, dot, exp, lit, sum_of, where
+from polars_econ.numerics.optimise import NotFinite, Point, search, squares_point
 
 _INNER_EVALUATIONS = 40
 

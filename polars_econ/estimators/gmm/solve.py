@@ -7,16 +7,16 @@ from functools import partial
 
 import numpy as np
 
-from polars_econ.algebra.expr import Array, Expr, dot, where
-from polars_econ.algebra.inference import Test, chi2_test
-from polars_econ.algebra.matrices import left_inverse, residual_of
-from polars_econ.algebra.optimise import Bounds, NotFinite
+from polars_econ.aggregate.totals import sums
 from polars_econ.covariance.kinds import Vcov, corrects_leverage, unadjusted
-from polars_econ.engines.totals import sums
 from polars_econ.errors import EconError, choice
 from polars_econ.estimators.gmm.moments import Moments, Summary
 from polars_econ.estimators.gmm.objectives import Tilting, carrier, continuously_updated, fixed_weight
-from polars_econ.estimators.likelihood import Objective, Optimum, bad_start, climb, require_rank
+from polars_econ.estimators.likelihood.objective import Objective, Optimum, bad_start, climb, require_rank
+from polars_econ.expr.tree import Array, Expr, dot, where
+from polars_econ.numerics.inference import Test, chi2_test
+from polars_econ.numerics.matrices import left_inverse, residual_of
+from polars_econ.numerics.optimise import Bounds, NotFinite
 
 METHODS = {
     "twostep": "Two-step GMM",

@@ -10,18 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from polars_econ.algebra.expr import ONE, Array, all_of, any_of, dot, dummy, is_finite, total, where
-from polars_econ.algebra.inference import Test, chi2_test, z_test
-from polars_econ.algebra.matrices import independent_columns, square_root, whitener
+from polars_econ.absorb.rounding import rounding_squares
+from polars_econ.aggregate.totals import sums
 from polars_econ.covariance.kinds import Cluster, Vcov
 from polars_econ.covariance.scores import Covariance, Scores, sandwich, shown
-from polars_econ.design.columns import Columns, Key, label
-from polars_econ.design.expressions import lag
-from polars_econ.design.formula import Formula
-from polars_econ.design.rounding import rounding_squares
-from polars_econ.design.sample import Options, Sample, Screen
-from polars_econ.engines.plan import Lagged, Source
-from polars_econ.engines.totals import sums
 from polars_econ.errors import EconError, listing, warn, whole_number
 from polars_econ.estimators.estimate import Estimate, Model, Predictor
 from polars_econ.estimators.panel.equations import FEWER_INSTRUMENTS, CrossProducts, Equations
@@ -29,6 +21,14 @@ from polars_econ.estimators.panel.instruments import Roles, assign_roles
 from polars_econ.estimators.panel.moments import Clusters, Step, minimise, windmeijer
 from polars_econ.estimators.panel.specification import Panel, entity_sample
 from polars_econ.estimators.panel.wide import Wide, variables_of
+from polars_econ.expr.tree import ONE, Array, all_of, any_of, dot, dummy, is_finite, total, where
+from polars_econ.formula.columns import Columns, Key, label
+from polars_econ.formula.expressions import lag
+from polars_econ.formula.language import Formula
+from polars_econ.numerics.inference import Test, chi2_test, z_test
+from polars_econ.numerics.matrices import independent_columns, square_root, whitener
+from polars_econ.plan.tables import Lagged, Source
+from polars_econ.sample.selection import Options, Sample, Screen
 
 _TITLES = {"difference": "Difference GMM", "system": "System GMM", "anderson-hsiao": "Anderson–Hsiao"}
 _COLLINEAR = 1e-6  # of a column's length: a Gram matrix resolves little less

@@ -14,7 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_econ.algebra.expr import (
+from polars_econ.aggregate.totals import sums, totals
+from polars_econ.errors import EconError
+from polars_econ.estimators.panel.instruments import Roles
+from polars_econ.estimators.panel.wide import Wide
+from polars_econ.expr.tree import (
     NULL,
     ONE,
     TRUE,
@@ -28,14 +32,10 @@ from polars_econ.algebra.expr import (
     total,
     where,
 )
-from polars_econ.design.coding import INTERCEPT
-from polars_econ.design.expressions import lag
-from polars_econ.design.sample import Sample
-from polars_econ.engines.plan import Table
-from polars_econ.engines.totals import sums, totals
-from polars_econ.errors import EconError
-from polars_econ.estimators.panel.instruments import Roles
-from polars_econ.estimators.panel.wide import Wide
+from polars_econ.formula.coding import INTERCEPT
+from polars_econ.formula.expressions import lag
+from polars_econ.plan.tables import Table
+from polars_econ.sample.selection import Sample
 
 MAX_INSTRUMENTS = 1000
 MAX_PRODUCTS = 60_000

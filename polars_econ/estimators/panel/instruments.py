@@ -6,12 +6,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from polars_econ.algebra.expr import Expr, column_names
-from polars_econ.design.coding import Column
-from polars_econ.design.columns import Columns
-from polars_econ.design.expressions import read_number
 from polars_econ.errors import EconError, whole_number
 from polars_econ.estimators.panel.specification import Panel
+from polars_econ.expr.tree import Expr, column_names
+from polars_econ.formula.coding import Column
+from polars_econ.formula.columns import Columns
+from polars_econ.formula.expressions import read_number
 
 
 class Lags(NamedTuple):

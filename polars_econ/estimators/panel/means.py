@@ -8,16 +8,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from polars_econ.algebra.expr import ONE, Array, Expr, sum_of
-from polars_econ.design.coding import INTERCEPT, Column
-from polars_econ.design.columns import Key
-from polars_econ.design.design import Design, prepare, prepare_linear
-from polars_econ.design.effects import Effects, count_effects
-from polars_econ.design.formula import Formula
-from polars_econ.design.projection import project
-from polars_econ.design.sample import Options, Sample
-from polars_econ.design.space import Space, build_space
-from polars_econ.engines.plan import Source, Table
+from polars_econ.absorb.design import Design, prepare, prepare_linear
+from polars_econ.absorb.projection import project
+from polars_econ.absorb.space import Space, build_space
+from polars_econ.expr.tree import ONE, Array, Expr, sum_of
+from polars_econ.formula.coding import INTERCEPT, Column
+from polars_econ.formula.columns import Key
+from polars_econ.formula.language import Formula
+from polars_econ.plan.tables import Source, Table
+from polars_econ.sample.effects import Effects, count_effects
+from polars_econ.sample.selection import Options, Sample
 
 _NO_VARIATION = 1e-22  # of a column's sum of squares: what is left is rounding
 

@@ -8,16 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_econ.algebra.expr import ONE, Array, Expr, any_of, count, count_if, dot, max_of, min_of, sum_of
-from polars_econ.algebra.matrices import independent_columns, left_inverse
+from polars_econ.aggregate.products import gram, group_products
+from polars_econ.aggregate.totals import sums, totals
 from polars_econ.covariance.cluster import require_clusters
-from polars_econ.design.columns import Key
-from polars_econ.engines.plan import Table
-from polars_econ.engines.products import gram, group_products
-from polars_econ.engines.totals import sums, totals
 from polars_econ.errors import EconError
 from polars_econ.estimators.panel.equations import Equations, combine
 from polars_econ.estimators.panel.specification import not_nested
+from polars_econ.expr.tree import ONE, Array, Expr, any_of, count, count_if, dot, max_of, min_of, sum_of
+from polars_econ.formula.columns import Key
+from polars_econ.numerics.matrices import independent_columns, left_inverse
+from polars_econ.plan.tables import Table
 
 _IN_ENGINE = 24  # past this many sums a cluster, multiplying batches of them beats one expression for each pair
 _IDENTIFIED = 1e-9

@@ -7,17 +7,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from polars_econ.algebra.expr import ONE, ZERO, Expr, max_of, min_of, sqrt, sum_of
-from polars_econ.design.coding import Column
-from polars_econ.design.design import Design
-from polars_econ.design.factors import Factor
-from polars_econ.design.projection import Projection
-from polars_econ.design.space import build_space
-from polars_econ.engines.products import gram
-from polars_econ.engines.totals import totals
+from polars_econ.absorb.design import Design
+from polars_econ.absorb.projection import Projection
+from polars_econ.absorb.space import build_space
+from polars_econ.aggregate.products import gram
+from polars_econ.aggregate.totals import totals
 from polars_econ.errors import EconError, warn
-from polars_econ.estimators.linear import LinearModel, least_squares
+from polars_econ.estimators.linear.least_squares import LinearModel, least_squares
 from polars_econ.estimators.panel.means import Means, unexplained
+from polars_econ.expr.tree import ONE, ZERO, Expr, max_of, min_of, sqrt, sum_of
+from polars_econ.formula.coding import Column
+from polars_econ.formula.factors import Factor
 
 
 def random_effects(design: Design, means: Means, components: str) -> tuple[LinearModel, dict[str, float]]:

@@ -5,18 +5,18 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from polars_econ.algebra.expr import ONE, TRUE, Expr, all_of, coalesce, col, dummy, is_finite, log, where
+from polars_econ.absorb.design import prepare
+from polars_econ.aggregate.totals import sums
 from polars_econ.covariance.kinds import Cluster
-from polars_econ.design.coding import INTERCEPT, Coding, Column, code
-from polars_econ.design.columns import Columns, Key
-from polars_econ.design.design import prepare
-from polars_econ.design.expressions import lag, read_option
-from polars_econ.design.factors import Factor
-from polars_econ.design.formula import Formula
-from polars_econ.design.sample import Options, Sample
-from polars_econ.engines.plan import Source, Table
-from polars_econ.engines.totals import sums
 from polars_econ.errors import EconError
+from polars_econ.expr.tree import ONE, TRUE, Expr, all_of, coalesce, col, dummy, is_finite, log, where
+from polars_econ.formula.coding import INTERCEPT, Coding, Column, code
+from polars_econ.formula.columns import Columns, Key
+from polars_econ.formula.expressions import lag, read_option
+from polars_econ.formula.factors import Factor
+from polars_econ.formula.language import Formula
+from polars_econ.plan.tables import Source, Table
+from polars_econ.sample.selection import Options, Sample
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,26 +7,26 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from polars_econ.algebra.expr import ONE, Array, col, count
-from polars_econ.algebra.inference import Test
+from polars_econ.absorb.design import Design, prepare_linear
+from polars_econ.aggregate.families import combination
+from polars_econ.aggregate.totals import totals
 from polars_econ.covariance.compute import covariance
 from polars_econ.covariance.kinds import HAC, Vcov, columns_needed
 from polars_econ.covariance.scores import Scores
-from polars_econ.design.coding import Column
-from polars_econ.design.design import Design, prepare_linear
-from polars_econ.design.factors import Factor
-from polars_econ.design.formula import Formula
-from polars_econ.design.sample import Options, Sample
-from polars_econ.engines.families import combination
-from polars_econ.engines.plan import Source
-from polars_econ.engines.totals import totals
 from polars_econ.errors import EconError
 from polars_econ.estimators.estimate import Estimate, Model, Predictor
-from polars_econ.estimators.linear import LinearModel, collinear_terms, least_squares, summarise
+from polars_econ.estimators.linear.least_squares import LinearModel, collinear_terms, least_squares, summarise
 from polars_econ.estimators.panel import static_tests
 from polars_econ.estimators.panel.means import Means, prepare_means
 from polars_econ.estimators.panel.random_effects import random_effects
 from polars_econ.estimators.panel.specification import Panel, entity_sample, not_nested
+from polars_econ.expr.tree import ONE, Array, col, count
+from polars_econ.formula.coding import Column
+from polars_econ.formula.factors import Factor
+from polars_econ.formula.language import Formula
+from polars_econ.numerics.inference import Test
+from polars_econ.plan.tables import Source
+from polars_econ.sample.selection import Options, Sample
 
 _TITLES = {
     "within": "Fixed effects (within)",

@@ -6,22 +6,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from polars_econ.algebra.expr import count, is_null, sum_of
-from polars_econ.algebra.inference import Test, chi2_test, f_test, wald_statistic
-from polars_econ.algebra.matrices import left_inverse
+from polars_econ.absorb.design import Design, prepare_linear
+from polars_econ.absorb.space import Space
+from polars_econ.aggregate.products import gram_with
+from polars_econ.aggregate.totals import sums
 from polars_econ.covariance.compute import covariance
-from polars_econ.design.coding import Column
-from polars_econ.design.design import Design, prepare_linear
-from polars_econ.design.expressions import lag
-from polars_econ.design.formula import Formula
-from polars_econ.design.space import Space
-from polars_econ.engines.plan import Lagged
-from polars_econ.engines.products import gram_with
-from polars_econ.engines.totals import sums
 from polars_econ.errors import EconError
-from polars_econ.estimators.linear import LinearModel, require_rows
+from polars_econ.estimators.linear.least_squares import LinearModel, require_rows
 from polars_econ.estimators.panel.means import judged_space, unexplained
 from polars_econ.estimators.panel.specification import Panel, cluster_on
+from polars_econ.expr.tree import count, is_null, sum_of
+from polars_econ.formula.coding import Column
+from polars_econ.formula.expressions import lag
+from polars_econ.formula.language import Formula
+from polars_econ.numerics.inference import Test, chi2_test, f_test, wald_statistic
+from polars_econ.numerics.matrices import left_inverse
+from polars_econ.plan.tables import Lagged
 
 _NO_EFFECTS = "there are no entity effects"
 

@@ -1,0 +1,1 @@
+"""Absorbing effects, and a model's columns once they are absorbed."""

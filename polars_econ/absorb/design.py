@@ -1,0 +1,83 @@
+"""A formula applied to a source: the sample and its columns."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+from polars_econ.absorb.projection import Rider, project
+from polars_econ.absorb.space import Space, build_space
+from polars_econ.engines.session import session
+from polars_econ.expr.tree import ONE, Array, Expr, where
+from polars_econ.formula.coding import Coding, Column, code
+from polars_econ.formula.columns import Columns
+from polars_econ.formula.language import Formula
+from polars_econ.plan.tables import Source
+from polars_econ.sample.selection import Options, Sample, Screen
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    formula: Formula
+    sample: Sample
+    coding: Coding
+
+    @property
+    def outcome(self) -> Column:
+        return _outcome(self.formula)[0]
+
+    @property
+    def columns(self) -> list[Column]:
+        """In the order that least squares takes them: exogenous, instruments, endogenous, outcome."""
+        return _ordered(self.formula, self.coding)
+
+    def space(self) -> Space:
+        return build_space(self.sample.table, self.columns, self.sample.weight, self.sample.effects)
+
+
+def _outcome(formula: Formula) -> list[Column]:
+    return [Column(f.name, f.value) for f in [formula.outcome] if f and f.value is not None]
+
+
+def _ordered(formula: Formula, coding: Coding) -> list[Column]:
+    return [*coding.exogenous, *coding.instruments, *coding.endogenous, *_outcome(formula)]
+
+
+def screen_for(source: Source, formula: Formula, options: Options, extra: Mapping[str, Expr] | None = None) -> Screen:
+    values = {factor.name: factor.value for factor in formula.factors if factor.value is not None}
+    categories = [factor.key for factor in formula.factors if factor.key is not None]
+    declared = [factor.key for factor in formula.factors if factor.key is not None and factor.declared]
+    return Screen(Columns(source), options, {**values, **(extra or {})}, categories, formula.effects, declared)
+
+
+def prepare(source: Source, formula: Formula, options: Options, extra: Mapping[str, Expr] | None = None) -> Design:
+    """Find the sample and code the terms. `extra` are further float expressions that must be finite."""
+    with session(source):
+        return design_on(screen_for(source, formula, options, extra).survey(), formula)
+
+
+def design_on(sample: Sample, formula: Formula) -> Design:
+    return Design(formula, sample, code(formula, sample.columns, sample.table))
+
+
+def prepare_linear(source: Source, formula: Formula, options: Options) -> tuple[Design, Space]:
+    """`prepare` and `Design.space` together."""
+    with session(source):
+        screen = screen_for(source, formula, options)
+        if not screen.is_staged:
+            return _in_one_scan(screen, formula)
+        design = design_on(screen.survey(), formula)
+        return design, design.space()
+
+
+def _in_one_scan(screen: Screen, formula: Formula) -> tuple[Design, Space]:
+    """A model of numbers alone is summed in the scan that counts its rows, with the dropped ones as zeros."""
+    coding = code(formula, screen.timeline.columns, screen.rows)
+    columns = _ordered(formula, coding)
+    zeroed = [where(screen.valid, column.expr, 0.0) for column in columns]
+    weight = ONE if screen.weight is ONE else where(screen.valid, screen.weight, 0.0)
+    tallies: list[Array] = []
+    first = project(screen.rows, zeroed, weight, None, Rider(screen.tally(), tallies.append))
+    sample = screen.survey(tallies[0])
+    first = replace(first, table=sample.table, columns=tuple(column.expr for column in columns), weight=sample.weight)
+    return Design(formula, sample, coding), build_space(sample.table, columns, sample.weight, None, first)

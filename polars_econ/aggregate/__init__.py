@@ -1,0 +1,1 @@
+"""Totals, Gram matrices and quantiles, on any engine."""

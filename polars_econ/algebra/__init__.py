@@ -1,1 +1,0 @@
-"""Expression trees and small dense solvers. Nothing here sees a row."""

@@ -1,0 +1,46 @@
+"""White's information-matrix test, in the outer-product form of Chesher and Lancaster."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from polars_econ.absorb.space import build_space
+from polars_econ.covariance.kinds import Vcov
+from polars_econ.errors import EconError, warn
+from polars_econ.expr.tree import ONE, Expr
+from polars_econ.formula.coding import Column
+from polars_econ.numerics.inference import Test, chi2_test
+from polars_econ.numerics.matrices import independent_columns, residual_of
+from polars_econ.sample.selection import Sample
+
+_MAX_PARAMETERS = 20
+
+
+def require_testable(sample: Sample, parameters: int, kind: Vcov) -> None:
+    if sample.precision is not ONE or sample.effects:
+        raise EconError(
+            "information_matrix() needs a density for each row with few parameters, so it takes neither analytic "
+            "weights nor absorbed effects. Fit the model without them."
+        )
+    if parameters > _MAX_PARAMETERS:
+        raise EconError(
+            f"information_matrix() compares K(K+1)/2 entries, and is limited to K = {_MAX_PARAMETERS}; this model has "
+            f"{parameters}. Test a smaller model."
+        )
+    if not isinstance(kind, str):
+        warn("information_matrix() assumes independent rows, which this fit's covariance does not.")
+
+
+def information_matrix(sample: Sample, scores: Sequence[Expr], gaps: Sequence[Expr], resolution: float) -> Test:
+    """N·R² of ones on the scores and on `gaps`, the distinct entries of a row's Hessian + score·score′."""
+    columns = [Column("a derivative of the log-likelihood", expr) for expr in (*scores, *gaps, ONE)]
+    coordinates = build_space(sample.table, columns, sample.repeats).coordinates
+    kept, ones = independent_columns(coordinates[:, :-1], resolution), coordinates[:, -1]
+    df = sum(j >= len(scores) for j in kept)
+    if not df or len(kept) >= sample.row_count:
+        cause = "there are too few rows" if df else "the first-order conditions already make the two matrices equal"
+        raise EconError(f"The information matrix cannot be tested here: {cause}.")
+    statistic = np.square(ones - residual_of(ones, coordinates[:, kept])).sum()
+    return chi2_test("Information-matrix test", statistic, df, "the density is correctly specified")

@@ -1,0 +1,195 @@
+"""What the estimators that minimise a loss of the residuals share: their columns, Newton's method and their result."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from polars_econ.absorb.design import prepare_linear
+from polars_econ.aggregate.families import combination
+from polars_econ.aggregate.products import gram_with
+from polars_econ.aggregate.totals import sums
+from polars_econ.covariance.kinds import Cluster, Vcov
+from polars_econ.covariance.scores import Covariance, Scores
+from polars_econ.engines.base import provided
+from polars_econ.errors import EconError
+from polars_econ.estimators.estimate import Estimate, Model, Predictor
+from polars_econ.estimators.linear.least_squares import LinearModel, collinear_terms, least_squares, outcome_variation
+from polars_econ.expr.tree import ONE, Array, Expr, sum_of
+from polars_econ.formula.language import Formula
+from polars_econ.numerics.matrices import whitener
+from polars_econ.numerics.orthogonal import solve_upper
+from polars_econ.plan.tables import Source, Table
+from polars_econ.sample.selection import Options, Sample
+
+_FAR_FROM_ZERO = 100  # an outcome whose mean is this many standard deviations is centred
+_LENGTHS = 0.4 ** np.arange(10)
+
+#: From the residual, the first and second derivatives of a row's loss in it.
+Derivatives = Callable[[Expr], tuple[Expr, Expr]]
+
+
+class Expansion(NamedTuple):
+    """Σ slope · x, Σ curvature · x x′, and any other sums from the same scan."""
+
+    pull: Array
+    curvature: Array
+    extra: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Regressors:
+    """A formula's terms as well-conditioned columns x = `columns`/`scales`, of mean square one.
+
+    Estimators work on θ, the coefficients of x for `outcome`. The terms' coefficients are `to_terms`·θ + `origin`.
+    """
+
+    ols: LinearModel
+    #: The sample's rows, kept for many scans.
+    table: Table
+    columns: tuple[Expr, ...]
+    scales: Array
+    outcome: Expr
+    to_terms: Array
+    origin: Array
+    #: θ by least squares.
+    start: Array
+
+    @property
+    def sample(self) -> Sample:
+        return self.ols.sample
+
+    @property
+    def gram_root(self) -> Array:
+        """The upper triangular R with R′R = Σ weight · x x′."""
+        size = len(self.columns)
+        return solve_upper(self.ols.space.to_working[list(self.ols.places), :size], np.eye(size)) / self.scales
+
+    def index(self, theta: Array) -> Expr:
+        return combination(self.columns, theta / self.scales)
+
+    def residual(self, theta: Array) -> Expr:
+        return self.outcome - self.index(theta)
+
+    def coef(self, theta: Array) -> Array:
+        return self.to_terms @ theta + self.origin
+
+    def moments(self, factor: Expr) -> list[Expr]:
+        """Aggregates for Σ factor · x, once they are divided by `scales`."""
+        return [sum_of(factor * column) for column in self.columns]
+
+    def expand(self, slope: Expr, curvature: Expr, extra: Sequence[Expr] = ()) -> Expansion:
+        matrix, found = gram_with(self.table, self.columns, [*self.moments(slope), *extra], curvature)
+        size = len(self.columns)
+        return Expansion(found[:size] / self.scales, matrix / np.outer(self.scales, self.scales), found[size:])
+
+    def scores(self, slope: Expr, curvature: Array, classical: Array | None = None) -> Scores:
+        """For the estimating equations Σ slope · x = 0, whose derivative in θ is −`curvature`."""
+        root = whitener(curvature, 1e-13)
+        if len(root) < len(curvature):
+            raise EconError(
+                "The loss has no curvature in some direction at the estimate, so there are no standard errors. "
+                "Some term rests on a few outlying rows: drop it, or merge rare categories."
+            )
+        return Scores(
+            self.sample,
+            [slope * column for column in self.columns],
+            self.to_terms @ root.T @ root / self.scales,
+            classical,
+            rank=len(self.columns),
+            to_terms=np.linalg.inv(self.to_terms).T / self.scales,
+        )
+
+    def predictor(self, theta: Array) -> Predictor:
+        return replace(replace(self.ols, coef=self.coef(theta)).predictor(), error_variance=None)
+
+    def estimate(self, method: str, model: Model, theta: Array, errors: Covariance | None, stats: Mapping[str, Any],
+                 notes: Sequence[str] = ()) -> Estimate:  # fmt: skip
+        design, sample = self.ols.design, self.sample
+        weights = [f"Weights: {'frequency' if sample.is_frequency else 'analytic'}."] * (sample.weight is not ONE)
+        return Estimate(
+            method=method,
+            formula=design.formula.text,
+            outcome=design.outcome.name,
+            terms=tuple(column.name for column in self.ols.columns),
+            coef=self.coef(theta),
+            covariance=errors,
+            nobs=sample.nobs,
+            df_resid=sample.nobs - len(theta),
+            stats=stats,
+            dropped=sample.dropped,
+            get_model=lambda: model,
+            collinear=collinear_terms(design, self.ols.places),
+            notes=(*notes, *weights),
+            base_terms=design.coding.base_terms,
+        )
+
+
+def require_plain(method: str, formula: Formula, kind: Vcov = "iid") -> None:
+    """Refuse, before any scan, what only least squares can do."""
+    if formula.effects:
+        name = formula.effects[0].name
+        raise EconError(f"{method}() cannot absorb effects. If {name!r} has few levels, add it as dummies with C().")
+    if formula.endogenous:
+        raise EconError(f"{method}() takes no instruments. Use iv() for endogenous terms.")
+    if kind in ("HC2", "HC3") or (isinstance(kind, Cluster) and kind.kind != "CR1"):
+        raise EconError(f"{method}() has no correction for leverage. Use vcov='HC1', or cluster= with kind='CR1'.")
+
+
+def read_regressors(source: Source, formula: Formula, options: Options) -> Regressors:
+    design, space = prepare_linear(source, formula, options)
+    ols, sample, outcome = least_squares(design, space), design.sample, design.outcome.expr
+    variation, places, size = outcome_variation(design, space), list(ols.places), len(ols.places)
+    weight, linear = sample.sums(sample.weight, sample.weight * outcome)
+    scales = np.sqrt(np.diag(space.working.gram)[places] / weight)
+    from_basis = space.to_working[places, :size]
+    to_terms = np.eye(size)
+    if any(space.working.columns[j] is not space.first.columns[j] for j in places):
+        to_terms = solve_upper(space.coordinates[:size, places], solve_upper(from_basis, to_terms))
+    origin, start = np.zeros(size), scales * (from_basis @ space.coordinates[:size, -1])
+    if formula.intercept and linear**2 > _FAR_FROM_ZERO**2 * variation * weight:
+        origin[0] = linear / weight
+        start[0] -= origin[0]
+    columns = tuple(space.working.columns[j] for j in places)
+    read = [*columns, outcome, sample.weight, *(check.aggregate for check in sample.table.checks)]
+    table = sample.table.stage(*provided(sample.table, read))
+    return Regressors(ols, table, columns, scales, outcome - origin[0], to_terms / scales, origin, start)
+
+
+def newton_step(expansion: Expansion) -> Array:
+    root = whitener(expansion.curvature, 1e-15)
+    return root.T @ (root @ expansion.pull)
+
+
+def descend(regressors: Regressors, loss: Derivatives, theta: Array, is_done: Callable[[Array], bool],
+            steps: int) -> tuple[Array, bool]:  # fmt: skip
+    """Newton's method for a convex loss, and whether a step came that `is_done` with.
+
+    Step lengths are judged by slopes alone: in the loss itself one gross outlier would hide every change.
+    """
+    here = regressors.expand(*loss(regressors.residual(theta)))
+    for _ in range(steps):
+        step = newton_step(here)
+        if is_done(step):
+            return theta + step, True
+        gain, there = float(here.pull @ step), regressors.expand(*loss(regressors.residual(theta + step)))
+        if not there.pull @ step >= -0.2 * gain:
+            step = step * _best_length(regressors, loss, theta, step, gain)
+            there = regressors.expand(*loss(regressors.residual(theta + step)))
+        theta, here = theta + step, there
+    return theta, False
+
+
+def _best_length(regressors: Regressors, loss: Derivatives, theta: Array, step: Array, gain: float) -> float:
+    """Where the loss stops falling along a step that went too far. One scan tries many lengths."""
+    residual, change, lengths = regressors.residual(theta), regressors.index(step), _LENGTHS
+    for _ in range(6):
+        gains = sums(regressors.table, [loss(residual - length * change)[0] * change for length in lengths])
+        if gains[-1] >= 0:
+            known = np.isfinite(gains)
+            return float(np.interp(0.0, [*gains[known], gain], [*lengths[known], 0.0]))
+        lengths = lengths * _LENGTHS[-1]
+    return 0.0

@@ -1,0 +1,100 @@
+"""Special functions as operators. `definitions` writes them in arithmetic, and `derivatives` has their slopes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+from polars_econ.expr.tree import ONE, ZERO, Expr, Operand, call, exp, lit, log, where
+
+LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+def lgamma(x: Operand) -> Expr:
+    """log |Γ(x)|."""
+    return call("lgamma", x)
+
+
+def digamma(x: Operand) -> Expr:
+    return call("digamma", x)
+
+
+def trigamma(x: Operand) -> Expr:
+    return call("trigamma", x)
+
+
+def log1p(x: Operand) -> Expr:
+    return call("log1p", x)
+
+
+def expit(x: Operand) -> Expr:
+    """1 / (1 + exp(−x))."""
+    return call("expit", x)
+
+
+def softplus(x: Operand) -> Expr:
+    """log(1 + exp(x))."""
+    return call("softplus", x)
+
+
+def erfc(x: Operand) -> Expr:
+    return call("erfc", x)
+
+
+def norm_logpdf(x: Operand) -> Expr:
+    return -0.5 * (lit(x) * x) - LOG_ROOT_TWO_PI
+
+
+def norm_pdf(x: Operand) -> Expr:
+    return exp(norm_logpdf(x))
+
+
+def norm_cdf(x: Operand) -> Expr:
+    return call("norm_cdf", x)
+
+
+def norm_logcdf(x: Operand) -> Expr:
+    return call("norm_logcdf", x)
+
+
+def inverse_mills(x: Operand) -> Expr:
+    """φ(x) / Φ(x), the slope of `norm_logcdf`."""
+    return call("inverse_mills", x)
+
+
+def mills_gap(x: Operand) -> Expr:
+    """x + φ(x) / Φ(x), whose terms cancel in the left tail."""
+    return call("mills_gap", x)
+
+
+def careful_log(x: Expr) -> Expr:
+    """log(x), in a form that stays finite far out where x is a probability, a density or a mixture of them."""
+    power, rest = _factored(x)
+    return log(x) if power is ZERO else power + log(rest)
+
+
+def _factored(x: Expr) -> tuple[Expr, Expr]:
+    """(a, r) with x = exp(a)·r, where a takes what could overflow or underflow."""
+    if x.op == "sub" and x.args[0] is ONE and x.args[1].op in ("expit", "norm_cdf"):
+        x = call(x.args[1].op, -x.args[1].args[0])
+    if x.op in _LOGARITHMS:
+        return _LOGARITHMS[x.op](*x.args), ONE
+    if x.op not in ("add", "mul", "div"):
+        return ZERO, x
+    (a, r), (b, s) = map(_factored, x.args)
+    if a is ZERO and b is ZERO:
+        return ZERO, x
+    if x.op != "add":
+        return (a + b, r * s) if x.op == "mul" else (a - b, r / s)
+    if ONE in x.args and r is ONE and s is ONE:
+        return softplus(a + b), ONE
+    # The sum is the same for any shift, so the shift needs no derivative.
+    shift = call("held", where(a < b, b, a))
+    return shift, r * exp(a - shift) + s * exp(b - shift)
+
+
+_LOGARITHMS: dict[str, Callable[[Expr], Expr]] = {
+    "exp": lambda x: x,
+    "expit": lambda x: -softplus(-x),
+    "norm_cdf": norm_logcdf,
+}

@@ -1,0 +1,1 @@
+"""Solvers and optimisers for K×K matrices."""

@@ -1,0 +1,1 @@
+"""Which rows a model uses, their keys and their periods."""

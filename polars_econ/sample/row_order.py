@@ -1,0 +1,91 @@
+"""Whether row order can stand for time, as it does in a Polars frame when there is no `time=`."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+import polars as pl
+
+from polars_econ.engines.session import collect
+from polars_econ.errors import listing, warn
+from polars_econ.expr.tree import col
+from polars_econ.formula.columns import is_text
+from polars_econ.plan.tables import Source
+
+_PEEK_ROWS = 100_000
+_PEEK_COLUMNS = 12
+#: Names of columns that only grow within one series, and words in the names of any part of a date.
+_CLOCK = re.compile(r"(?i)f?year|yr|date|time|t|period|wave")
+_CALENDAR = re.compile(
+    r"(?i)(?<![a-z])(?:f?year|yr|date|time|t|period|wave|quarter|qtr|q|month|mon|m|week|(?:week)?day|do[wy]|hour"
+    r"|minute|season|holiday)(?![a-z])"
+)
+_USES = "lags, HAC errors and serial correlation follow the order of the rows"
+
+
+def check_row_order(source: Source, within: Sequence[str], groupings: Sequence[str], *, has_entity: bool) -> None:
+    """Warn if the first rows are plainly not one series in time order for each level of `within`.
+
+    `groupings` are the columns that the model absorbs or clusters on.
+    """
+    schema = {name: dtype for name, dtype in source.schema.items() if name not in within}
+    calendar = [name for name, dtype in schema.items() if _is_date(dtype) or _CALENDAR.search(name)]
+    calendar = [name for name in calendar if _is_date(schema[name]) or _is_key(schema[name])][:_PEEK_COLUMNS]
+    clocks = [n for n in calendar if _is_date(schema[n]) or (_CLOCK.fullmatch(n) and schema[n].is_integer())]
+    units = [name for name in groupings if name in schema and name not in calendar]
+    keys = [name for name, dtype in schema.items() if _is_key(dtype) and name not in calendar][:_PEEK_COLUMNS]
+    time = None
+    if calendar:
+        rows = _FirstRows(source, within, [*calendar, *keys])
+        in_order = [name for name in clocks if not rows.goes_back(name)]
+        if any(rows.is_unique([name]) for name in in_order):
+            return
+        if clocks and not in_order and (has_entity or rows.is_unique(calendar)):
+            warn(f"There is no time=, so {_USES}, which is not that of {clocks[0]!r}. Pass time={clocks[0]!r}.")
+            return
+        if rows.is_unique(calendar):
+            return
+        if clocks:
+            time = clocks[0]
+            units = units or [key for key in keys if rows.is_unique([key, *calendar]) and not rows.is_unique([key])]
+        if clocks and not in_order and not units:
+            _warn_of_panel(f"{time!r} repeats and starts again", None, time)
+    if units and not has_entity:
+        _warn_of_panel(f"{listing(units)} seems to mark several", units[0], time)
+
+
+def _warn_of_panel(evidence: str, entity: str | None, time: str | None) -> None:
+    index = f"entity={repr(entity) if entity else '...'} and time={repr(time) if time else '...'}"
+    warn(
+        f"There is no entity= or time=, so {_USES}, from one unit into the next, though {evidence}. For a panel, pass "
+        f"{index}, and group= to pe.HAC for errors within units. For a single series, pass time=."
+    )
+
+
+def _is_date(dtype: pl.DataType) -> bool:
+    return isinstance(dtype, pl.Date | pl.Datetime)
+
+
+def _is_key(dtype: pl.DataType) -> bool:
+    return dtype.is_integer() or is_text(dtype)
+
+
+class _FirstRows:
+    """A bounded look at some columns, so that the check costs no scan of a large source."""
+
+    def __init__(self, source: Source, within: Sequence[str], names: Sequence[str]) -> None:
+        columns = [*within, *names]
+        frame = collect(source, list(map(col, columns)), _PEEK_ROWS)
+        self._frame = frame
+        self._column = dict(zip(columns, map(pl.col, frame.columns), strict=True))
+        self._within = [self._column[name] for name in within]
+
+    def goes_back(self, name: str) -> bool:
+        time = self._column[name]
+        earlier = time.shift().over(self._within) if self._within else time.shift()
+        return self._frame.select((time < earlier).any()).item()
+
+    def is_unique(self, names: Sequence[str]) -> bool:
+        keys = self._frame.select(*self._within, *(self._column[name] for name in names))
+        return not keys.drop_nulls().is_duplicated().any()
