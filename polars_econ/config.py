@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
-from polars_econ.errors import EconError, file_path, switch
+from polars_econ.errors import DataError, EconError, file_path, switch
 
 _UNSET: Any = object()
 _DEFAULT_SHARE = 0.5
@@ -101,7 +101,7 @@ def _writable_folder(folder: str | os.PathLike[str]) -> Path:
     try:
         path.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise EconError(f"temp_dir {str(path)!r} cannot be used ({error.strerror}). Name a writable folder.") from error
+        raise DataError(f"temp_dir {str(path)!r} cannot be used ({error.strerror}). Name a writable folder.") from error
     return path
 
 

@@ -18,6 +18,10 @@ class EconError(Exception):
     """A model could not be fitted or used. The message names the cause and the remedy."""
 
 
+class DataError(EconError):
+    """The source or its engine failed, whatever the model. Code that would try another start or group lets it pass."""
+
+
 class EconWarning(UserWarning):
     """The result stands, but something in it needs attention."""
 

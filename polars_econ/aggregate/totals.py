@@ -11,18 +11,18 @@ import polars as pl
 from polars_econ.engines.base import Request
 from polars_econ.engines.polars.exprs import positions
 from polars_econ.engines.session import session
-from polars_econ.errors import EconError
+from polars_econ.errors import DataError
 from polars_econ.expr.tree import Array, Expr, Operand, col, lit, sum_of
 from polars_econ.plan.tables import Check, Table, Values, checked_under, is_staged
 
 _AGGREGATES_A_QUERY = 2500  # planning time grows faster than the count, in every engine
 
 
-class SourceChanged(EconError):
+class SourceChanged(DataError):
     pass
 
 
-def source_changed() -> EconError:
+def source_changed() -> SourceChanged:
     return SourceChanged(
         "The source gave different rows on a second scan, so no result can be trusted. This happens with an unseeded "
         "sample or shuffle, or when a file or table changes during or after the fit. Seed it, or collect or write "

@@ -28,7 +28,7 @@ def _require_comparable(full: Estimate, restricted: Estimate) -> None:
         raise EconError(f"The fits have different outcomes, {full.outcome!r} and {restricted.outcome!r}.")
     if len({_FAMILIES[fit.method] for fit in (full, restricted) if fit.method in _FAMILIES}) > 1:
         raise EconError(f"{restricted.method} is not nested in {full.method}. Compare their AIC or BIC.")
-    if len({tuple(note for note in fit.notes if note.startswith("Weights:")) for fit in (full, restricted)}) > 1:
+    if full.weighting != restricted.weighting:
         raise EconError("The fits are weighted differently, so their likelihoods cannot be compared.")
 
 

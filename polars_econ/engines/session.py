@@ -14,7 +14,7 @@ import polars as pl
 from polars_econ.engines.base import Engine
 from polars_econ.engines.csv_errors import explained
 from polars_econ.engines.progress import progress_bar
-from polars_econ.errors import EconError
+from polars_econ.errors import DataError, EconError
 from polars_econ.expr.tree import Expr
 from polars_econ.plan.tables import Source, Table, Values
 
@@ -58,7 +58,7 @@ def _clear_errors() -> Iterator[None]:
     except pl.exceptions.PanicException as error:
         if "out-of-range date" not in str(error) and "TimeDelta` overflowed" not in str(error):
             raise
-        raise EconError(
+        raise DataError(
             "A key or time column has a date that Python cannot hold, such as DuckDB's 'infinity'. Bring it into "
             "range, as with pl.col(...).clip(pl.date(1, 1, 1), pl.date(9999, 12, 31))."
         ) from error
@@ -67,7 +67,7 @@ def _clear_errors() -> Iterator[None]:
         if isinstance(error.__cause__, KeyboardInterrupt) or text == "Query interrupted":
             raise KeyboardInterrupt from None
         if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT) or "No space left" in text:
-            raise EconError(
+            raise DataError(
                 "The disk is full: there is no room for temporary data. Free some space, name another folder with "
                 "pe.Config(temp_dir=...) or your DuckDB connection's temp_directory, or raise "
                 "pe.Config(memory_limit=...)."
@@ -76,8 +76,8 @@ def _clear_errors() -> Iterator[None]:
         if library not in ("polars", "duckdb", "pyspark", "py4j") and not isinstance(error, OSError):
             raise
         if "Out of Memory" in text:
-            raise EconError(f"The engine ran out of memory. Raise pe.Config(memory_limit=...).\n{text}") from error
-        raise EconError(f"The data could not be read or computed. {explained(text)}") from error
+            raise DataError(f"The engine ran out of memory. Raise pe.Config(memory_limit=...).\n{text}") from error
+        raise DataError(f"The data could not be read or computed. {explained(text)}") from error
 
 
 def collect(table: Table, exprs: Sequence[Expr], limit: int | None = None) -> pl.DataFrame:

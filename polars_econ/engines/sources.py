@@ -10,7 +10,7 @@ import polars as pl
 
 from polars_econ.engines.csv_errors import LINE_ENDS, explained
 from polars_econ.engines.imported import from_arrow, from_pandas
-from polars_econ.errors import EconError, choice
+from polars_econ.errors import DataError, EconError, choice
 from polars_econ.plan.tables import Source
 
 
@@ -57,7 +57,7 @@ def _recognise(data: Any) -> Source:
             if any("\r" in name for name in schema) and data.lazy().head(1).collect().is_empty():
                 raise EconError(f"The source has no rows. {LINE_ENDS}")
         except (pl.exceptions.PolarsError, OSError) as error:
-            raise EconError(f"The data could not be read. {explained(str(error))}") from error
+            raise DataError(f"The data could not be read. {explained(str(error))}") from error
     elif _library(data) == "duckdb":
         from polars_econ.engines.sql.duckdb_types import relation_schema
 

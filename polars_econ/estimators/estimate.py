@@ -1,29 +1,32 @@
-"""What every estimator returns."""
+"""What every estimator returns: an `Estimate` of plain numbers, and the `Model` that leads back to the rows."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import Any
 
 import numpy as np
+from polars import DataFrame
 
 from polars_econ.covariance.compute import covariance
 from polars_econ.covariance.kinds import Cluster, Vcov
 from polars_econ.covariance.sandwiches import cancelled, fits_single_clusters
 from polars_econ.covariance.scores import Covariance, Scores
+from polars_econ.engines.session import session
 from polars_econ.errors import EconError, listing, warn
-from polars_econ.expr.tree import TRUE, Array, Expr, param
+from polars_econ.expr.tree import ONE, TRUE, Array, Expr, param
 from polars_econ.formula.coding import Column
 from polars_econ.formula.columns import Key
+from polars_econ.numerics.inference import Test
 from polars_econ.plan.tables import Table
 from polars_econ.sample.periods import PanelIndex
 from polars_econ.sample.selection import Sample
 
 #: In a `Predictor`: the linear index with its effects.
 INDEX = param("linear index")
-_NO_VARIANCE = "Warning: the standard errors of"
 
 
 @dataclass(frozen=True)
@@ -63,8 +66,8 @@ class Predictor:
 class Model:
     """A fitted model's way back to its rows.
 
-    Tests and methods that only some estimators have, such as `hansen_j` or `margins`, are further methods of their
-    models. Each takes the `Estimate` first, and is found by `Estimate.call`.
+    `scores` gives it every covariance, and `predictor` gives it `predict`, `augment`, `predict_sql` and `save`.
+    The other methods belong to some estimators only. Their models override them, and the rest refuse.
     """
 
     sample: Sample
@@ -78,46 +81,129 @@ class Model:
     def with_vcov(self, estimate: Estimate, kind: Vcov) -> Estimate:
         return replace(estimate, covariance=covariance(kind, self.scores()))
 
+    def restrict(self, estimate: Estimate, matrix: Array, target: Array, text: str) -> Estimate:
+        raise _only_for("restrict", "least squares", estimate)
 
-@dataclass(frozen=True, eq=False)
+    def margins(self, estimate: Estimate) -> tuple[list[str], Array, Array]:
+        raise _only_for("margins", "logit, probit and poisson", estimate)
+
+    def path(self, estimate: Estimate) -> DataFrame:
+        raise _only_for("path", "lasso and ridge", estimate)
+
+    def curve(self, estimate: Estimate, points: object) -> DataFrame:
+        raise _only_for("curve", "partial_linear", estimate)
+
+    def first_stages(self, estimate: Estimate) -> dict[str, Estimate]:
+        raise _only_for("first_stages", "instrumental variables", estimate)
+
+    def weak_iv(self, estimate: Estimate) -> dict[str, Test]:
+        raise _only_for("weak_iv", "instrumental variables", estimate)
+
+    def wu_hausman(self, estimate: Estimate) -> Test:
+        raise _only_for("wu_hausman", "instrumental variables", estimate)
+
+    def anderson_rubin(self, estimate: Estimate, value: Any, level: float) -> Test:
+        raise _only_for("anderson_rubin", "instrumental variables", estimate)
+
+    def sargan(self, estimate: Estimate) -> Test:
+        raise _only_for("sargan", "instrumental variables and dynamic panels", estimate)
+
+    def hansen_j(self, estimate: Estimate) -> Test:
+        raise _only_for("hansen_j", "instrumental variables, GMM and dynamic panels", estimate)
+
+    def overidentification(self, estimate: Estimate, kind: str) -> Test:
+        raise _only_for("overidentification", "method='el' and method='et'", estimate)
+
+    def information_matrix(self, estimate: Estimate) -> Test:
+        raise _only_for("information_matrix", "maximum likelihood", estimate)
+
+    def effects(self, estimate: Estimate) -> Test:
+        raise _only_for("effects", "panel()", estimate)
+
+    def mundlak(self, estimate: Estimate) -> Test:
+        raise _only_for("mundlak", "panel()", estimate)
+
+    def wooldridge(self, estimate: Estimate) -> Test:
+        raise _only_for("wooldridge", "panel()", estimate)
+
+    def ar(self, estimate: Estimate, order: int) -> Test:
+        raise _only_for("ar", "dynamic_panel()", estimate)
+
+
+def _only_for(method: str, estimators: str, estimate: Estimate) -> EconError:
+    return EconError(f"{method}() is for {estimators}, and this fit is {estimate.method}.")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Estimate:
+    """One fit's numbers. Only `model` reaches the data."""
+
+    # What was fitted
     method: str
     formula: str
     outcome: str
+    #: How the rows are weighted, as `weighting_of` says it; empty if they are not.
+    weighting: str = ""
+
+    # The coefficients
     terms: tuple[str, ...]
     coef: Array
     #: None for estimators that report no standard errors; a note then says why.
     covariance: Covariance | None
-    nobs: int
-    df_resid: int
-    stats: Mapping[str, Any]
-    dropped: Mapping[str, int]
-    #: Gives the model, or raises if its rows are out of reach. A call, so that `by=` fits it only when needed.
-    get_model: Callable[[], Model]
     collinear: tuple[str, ...] = ()
-    #: Levels of each absorbed effect.
-    absorbed: Mapping[str, int] = field(default_factory=dict)
-    notes: tuple[str, ...] = ()
     #: The names that the base levels of `i()` would have: their coefficients are zero by construction.
     base_terms: tuple[str, ...] = ()
+    #: Levels of each absorbed effect.
+    absorbed: Mapping[str, int] = field(default_factory=dict)
+
+    # The sample and the fit
+    nobs: int
+    df_resid: int
+    #: Rows left out, by reason.
+    dropped: Mapping[str, int]
+    stats: Mapping[str, Any]
+
+    # Remarks, which `all_notes` puts together
+    notes: tuple[str, ...] = ()
+    #: On the instruments' strength. They go with the first stages, which a restricted fit no longer reports.
+    instrument_notes: tuple[str, ...] = ()
+    #: On standard errors that mean nothing. `reviewed` sets it, afresh for each covariance.
+    variance_note: str | None = None
+
+    # The way back to the data
+    #: Gives the model, or raises if its rows are out of reach. A call, so that `by=` fits it only when needed.
+    get_model: Callable[[], Model]
     queries: tuple[str, ...] = ()
     #: For a fit that was loaded, and has no model.
     stored_predictor: Predictor | None = None
 
     def __post_init__(self) -> None:
-        root = np.zeros(0) if self.covariance is None else self.covariance.root
-        if not (np.isfinite(self.coef).all() and np.isfinite(root).all()):
+        has_finite_errors = self.covariance is None or np.isfinite(self.covariance.root).all()
+        if not (np.isfinite(self.coef).all() and has_finite_errors):
             raise EconError("The estimates or their covariance overflowed. Rescale the columns with extreme values.")
 
     @property
     def model(self) -> Model:
         return self.get_model()
 
+    @contextmanager
+    def open_model(self) -> Iterator[Model]:
+        """The model, inside a session on its source, so that the scans of one request share what they stage."""
+        model = self.model
+        with session(model.sample.source):
+            yield model
+
     @property
     def errors(self) -> Covariance:
         if self.covariance is None:
-            raise EconError(f"{self.method} has no standard errors. {' '.join(self.notes)}")
+            raise EconError(f"{self.method} has no standard errors. {' '.join(self.all_notes)}")
         return self.covariance
+
+    @property
+    def all_notes(self) -> tuple[str, ...]:
+        """Every remark, as a summary shows them."""
+        weights = f"Weights: {self.weighting}." if self.weighting else None
+        return tuple(note for note in (weights, *self.notes, *self.instrument_notes, self.variance_note) if note)
 
     @property
     def absorbed_rank(self) -> int:
@@ -135,28 +221,23 @@ class Estimate:
         return [] if self.covariance is None else list(compress(self.terms, fits_single_clusters(self.covariance)))
 
     def reviewed(self, *, quietly: bool = False) -> Estimate:
-        """As users get it: with a note and a warning of errors that mean nothing, and none about earlier ones."""
-        notes = tuple(note for note in self.notes if not note.startswith(_NO_VARIANCE))
+        """As users get it: with a note and a warning if some standard errors mean nothing."""
         problem = None
         if names := self.degenerate:
             problem = no_variance(names, self.errors.kind)
         elif names := self.understated:
             problem = too_little_variance(names)
-        if problem:
-            notes += (f"Warning: the {problem}",)
-            if not quietly:
-                warn(f"The {problem}")
-        return self if notes == self.notes else replace(self, notes=notes)
+        if problem and not quietly:
+            warn(f"The {problem}")
+        note = f"Warning: the {problem}" if problem else None
+        return self if note == self.variance_note else replace(self, variance_note=note)
 
-    def call(self, name: str, *args: Any, needs: str, **keywords: Any) -> Any:
-        """Run a method that only some models have. `needs` says which, for the error."""
-        from polars_econ.engines.session import session
 
-        model = self.model
-        if not hasattr(model, name):
-            raise EconError(f"{name}() is for {needs}, and this fit is {self.method}.")
-        with session(model.sample.source):
-            return getattr(model, name)(self, *args, **keywords)
+def weighting_of(sample: Sample) -> str:
+    """The sample's kind of weights, for `Estimate.weighting`."""
+    if sample.weight is ONE:
+        return ""
+    return "frequency" if sample.is_frequency else "analytic"
 
 
 def too_little_variance(terms: Iterable[str]) -> str:

@@ -160,8 +160,17 @@ def joint(estimates: Mapping[str, Estimate], kind: Vcov) -> Estimate:
     outcome = ", ".join(dict.fromkeys(estimate.outcome for estimate in estimates.values()))
     notes = tuple(f"{name}: {e.method} of {e.formula}, {e.nobs:,} observations." for name, e in estimates.items())
     estimate = Estimate(
-        "Joint", ", ".join(estimates), outcome, terms, coef, errors, sample.nobs, sample.nobs - len(terms), {}, {},
-        lambda: model,
-    )  # fmt: skip
+        method="Joint",
+        formula=", ".join(estimates),
+        outcome=outcome,
+        terms=terms,
+        coef=coef,
+        covariance=errors,
+        nobs=sample.nobs,
+        df_resid=sample.nobs - len(terms),
+        stats={},
+        dropped={},
+        get_model=lambda: model,
+    )
     bases = tuple(f"{name}.{term}" for name, e in estimates.items() for term in e.base_terms)
     return replace(estimate, notes=notes, base_terms=bases, queries=queries).reviewed()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import os
+import re
 from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
@@ -13,17 +14,16 @@ from uuid import uuid4
 
 import numpy as np
 
-from polars_econ.aggregate.totals import SourceChanged
 from polars_econ.covariance.kinds import HAC, Cluster, Vcov
 from polars_econ.covariance.scores import Covariance
-from polars_econ.errors import EconError, file_path
+from polars_econ.errors import DataError, EconError, file_path
 from polars_econ.estimators.estimate import Estimate, Model
 from polars_econ.report.stored_predictor import read_predictor, write_predictor
 from polars_econ.report.stored_values import plain, restored
 from polars_econ.results.predictors import UNKNOWN_TIMES, dropped_terms_caveat, predictor_of
 
 FORMAT, VERSION = "polars-econ fit", 2
-_NAMES = ("terms", "collinear", "notes", "base_terms")
+_NAMES = ("terms", "collinear", "base_terms")
 _AS_THEY_ARE = ("method", "formula", "outcome", "nobs", "df_resid", "stats", "dropped", "absorbed")
 
 
@@ -36,12 +36,13 @@ def save(estimate: Estimate, path: str | os.PathLike[str]) -> None:
 def as_data(estimate: Estimate) -> dict[str, Any]:
     """What a file or a pickle keeps of a fit, in JSON's types."""
     fit = {name: getattr(estimate, name) for name in (*_AS_THEY_ARE, *_NAMES, "coef")}
+    fit["notes"] = estimate.all_notes
     fit["covariance"] = estimate.covariance and _write_covariance(estimate.covariance)
     try:
         fit["predictor"] = write_predictor(predictor_of(estimate))
+    except DataError:
+        raise
     except EconError as error:
-        if isinstance(error, SourceChanged) or error.__cause__:
-            raise
         fit |= {"predictor": None, "cannot_predict": str(error)}
     return plain(fit)
 
@@ -118,7 +119,10 @@ def _read_fit(fit: dict[str, Any]) -> Estimate:
         remedy = fit.get("cannot_predict") or "Pass new= to predict() and augment()."
         raise EconError(f"A loaded fit has no data, so tests and other covariances need it fitted again. {remedy}")
 
+    weighting, notes = _read_notes(fit["notes"])
     return Estimate(
+        weighting=weighting,
+        notes=notes,
         **{name: fit[name] for name in _AS_THEY_ARE},
         **{name: tuple(fit[name]) for name in _NAMES},  # type: ignore[arg-type]
         coef=np.array(fit["coef"], dtype=float),
@@ -126,6 +130,14 @@ def _read_fit(fit: dict[str, Any]) -> Estimate:
         get_model=no_model,
         stored_predictor=fit["predictor"] and read_predictor(fit["predictor"]),
     )
+
+
+def _read_notes(stored: list[str]) -> tuple[str, tuple[str, ...]]:
+    """The weighting, which the format keeps as one of the notes, and the other notes."""
+    for note in stored:
+        if match := re.fullmatch(r"Weights: (.*)\.", note):
+            return match[1], tuple(other for other in stored if other != note)
+    return "", tuple(stored)
 
 
 def _write_covariance(errors: Covariance) -> dict[str, Any]:

@@ -84,7 +84,7 @@ def _footnotes(estimate: Estimate) -> list[str]:
     lines = [", ".join(item.replace(" ", _NO_BREAK) for item in stats)]
     if estimate.collinear:
         lines.append(f"Dropped as collinear: {', '.join(estimate.collinear)}.")
-    return [line for line in (*lines, *estimate.notes) if line]
+    return [line for line in (*lines, *estimate.all_notes) if line]
 
 
 def _cells(estimate: Estimate, tidy: pl.DataFrame, level: float) -> list[list[str]]:

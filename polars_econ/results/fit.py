@@ -157,7 +157,8 @@ class Results:
         if not found.is_linear:
             raise EconError(f"restrict() takes linear restrictions, and {found.text!r} is not. Use nls() for others.")
         target = found.matrix @ estimate.coef - found.values
-        return type(self)(estimate.call("restrict", found.matrix, target, found.text, needs="least squares").reviewed())
+        with estimate.open_model() as model:
+            return type(self)(model.restrict(estimate, found.matrix, target, found.text).reviewed())
 
     def with_vcov(self, vcov: Vcov | None = None, *, cluster: str | Sequence[str] | None = None) -> Self:
         """The same estimates with another covariance. It scans the source again, and checks that it is unchanged.
@@ -245,7 +246,8 @@ class Results:
         >>> fit.first_stages()["value"].terms
         ['Intercept', 'capital']
         """
-        stages = self._estimate.call("first_stages", needs="instrumental variables")
+        with self._estimate.open_model() as model:
+            stages = model.first_stages(self._estimate)
         return ByTerm({name: type(self)(stage.reviewed()) for name, stage in stages.items()})
 
     def vif(self) -> dict[str, float]:
@@ -274,7 +276,8 @@ class Results:
         >>> grunfeld.econ.poisson("inv ~ value", vcov="HC0").margins()["term"].to_list()
         ['value']
         """
-        names, values, errors = self._estimate.call("margins", needs="logit, probit and poisson")
+        with self._estimate.open_model() as model:
+            names, values, errors = model.margins(self._estimate)
         return coefficients.tidy_frame(names, values, errors, np.full(len(names), np.inf), level)
 
     def path(self) -> pl.DataFrame:
@@ -283,7 +286,8 @@ class Results:
         >>> "penalty" in grunfeld.econ.lasso("inv ~ value + capital", seed=1).path().columns
         True
         """
-        return self._estimate.call("path", needs="lasso and ridge")
+        with self._estimate.open_model() as model:
+            return model.path(self._estimate)
 
     def curve(self, points: int | Sequence[float] = 100) -> pl.DataFrame:
         """For `partial_linear`: the smooth part g(z), as the kernel regression of y − x′β on z.
@@ -291,7 +295,8 @@ class Results:
         >>> grunfeld.econ.partial_linear("inv ~ value", smooth="capital").curve(points=5).height
         5
         """
-        return self._estimate.call("curve", points, needs="partial_linear")
+        with self._estimate.open_model() as model:
+            return model.curve(self._estimate, points)
 
 
 def glance_row(estimate: Estimate) -> dict[str, Any]:

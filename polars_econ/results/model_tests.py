@@ -18,7 +18,8 @@ class ModelTests:
         >>> grunfeld.econ.iv("inv ~ 1 | value ~ capital + year").test.sargan().df
         1
         """
-        return self._estimate.call("sargan", needs="instrumental variables and dynamic panels")
+        with self._estimate.open_model() as model:
+            return model.sargan(self._estimate)
 
     def hansen_j(self) -> Test:
         """Over-identification: J = g′S⁻¹g for summed moments g with covariance S, χ²(moments − terms).
@@ -26,7 +27,8 @@ class ModelTests:
         >>> grunfeld.econ.iv("inv ~ 1 | value ~ capital + year", method="gmm").test.hansen_j().df
         1
         """
-        return self._estimate.call("hansen_j", needs="instrumental variables, GMM and dynamic panels")
+        with self._estimate.open_model() as model:
+            return model.hansen_j(self._estimate)
 
     def overidentification(self, kind: str = "lr") -> Test:
         """After empirical likelihood or exponential tilting: the `"lr"`, `"lm"` or `"j"` test, χ²(moments − terms).
@@ -35,7 +37,8 @@ class ModelTests:
         >>> fit.test.overidentification().df
         1
         """
-        return self._estimate.call("overidentification", kind, needs="method='el' and method='et'")
+        with self._estimate.open_model() as model:
+            return model.overidentification(self._estimate, kind)
 
     def information_matrix(self) -> Test:
         """White's test that the Hessian and the outer product of the scores agree, as they do in a correct model.
@@ -43,7 +46,8 @@ class ModelTests:
         >>> capm.econ.logit("I(american_can > 0) ~ market").test.information_matrix().df
         3
         """
-        return self._estimate.call("information_matrix", needs="maximum likelihood")
+        with self._estimate.open_model() as model:
+            return model.information_matrix(self._estimate)
 
     def effects(self) -> Test:
         """That a panel has no entity effects: F after fixed effects, Breusch and Pagan's LM after random effects.
@@ -51,7 +55,8 @@ class ModelTests:
         >>> grunfeld.econ.panel("inv ~ value + capital", entity="firm", time="year").test.effects().df
         (9, 188)
         """
-        return self._estimate.call("effects", needs="panel()")
+        with self._estimate.open_model() as model:
+            return model.effects(self._estimate)
 
     def mundlak(self) -> Test:
         """That entity effects are uncorrelated with the regressors: a cluster-robust test of their entity means.
@@ -60,7 +65,8 @@ class ModelTests:
         >>> 0 < fit.test.mundlak().p_value < 1
         True
         """
-        return self._estimate.call("mundlak", needs="panel()")
+        with self._estimate.open_model() as model:
+            return model.mundlak(self._estimate)
 
     def wooldridge(self) -> Test:
         """That a panel's errors are not serially correlated: first-difference residuals then correlate at −0.5.
@@ -68,7 +74,8 @@ class ModelTests:
         >>> grunfeld.econ.panel("inv ~ value + capital", entity="firm", time="year").test.wooldridge().df
         (1, 9)
         """
-        return self._estimate.call("wooldridge", needs="panel()")
+        with self._estimate.open_model() as model:
+            return model.wooldridge(self._estimate)
 
     def ar(self, order: int) -> Test:
         """Arellano and Bond's z test that differenced residuals `order` periods apart are uncorrelated.
@@ -77,4 +84,5 @@ class ModelTests:
         >>> 0 < fit.test.ar(2).p_value < 1
         True
         """
-        return self._estimate.call("ar", order, needs="dynamic_panel()")
+        with self._estimate.open_model() as model:
+            return model.ar(self._estimate, order)

@@ -126,7 +126,8 @@ class Tests(ModelTests):
         >>> grunfeld.econ.iv("inv ~ 1 | value ~ capital + year").test.weak_iv()["value"].df
         (2, 197)
         """
-        return ByTerm(self._estimate.call("weak_iv", needs="instrumental variables"))
+        with self._estimate.open_model() as model:
+            return ByTerm(model.weak_iv(self._estimate))
 
     def wu_hausman(self) -> Test:
         """Exogeneity: the F test of the first-stage residuals when added to least squares, under this covariance.
@@ -134,7 +135,8 @@ class Tests(ModelTests):
         >>> grunfeld.econ.iv("inv ~ 1 | value ~ capital").test.wu_hausman().df
         (1, 197)
         """
-        return self._estimate.call("wu_hausman", needs="instrumental variables")
+        with self._estimate.open_model() as model:
+            return model.wu_hausman(self._estimate)
 
     def anderson_rubin(self, value: float | Sequence[float] | Mapping[str, float] = 0.0, level: float = 0.95) -> Test:
         """That the endogenous terms D have coefficients `value`, however weak the instruments.
@@ -146,4 +148,5 @@ class Tests(ModelTests):
         >>> [round(end, 2) for end in test.confidence_set[0]]
         [0.2, 0.27]
         """
-        return self._estimate.call("anderson_rubin", value, level, needs="instrumental variables")
+        with self._estimate.open_model() as model:
+            return model.anderson_rubin(self._estimate, value, level)

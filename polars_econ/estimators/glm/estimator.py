@@ -15,8 +15,8 @@ from polars_econ.aggregate.totals import sums
 from polars_econ.covariance.compute import covariance
 from polars_econ.covariance.kinds import Vcov, corrects_leverage
 from polars_econ.covariance.scores import Scores
-from polars_econ.errors import EconError, after_dropping, listing, warn
-from polars_econ.estimators.estimate import INDEX, Estimate, Model, Predictor
+from polars_econ.errors import DataError, EconError, after_dropping, listing, warn
+from polars_econ.estimators.estimate import INDEX, Estimate, Model, Predictor, weighting_of
 from polars_econ.estimators.glm.barrier import separated_by_barrier
 from polars_econ.estimators.glm.families import FAMILIES, Binary, Family, Working
 from polars_econ.estimators.glm.newton import Converged, Newton, Problem, Separated
@@ -27,7 +27,6 @@ from polars_econ.estimators.likelihood.objective import (
     information_criteria,
     misweighted_notes,
     require_rows,
-    weight_notes,
 )
 from polars_econ.estimators.linear.least_squares import collinear_terms, fitted_effects, known_rows
 from polars_econ.expr.tree import (
@@ -157,7 +156,7 @@ def _design(sample: Sample, formula: Formula) -> Design:
     try:
         return design_on(sample, formula)
     except EconError as error:
-        if error.__cause__ or "separated" not in sample.dropped:
+        if isinstance(error, DataError) or "separated" not in sample.dropped:
             raise
         raise EconError(f"{error} That is the sample{after_dropping(sample.dropped)}.") from None
 
@@ -267,7 +266,7 @@ def glm(source: Source, formula: Formula, options: Options, kind: Vcov, name: st
     if collinear:
         others = "the absorbed effects and earlier terms" if sample.effects else "earlier terms"
         warn(f"Dropped as collinear with {others}: {listing(collinear)}.")
-    notes = [*weight_notes(sample), *_separation_notes(sieve, model, [t for t in left_out if t not in collinear])]
+    notes = _separation_notes(sieve, model, [t for t in left_out if t not in collinear])
     if sample.effects and isinstance(family, Binary):
         notes.append("Effects estimated from few rows each bias a binary model's coefficients away from zero.")
     stats, scores = _statistics(model, model.rank), model.scores()
@@ -288,5 +287,6 @@ def glm(source: Source, formula: Formula, options: Options, kind: Vcov, name: st
         collinear=left_out,
         base_terms=model.design.coding.base_terms,
         absorbed={effect.key.name: effect.count for effect in sample.effects.all} if sample.effects else {},
+        weighting=weighting_of(sample),
         notes=tuple(notes),
     )

@@ -13,11 +13,11 @@ from polars_econ.covariance.compute import covariance
 from polars_econ.covariance.kinds import Vcov
 from polars_econ.covariance.scores import Scores
 from polars_econ.errors import EconError, listing, warn
-from polars_econ.estimators.estimate import Estimate, Model, Predictor
+from polars_econ.estimators.estimate import Estimate, Model, Predictor, weighting_of
 from polars_econ.estimators.gmm.moments import Moments
 from polars_econ.estimators.gmm.solve import METHODS, TILTED, Solved, require_sandwich, solve
 from polars_econ.estimators.likelihood.jumps import jump_notes
-from polars_econ.estimators.likelihood.objective import require_rows, weight_notes
+from polars_econ.estimators.likelihood.objective import require_rows
 from polars_econ.expr.tree import NULL, ONE, Array
 from polars_econ.formula.language import Formula
 from polars_econ.formula.limits import MAX_TERMS
@@ -114,5 +114,6 @@ def gmm(source: Source, model: Parametric, options: Options, kind: Vcov, instrum
         stats=solved.stats,
         dropped=sample.dropped,
         get_model=lambda: fitted,
-        notes=(*weight_notes(sample), *solved.notes, *solved.optimum.bound_notes(), *jumps),
+        weighting=weighting_of(sample),
+        notes=(*solved.notes, *solved.optimum.bound_notes(), *jumps),
     )

@@ -9,7 +9,7 @@ import numpy as np
 
 from polars_econ.aggregate.totals import sums
 from polars_econ.covariance.kinds import Vcov, corrects_leverage, unadjusted
-from polars_econ.errors import EconError, choice
+from polars_econ.errors import DataError, EconError, choice
 from polars_econ.estimators.gmm.moments import Moments, Summary
 from polars_econ.estimators.gmm.objectives import Tilting, carrier, continuously_updated, fixed_weight
 from polars_econ.estimators.likelihood.objective import Objective, Optimum, bad_start, climb, require_rank
@@ -148,7 +148,7 @@ def _first_step(moments: Moments, method: str, start: Array, bounds: Bounds | No
     try:
         return identity, _minimise(moments, identity, start, bounds), ""
     except EconError as error:
-        if error.__cause__ or moments.outputs == 1:
+        if isinstance(error, DataError) or moments.outputs == 1:
             raise
     # In very different units, one moment hides the others from the search.
     root = _balanced_root(moments, start)
@@ -158,7 +158,7 @@ def _first_step(moments: Moments, method: str, start: Array, bounds: Bounds | No
     try:
         return identity, _minimise(moments, identity, balanced.coef, bounds), ""
     except EconError as error:
-        if error.__cause__:
+        if isinstance(error, DataError):
             raise
         raise EconError(
             "One-step GMM did not converge with equal weights, since the moments are in very different units. "

@@ -23,8 +23,8 @@ from polars_econ.covariance.kinds import HAC, Cluster, Vcov
 from polars_econ.covariance.sandwiches import of_group
 from polars_econ.covariance.scores import Covariance, Scores, ratio, scaled
 from polars_econ.engines.session import collect, session
-from polars_econ.errors import EconError, EconWarning, listing, warn
-from polars_econ.estimators.estimate import Estimate, Model, no_variance, too_little_variance
+from polars_econ.errors import DataError, EconError, EconWarning, listing, warn
+from polars_econ.estimators.estimate import Estimate, Model, no_variance, too_little_variance, weighting_of
 from polars_econ.estimators.grouped.checks import absent_bases, grouped_index, warn_of_lost_lags
 from polars_econ.estimators.grouped.stages import GroupStages
 from polars_econ.estimators.linear.least_squares import fit_notes, fit_statistics
@@ -93,9 +93,9 @@ def _can_share_scans(formula: Formula, kind: Vcov) -> bool:
 def _or_reason(fit: Callable[[int], Estimate], i: int) -> Estimate | str:
     try:
         return fit(i)
+    except DataError:
+        raise
     except EconError as error:
-        if error.__cause__ is not None:  # the engine failed, not the group
-            raise
         return str(error)
 
 
@@ -321,13 +321,23 @@ class _Together:
             else:
                 strength, notes = stages.strength(i, stage_errors) if stages else ({}, ())
                 estimate = Estimate(
-                    method, design.formula.text, design.outcome.name, tuple(names[kept]), self._coef[i, kept],
-                    of_group(errors, i, kept), tally.nobs, int(tally.nobs - self._rank[i]),
-                    dict(zip(stats, values[i].tolist(), strict=True)) | strength,
-                    tally.dropped, cache(partial(_model_of, alone, i, self._sample)), tuple(names[collinear[i]]),
-                    {effect.key.name: int(levels[i]) for effect, levels in self._levels.items()},
-                    (*fit_notes(self._sample, self._ssr[i]), *notes),
-                    design.coding.base_terms,
-                )  # fmt: skip
+                    method=method,
+                    formula=design.formula.text,
+                    outcome=design.outcome.name,
+                    terms=tuple(names[kept]),
+                    coef=self._coef[i, kept],
+                    covariance=of_group(errors, i, kept),
+                    nobs=tally.nobs,
+                    df_resid=int(tally.nobs - self._rank[i]),
+                    stats=dict(zip(stats, values[i].tolist(), strict=True)) | strength,
+                    dropped=tally.dropped,
+                    get_model=cache(partial(_model_of, alone, i, self._sample)),
+                    collinear=tuple(names[collinear[i]]),
+                    absorbed={effect.key.name: int(levels[i]) for effect, levels in self._levels.items()},
+                    weighting=weighting_of(self._sample),
+                    notes=fit_notes(self._ssr[i]),
+                    instrument_notes=notes,
+                    base_terms=design.coding.base_terms,
+                )
                 outcomes.append(estimate)
         return outcomes

@@ -46,7 +46,7 @@ class TwoStageModel(LinearModel):
         """The fit's covariance and its first stages' come from the same scan."""
         errors, *stages = covariances(kind, [self.scores(), *self.form.stage_scores()])
         found, (stats, notes) = summarise(self, kind, method, errors), self.form.strength(stages)
-        return replace(found, stats={**found.stats, **self.own_stats, **stats}, notes=(*found.notes, *notes))
+        return replace(found, stats={**found.stats, **self.own_stats, **stats}, instrument_notes=notes)
 
     def with_vcov(self, estimate: Estimate, kind: Vcov) -> Estimate:
         if self.restrictions:
@@ -56,8 +56,7 @@ class TwoStageModel(LinearModel):
     def restrict(self, estimate: Estimate, matrix: Array, target: Array, text: str) -> Estimate:
         if type(self) is not TwoStageModel:
             raise EconError(f"restrict() is for least squares and 2SLS, and this fit is {estimate.method}. Use wald().")
-        notes = tuple(note for note in estimate.notes if not note.startswith(("First-stage F", "Warning: weak")))
-        return super().restrict(replace(estimate, notes=notes), matrix, target, text)
+        return super().restrict(estimate, matrix, target, text)
 
     def _testable(self, test: str) -> ReducedForm:
         if self.restrictions:

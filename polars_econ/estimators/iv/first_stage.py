@@ -15,7 +15,7 @@ from polars_econ.absorb.space import Space
 from polars_econ.covariance.compute import covariance, covariances
 from polars_econ.covariance.kinds import Vcov
 from polars_econ.covariance.scores import Covariance, Scores
-from polars_econ.errors import EconError, listing, warn
+from polars_econ.errors import DataError, EconError, listing, warn
 from polars_econ.estimators.estimate import Estimate
 from polars_econ.estimators.linear.auxiliary import Auxiliary, regress
 from polars_econ.estimators.linear.least_squares import least_squares, require_rows, summarise, warn_of_collinear
@@ -181,9 +181,9 @@ def report_strength(
     """Statistics and notes for `count` instruments. `f_of` each term and `rk` raise if the covariance has no test."""
     try:
         each, rank_f = {name: f_of(i) for i, name in enumerate(names)}, rk() / count
-    except EconError as error:
-        if error.__cause__ is not None:  # the engine failed, not the test
-            raise
+    except DataError:
+        raise
+    except EconError:
         note = f"First-stage F: none, as this covariance cannot test {count} instruments jointly."
         return {"first_stage_f": math.nan, "cragg_donald": cragg_donald, "kleibergen_paap": math.nan}, (note,)
     least = min(each.values())

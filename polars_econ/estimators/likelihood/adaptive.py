@@ -8,12 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
-from polars_econ.aggregate.totals import source_changed, sums
+from polars_econ.aggregate.totals import sums
 from polars_econ.covariance.compute import covariance
 from polars_econ.covariance.kinds import Vcov
 from polars_econ.covariance.sandwiches import mapped
 from polars_econ.covariance.scores import Covariance, Scores
-from polars_econ.errors import EconError, after_dropping, warn
+from polars_econ.errors import DataError, EconError, after_dropping, warn
 from polars_econ.estimators.estimate import Estimate, Model, Predictor
 from polars_econ.estimators.likelihood.objective import Maximum, information_criteria, maximise_rows
 from polars_econ.estimators.robust.m_estimators import difference_window, resistant_start
@@ -181,9 +181,9 @@ def adaptive(source: Source, formula: Formula, options: Options, kind: Vcov, nam
     start, unit = resistant_start(regressors)
     try:
         maximum = _maximise(regressors, density, start, unit)
+    except DataError:
+        raise
     except EconError as error:
-        if error.__cause__ is not None or error.args == source_changed().args:  # the data failed, not the search
-            raise
         raise _no_maximum(density, str(error).partition(". ")[0]) from None
     if not maximum.optimum.free[len(start)]:
         raise _no_maximum(density, "The scale shrinks to zero")

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from polars_econ.covariance.kinds import Vcov
 from polars_econ.covariance.scores import Scores
 from polars_econ.errors import EconError
-from polars_econ.estimators.estimate import Estimate, Model
+from polars_econ.estimators.estimate import Estimate, Model, weighting_of
 from polars_econ.estimators.likelihood.information_matrix import information_matrix, require_testable
 from polars_econ.estimators.likelihood.jumps import jump_notes
 from polars_econ.estimators.likelihood.objective import (
@@ -16,7 +16,6 @@ from polars_econ.estimators.likelihood.objective import (
     maximise_sum,
     misweighted_notes,
     require_rows,
-    weight_notes,
 )
 from polars_econ.expr.tree import ONE
 from polars_econ.numerics.inference import Test
@@ -54,7 +53,6 @@ def mle(source: Source, model: Parametric, options: Options, kind: Vcov) -> Esti
     maximum = fitted.maximum
     errors = maximum.covariance(kind)
     notes = (
-        *weight_notes(sample),
         *misweighted_notes(kind, maximum.scores()),
         *maximum.optimum.bound_notes(),
         *jump_notes(sample, model.function, maximum.optimum, errors.root, is_objective=True),
@@ -72,5 +70,6 @@ def mle(source: Source, model: Parametric, options: Options, kind: Vcov) -> Esti
         | {"iterations": maximum.optimum.evaluations},
         dropped=sample.dropped,
         get_model=lambda: fitted,
+        weighting=weighting_of(sample),
         notes=notes,
     )

@@ -14,8 +14,8 @@ from polars_econ.aggregate.totals import pair_sums, sums, symmetric, totals
 from polars_econ.covariance.compute import covariance
 from polars_econ.covariance.kinds import Vcov
 from polars_econ.covariance.scores import Scores
-from polars_econ.errors import EconError
-from polars_econ.estimators.estimate import Estimate, Model, Predictor
+from polars_econ.errors import DataError, EconError
+from polars_econ.estimators.estimate import Estimate, Model, Predictor, weighting_of
 from polars_econ.estimators.likelihood.jumps import jump_notes
 from polars_econ.estimators.likelihood.objective import (
     Optimum,
@@ -25,7 +25,6 @@ from polars_econ.estimators.likelihood.objective import (
     require_rows,
     row_sensitivities,
     settle,
-    weight_notes,
 )
 from polars_econ.estimators.linear.least_squares import LinearModel, fit_statistics, least_squares
 from polars_econ.expr.row_functions import Expansion, RowFunction
@@ -140,9 +139,9 @@ def _minimise(sample: Sample, model: Parametric) -> Optimum:
     for found in attempts():
         try:
             return replace(settle(objective, names, found, bounds, sensitivities), evaluations=evaluations)
+        except DataError:
+            raise
         except EconError as error:
-            if error.__cause__:  # the data failed, not the search
-                raise
             failures.append(error)
     raise failures[0]
 
@@ -174,5 +173,6 @@ def nls(source: Source, model: Parametric, options: Options, kind: Vcov) -> Esti
         stats={name: float(value) for name, value in stats.items()} | {"iterations": optimum.evaluations},
         dropped=sample.dropped,
         get_model=lambda: fitted,
-        notes=(*weight_notes(sample), *optimum.bound_notes(), *jump_notes(sample, function, optimum, errors.root)),
+        weighting=weighting_of(sample),
+        notes=(*optimum.bound_notes(), *jump_notes(sample, function, optimum, errors.root)),
     )

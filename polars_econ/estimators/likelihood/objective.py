@@ -242,10 +242,6 @@ def maximise_rows(sample: Sample, loglik: Expr, start: Mapping[Expr, float], bou
     return maximise_sum(sample, Symbolic([loglik], list(start)), np.array(list(start.values()), dtype=float), bounds)
 
 
-def weight_notes(sample: Sample) -> tuple[str, ...]:
-    return () if sample.weight is ONE else (f"Weights: {'frequency' if sample.is_frequency else 'analytic'}.",)
-
-
 def misweighted_notes(kind: Vcov, scores: Scores) -> tuple[str, ...]:
     """Warn where analytic weights, such as a survey's, put a likelihood's own errors on the wrong scale."""
     if kind not in MODEL_BASED or scores.sample.precision is ONE or scores.classical is None:

@@ -75,10 +75,11 @@ def fgls(source: Source, formula: Formula, options: Options, kind: Vcov, varianc
     model = _Feasible(**vars(least_squares(weighted, weighted.space())), original=design)
     estimate = summarise(model, kind, "FGLS")
     collinear = tuple(column.name for column in design.coding.exogenous if column.name not in estimate.terms)
-    notes = [f"Weights: 1/variance, from {'log e²' if link == 'exp' else 'e²'} ~ {variance.text}."]
+    weighting = f"1/variance, from {'log e²' if link == 'exp' else 'e²'} ~ {variance.text}"
+    notes = []
     if sample.weight is not ONE:
         notes.append(f"The given {'frequency' if sample.is_frequency else 'analytic'} weights multiply them.")
-    return replace(estimate, collinear=collinear, notes=tuple(notes))
+    return replace(estimate, collinear=collinear, weighting=weighting, notes=tuple(notes))
 
 
 def _fitted_variance(first: LinearModel, variance: Formula, link: str) -> Expr:

@@ -91,10 +91,20 @@ def gls(source: Source, formula: Formula, options: Options, kind: Vcov, sigma: A
     model = GlsModel(design, tuple(column.name for column in start.columns), coef)
     errors = Covariance(kind, math.sqrt(ssr / df) * influence, np.asarray(float(df)), "s²·sigma, s² = e′Σ⁻¹e/(N−K)")
     return Estimate(
-        "GLS", formula.text, design.outcome.name, model.terms, coef, errors, sample.nobs, df,
-        {name: float(value) for name, value in stats.items()}, sample.dropped, lambda: model,
-        collinear_terms(design, start.places), base_terms=design.coding.base_terms,
-    )  # fmt: skip
+        method="GLS",
+        formula=formula.text,
+        outcome=design.outcome.name,
+        terms=model.terms,
+        coef=coef,
+        covariance=errors,
+        nobs=sample.nobs,
+        df_resid=df,
+        stats={name: float(value) for name, value in stats.items()},
+        dropped=sample.dropped,
+        get_model=lambda: model,
+        collinear=collinear_terms(design, start.places),
+        base_terms=design.coding.base_terms,
+    )
 
 
 def _read_sigma(sigma: Any, sample: Sample) -> Any:

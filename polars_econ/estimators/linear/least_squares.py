@@ -24,7 +24,7 @@ from polars_econ.covariance.kinds import Vcov
 from polars_econ.covariance.scores import Covariance, Deferred, Regression, Scores, ratio
 from polars_econ.covariance.sparse_meat import sparse_meat
 from polars_econ.errors import EconError, after_dropping, listing, warn
-from polars_econ.estimators.estimate import Estimate, FittedEffect, Model, Predictor
+from polars_econ.estimators.estimate import Estimate, FittedEffect, Model, Predictor, weighting_of
 from polars_econ.expr.tree import ONE, Array, Expr, all_of, is_finite, sum_of, total
 from polars_econ.formula.coding import Column
 from polars_econ.formula.language import Formula
@@ -160,7 +160,13 @@ class LinearModel(Model):
         )
         restricted = summarise(model, estimate.errors.kind, estimate.method)
         notes = (*estimate.notes, f"Restricted: {text}.")
-        return replace(restricted, formula=estimate.formula, collinear=estimate.collinear, notes=notes)
+        return replace(
+            restricted,
+            formula=estimate.formula,
+            collinear=estimate.collinear,
+            weighting=estimate.weighting,
+            notes=notes,
+        )
 
 
 def known_rows(design: Design) -> Expr:
@@ -270,11 +276,8 @@ def fit_statistics(
     }
 
 
-def fit_notes(sample: Sample, ssr: float) -> tuple[str, ...]:
-    notes = ["The fit is exact: every residual is zero."] if ssr == 0 else []
-    if sample.weight is not ONE:
-        notes.append(f"Weights: {'frequency' if sample.is_frequency else 'analytic'}.")
-    return tuple(notes)
+def fit_notes(ssr: float) -> tuple[str, ...]:
+    return ("The fit is exact: every residual is zero.",) if ssr == 0 else ()
 
 
 def summarise(model: LinearModel, kind: Vcov, method: str, errors: Covariance | None = None) -> Estimate:
@@ -305,6 +308,7 @@ def summarise(model: LinearModel, kind: Vcov, method: str, errors: Covariance | 
         get_model=lambda: model,
         collinear=collinear_terms(design, model.places),
         absorbed={effect.key.name: effect.count for effect in sample.effects.all} if sample.effects else {},
-        notes=fit_notes(sample, model.ssr),
+        weighting=weighting_of(sample),
+        notes=fit_notes(model.ssr),
         base_terms=design.coding.base_terms,
     )

@@ -15,7 +15,7 @@ from polars_econ.absorb.space import build_space
 from polars_econ.aggregate.totals import totals
 from polars_econ.covariance.kinds import Vcov
 from polars_econ.errors import EconError, warn
-from polars_econ.estimators.estimate import Estimate, Predictor
+from polars_econ.estimators.estimate import Estimate, Predictor, weighting_of
 from polars_econ.estimators.linear.gls import plain_predictor
 from polars_econ.estimators.linear.least_squares import LinearModel, least_squares, outcome_variation, summarise
 from polars_econ.expr.tree import ONE, Array, coalesce, col, count_if, is_null, log, sqrt, sum_of, where
@@ -88,10 +88,8 @@ def prais(source: Source, formula: Formula, options: Options, kind: Vcov, method
         estimate,
         stats={**estimate.stats, "rho": rho, "iterations": iterations},
         collinear=tuple(column.name for column in design.coding.exogenous if column.name not in estimate.terms),
-        notes=(
-            "R² and sigma are those of the quasi-differenced rows.",
-            *["Weights: analytic."] * (sample.weight is not ONE),
-        ),
+        weighting=weighting_of(sample),
+        notes=("R² and sigma are those of the quasi-differenced rows.",),
     )
 
 

@@ -14,7 +14,7 @@ from polars_econ.covariance.compute import covariance
 from polars_econ.covariance.kinds import HAC, Vcov, columns_needed
 from polars_econ.covariance.scores import Scores
 from polars_econ.errors import EconError
-from polars_econ.estimators.estimate import Estimate, Model, Predictor
+from polars_econ.estimators.estimate import Estimate, Model, Predictor, weighting_of
 from polars_econ.estimators.linear.least_squares import LinearModel, collinear_terms, least_squares, summarise
 from polars_econ.estimators.panel import static_tests
 from polars_econ.estimators.panel.means import Means, prepare_means
@@ -148,9 +148,9 @@ class MeansModel(StaticModel):
 
     def estimate(self, kind: Vcov) -> Estimate:
         regression, sample = self._regression_for(kind), self.sample
-        notes = (f"Weights: {'frequency' if sample.is_frequency else 'analytic'}.",) * (sample.weight is not ONE)
         if self.name == "between":
-            return self._described(replace(summarise(regression, kind, _TITLES[self.name]), notes=notes))
+            of_means = summarise(regression, kind, _TITLES[self.name])
+            return self._described(replace(of_means, weighting=weighting_of(sample), notes=()))
         estimate = Estimate(
             method=_TITLES[self.name],
             formula=self.design.formula.text,
@@ -164,7 +164,7 @@ class MeansModel(StaticModel):
             dropped=sample.dropped,
             get_model=lambda: self,
             collinear=collinear_terms(self.design, regression.places),
-            notes=notes,
+            weighting=weighting_of(sample),
             base_terms=self.design.coding.base_terms,
         )
         return self._described(estimate)

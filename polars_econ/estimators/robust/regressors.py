@@ -16,9 +16,9 @@ from polars_econ.covariance.kinds import Cluster, Vcov
 from polars_econ.covariance.scores import Covariance, Scores
 from polars_econ.engines.base import provided
 from polars_econ.errors import EconError
-from polars_econ.estimators.estimate import Estimate, Model, Predictor
+from polars_econ.estimators.estimate import Estimate, Model, Predictor, weighting_of
 from polars_econ.estimators.linear.least_squares import LinearModel, collinear_terms, least_squares, outcome_variation
-from polars_econ.expr.tree import ONE, Array, Expr, sum_of
+from polars_econ.expr.tree import Array, Expr, sum_of
 from polars_econ.formula.language import Formula
 from polars_econ.numerics.matrices import whitener
 from polars_econ.numerics.orthogonal import solve_upper
@@ -109,7 +109,6 @@ class Regressors:
     def estimate(self, method: str, model: Model, theta: Array, errors: Covariance | None, stats: Mapping[str, Any],
                  notes: Sequence[str] = ()) -> Estimate:  # fmt: skip
         design, sample = self.ols.design, self.sample
-        weights = [f"Weights: {'frequency' if sample.is_frequency else 'analytic'}."] * (sample.weight is not ONE)
         return Estimate(
             method=method,
             formula=design.formula.text,
@@ -123,7 +122,8 @@ class Regressors:
             dropped=sample.dropped,
             get_model=lambda: model,
             collinear=collinear_terms(design, self.ols.places),
-            notes=(*notes, *weights),
+            weighting=weighting_of(sample),
+            notes=tuple(notes),
             base_terms=design.coding.base_terms,
         )
 
