@@ -15,13 +15,13 @@ from polars_econ.engines.base import Request
 from polars_econ.engines.session import session
 from polars_econ.errors import EconError, listing, warn
 from polars_econ.expr.tree import ONE, Expr, all_of, col, is_null, product
+from polars_econ.formula.advice.text_columns import check_category
 from polars_econ.formula.columns import Columns, label
 from polars_econ.formula.factors import Factor
 from polars_econ.formula.language import Formula
 from polars_econ.formula.limits import MAX_LEVELS, MAX_TERMS
 from polars_econ.formula.nesting import Groupings
 from polars_econ.formula.terms import Term, term_name
-from polars_econ.formula.text import check_category
 from polars_econ.plan.tables import Table, Values
 
 INTERCEPT = "Intercept"

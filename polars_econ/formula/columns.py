@@ -14,9 +14,9 @@ from polars_econ.engines.imported import declared_levels
 from polars_econ.engines.session import collect
 from polars_econ.errors import EconError, suggestion
 from polars_econ.expr.tree import TRUE, Expr, as_float, col, column_names, is_finite, is_null, lit, node, walk
-from polars_econ.formula.foreign import check_key_spelling
-from polars_econ.formula.headers import misread_header
-from polars_econ.formula.text import describe_text
+from polars_econ.formula.advice.csv_headers import misread_header
+from polars_econ.formula.advice.other_tools import check_key_spelling
+from polars_econ.formula.advice.text_columns import describe_text
 from polars_econ.plan.tables import Native, Source
 
 _PEEK_ROWS = 1000
@@ -139,7 +139,7 @@ class Columns:
             raise EconError(f"The expression {item} cannot be computed: {error}") from error
         if item.meta.is_column_selection():
             return [(name, col(name)) for name in outputs]
-        from polars_econ.formula.translate import translate
+        from polars_econ.formula.polars_exprs import translate
 
         if self.source.kind != "polars":
             return [(name, translate(item, self)) for name in outputs]

@@ -15,8 +15,8 @@ import polars as pl
 from polars_econ.errors import EconError, suggestion
 from polars_econ.expr.special import careful_log, norm_pdf
 from polars_econ.expr.tree import Expr, all_of, any_of, call, col, is_finite, is_null, lit, log, node, product, where
+from polars_econ.formula.advice.other_tools import naming_ours
 from polars_econ.formula.columns import Columns, is_text
-from polars_econ.formula.foreign import naming_ours
 from polars_econ.formula.limits import MAX_LAG
 from polars_econ.formula.syntax import Syntax, is_plain_value
 

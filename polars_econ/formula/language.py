@@ -9,9 +9,9 @@ from typing import Any
 
 from polars_econ.errors import EconError, listing, warn
 from polars_econ.expr.tree import Expr, col, column_names, walk
+from polars_econ.formula.advice.other_tools import naming_ours
 from polars_econ.formula.columns import Columns, Key, as_list
 from polars_econ.formula.factors import Factor, stored_factor
-from polars_econ.formula.foreign import naming_ours
 from polars_econ.formula.limits import MAX_EFFECTS, check_term_count
 from polars_econ.formula.syntax import NAME, check_nesting, split_outside_brackets
 from polars_econ.formula.terms import CONSTANT, Block, Term, parse_side, term_name, tokens_of, unique_terms

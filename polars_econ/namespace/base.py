@@ -16,9 +16,9 @@ from polars_econ.engines.session import session
 from polars_econ.engines.sources import open_source
 from polars_econ.errors import EconError, choice, suggestion, warn
 from polars_econ.estimators.estimate import Estimate
+from polars_econ.formula.advice.key_spellings import check_key_spellings
 from polars_econ.formula.columns import Columns, columns_read
 from polars_econ.formula.expressions import read_option
-from polars_econ.formula.key_spellings import check_key_spellings
 from polars_econ.formula.language import Formula, read_formula
 from polars_econ.namespace import foreign
 from polars_econ.plan.tables import Source

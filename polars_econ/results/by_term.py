@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from polars_econ.errors import EconError, listing, suggestion
 from polars_econ.estimators.estimate import Estimate
-from polars_econ.formula.foreign import remedy_for
+from polars_econ.formula.advice.other_tools import remedy_for
 from polars_econ.formula.term_names import TermIndex
 
 Value = TypeVar("Value")

@@ -30,8 +30,8 @@ from polars_econ.expr.tree import (
     sum_of,
     where,
 )
+from polars_econ.formula.advice.conversions import date_remedy
 from polars_econ.formula.columns import Columns, is_text, label
-from polars_econ.formula.conversions import date_remedy
 from polars_econ.plan.tables import RANK, Lagged, Native, Ranked, Table, Values
 from polars_econ.sample.row_order import check_row_order
 

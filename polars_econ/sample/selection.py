@@ -34,9 +34,9 @@ from polars_econ.expr.tree import (
     walk,
     where,
 )
+from polars_econ.formula.advice.text_columns import check_untidy_key, is_untidy
 from polars_econ.formula.columns import Columns, Key, label
 from polars_econ.formula.expressions import read_option
-from polars_econ.formula.text import check_untidy_key, is_untidy
 from polars_econ.plan.tables import Checked, Coded, Source, Stage, Table
 from polars_econ.sample.checksum import Checksum
 from polars_econ.sample.effects import Effects, count_effects

@@ -9,7 +9,7 @@ import pytest
 from support import close, same_fit
 
 import polars_econ as pe
-from polars_econ.formula import key_spellings as spellings
+from polars_econ.formula.advice import key_spellings as spellings
 
 READERS = {"polars": pl.scan_csv, "duckdb": lambda path: duckdb.connect().read_csv(str(path))}
 MODEL = {"formula": "y ~ lag(x) + g | firm", "entity": "id", "time": "day", "cluster": "state"}

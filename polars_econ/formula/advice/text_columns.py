@@ -10,8 +10,8 @@ import polars as pl
 from polars_econ.engines.session import collect
 from polars_econ.errors import EconError, warn
 from polars_econ.expr.tree import Expr, any_of, call, count, max_of, min_of
-from polars_econ.formula.conversions import MISSING_SPELLINGS, date_remedy, number_remedy
-from polars_econ.formula.key_spellings import warn_of_spellings
+from polars_econ.formula.advice.conversions import MISSING_SPELLINGS, date_remedy, number_remedy
+from polars_econ.formula.advice.key_spellings import warn_of_spellings
 from polars_econ.plan.tables import Table
 
 _PEEK_LEVELS = 1000
