@@ -8,11 +8,11 @@ import numpy as np
 
 from polars_econ.aggregate.products import gram
 from polars_econ.covariance.absorbed import warn_of_short_levels
-from polars_econ.covariance.cluster import clustered
-from polars_econ.covariance.hac import serial
+from polars_econ.covariance.cancellation import described, with_baseline
 from polars_econ.covariance.kinds import HAC, Cluster, Vcov
+from polars_econ.covariance.kinds.cluster import clustered
+from polars_econ.covariance.kinds.hac import serial
 from polars_econ.covariance.meats import meats
-from polars_econ.covariance.sandwiches import described, with_baseline
 from polars_econ.covariance.scores import Covariance, Scores, ratio, sandwich, scaled, shown
 from polars_econ.engines.session import session
 from polars_econ.errors import EconError

@@ -13,9 +13,9 @@ from scipy.linalg import block_diag
 
 from polars_econ.absorb.effect_leverage import effect_directions, nested_effects
 from polars_econ.aggregate.totals import pair_sums, symmetric
-from polars_econ.covariance.cluster import require_clusters
 from polars_econ.covariance.cluster_sums import cluster_sums
 from polars_econ.covariance.kinds import Cluster
+from polars_econ.covariance.kinds.cluster import require_clusters
 from polars_econ.covariance.leverage import FITTED_EXACTLY, regression_of
 from polars_econ.covariance.satterthwaite import matched_df
 from polars_econ.covariance.scores import Covariance, Regression, Scores, shown

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from polars import DataFrame
 
+from polars_econ.covariance.cancellation import cancelled, fits_single_clusters
 from polars_econ.covariance.compute import covariance
 from polars_econ.covariance.kinds import Cluster, Vcov
-from polars_econ.covariance.sandwiches import cancelled, fits_single_clusters
 from polars_econ.covariance.scores import Covariance, Scores
 from polars_econ.engines.session import session
 from polars_econ.errors import EconError, listing, warn

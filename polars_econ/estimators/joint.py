@@ -11,9 +11,9 @@ from scipy.linalg import block_diag
 
 from polars_econ.aggregate.totals import totals
 from polars_econ.covariance.absorbed import absorbed_factor
+from polars_econ.covariance.cancellation import mapped
 from polars_econ.covariance.compute import covariance
 from polars_econ.covariance.kinds import Vcov, columns_needed, corrects_leverage
-from polars_econ.covariance.sandwiches import mapped
 from polars_econ.covariance.scores import Covariance, Scores, shown
 from polars_econ.engines.session import session
 from polars_econ.errors import EconError, warn

@@ -7,7 +7,7 @@ from scipy import stats
 from support import Dense, close, dataset, same_fit, values
 
 import polars_econ as pe
-from polars_econ.covariance import hac
+from polars_econ.covariance.kinds import hac
 from polars_econ.covariance.scores import Deferred
 from polars_econ.engines.sql import duckdb as duckdb_engine
 from polars_econ.engines.sql.duckdb import DuckDBEngine

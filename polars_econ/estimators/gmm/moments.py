@@ -12,9 +12,9 @@ import numpy as np
 
 from polars_econ.aggregate.products import gram
 from polars_econ.aggregate.totals import cross, symmetric, totals
-from polars_econ.covariance.cluster import cluster_meat, require_clusters
-from polars_econ.covariance.hac import serial_meat
 from polars_econ.covariance.kinds import HAC, Cluster, Vcov
+from polars_econ.covariance.kinds.cluster import cluster_meat, require_clusters
+from polars_econ.covariance.kinds.hac import serial_meat
 from polars_econ.covariance.scores import Scores
 from polars_econ.errors import EconError
 from polars_econ.estimators.likelihood.objective import not_finite

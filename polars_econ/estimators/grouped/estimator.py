@@ -17,10 +17,10 @@ from polars_econ.absorb.space import check_sizes
 from polars_econ.aggregate.families import dummies
 from polars_econ.aggregate.products import gram, gram_with
 from polars_econ.aggregate.totals import Groups, totals
+from polars_econ.covariance.cancellation import of_group
 from polars_econ.covariance.compute import covariances
-from polars_econ.covariance.hac import serial_index
 from polars_econ.covariance.kinds import HAC, Cluster, Vcov
-from polars_econ.covariance.sandwiches import of_group
+from polars_econ.covariance.kinds.hac import serial_index
 from polars_econ.covariance.scores import Covariance, Scores, ratio, scaled
 from polars_econ.engines.session import collect, session
 from polars_econ.errors import DataError, EconError, EconWarning, listing, warn

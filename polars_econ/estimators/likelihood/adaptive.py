@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from polars_econ.aggregate.totals import sums
+from polars_econ.covariance.cancellation import mapped
 from polars_econ.covariance.compute import covariance
 from polars_econ.covariance.kinds import Vcov
-from polars_econ.covariance.sandwiches import mapped
 from polars_econ.covariance.scores import Covariance, Scores
 from polars_econ.errors import DataError, EconError, after_dropping, warn
 from polars_econ.estimators.estimate import Estimate, Model, Predictor

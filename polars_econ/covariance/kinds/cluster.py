@@ -8,9 +8,9 @@ from itertools import combinations
 
 import numpy as np
 
+from polars_econ.covariance.cancellation import described
 from polars_econ.covariance.kinds import Cluster
 from polars_econ.covariance.meats import meats
-from polars_econ.covariance.sandwiches import described
 from polars_econ.covariance.scores import Covariance, Scores, ratio, sandwich, scaled, shown
 from polars_econ.errors import EconError
 from polars_econ.expr.tree import Array, Expr

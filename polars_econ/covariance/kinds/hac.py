@@ -11,9 +11,9 @@ import numpy as np
 
 from polars_econ.aggregate.products import wide_sums
 from polars_econ.aggregate.totals import Groups, sums, totals
-from polars_econ.covariance.cluster import cluster_meat
+from polars_econ.covariance.cancellation import described
 from polars_econ.covariance.kinds import HAC
-from polars_econ.covariance.sandwiches import described
+from polars_econ.covariance.kinds.cluster import cluster_meat
 from polars_econ.covariance.scores import Covariance, Scores, ratio, sandwich, scaled, shown
 from polars_econ.engines.session import collect
 from polars_econ.errors import EconError, listing, warn
