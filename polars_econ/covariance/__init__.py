@@ -1,1 +1,4 @@
-"""Covariances. Each sees only scores and a bread."""
+"""Covariances: bread · meat · bread′, from a model's `Scores` and nothing else.
+
+`base` says what a kind must provide, `kinds/` has a file for each, and `compute` is the way in.
+"""

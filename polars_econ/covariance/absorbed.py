@@ -6,21 +6,16 @@ large enough to ignore it. Levels nested in a cluster cost nothing, since the cl
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 from polars_econ.absorb.projection import rank_of
-from polars_econ.covariance.kinds import Cluster, Vcov
+from polars_econ.covariance.base import Vcov
+from polars_econ.covariance.scores import Ways
 from polars_econ.errors import warn
-from polars_econ.expr.tree import Array, Expr
 from polars_econ.sample.effects import Effect, Effects
 from polars_econ.sample.selection import Sample
 
 #: Up to this many levels an observation, they are like any few terms: they move a standard error by 2.5% at most.
 _FEW_LEVELS = 0.05
 _MANY_LEVELS = 0.2
-
-#: Each cluster column's keys, and its number of clusters or a lower bound on that.
-Ways = Sequence[tuple[tuple[Expr, ...], Array | int]]
 
 
 def counted(levels: int, nobs: int) -> int:
@@ -44,7 +39,7 @@ def nested_rank(sample: Sample, rank: int, ways: Ways) -> int:
 
 
 def _ways(kind: Vcov, sample: Sample) -> Ways:
-    return [(sample.columns.key(text).exprs, 0) for text in kind.columns] if isinstance(kind, Cluster) else []
+    return [(sample.columns.key(text).exprs, 0) for text in kind.cluster_columns]
 
 
 def absorbed_factor(kind: Vcov, sample: Sample, rank: int) -> float:
@@ -58,7 +53,7 @@ def absorbed_factor(kind: Vcov, sample: Sample, rank: int) -> float:
 def warn_of_short_levels(kind: Vcov, sample: Sample) -> None:
     """For a likelihood's sandwich, whose residuals shrink by no one factor."""
     effects = sample.effects
-    if effects is None or kind in ("iid", "opg"):
+    if effects is None or kind.is_model_based:
         return
     most = _MANY_LEVELS * sample.nobs
     if sum(effect.count for effect in effects.all) < most:

@@ -1,4 +1,4 @@
-"""HC2 and HC3: each squared score is divided by 1 − h, or its square, for the row's leverage h."""
+"""The meat of HC2 and HC3: each squared score is divided by 1 − h, or its square, for the row's leverage h."""
 
 from __future__ import annotations
 
@@ -10,52 +10,63 @@ from polars_econ.absorb.quadratic_form import quadratic_form, wide_categories
 from polars_econ.aggregate.families import combination
 from polars_econ.aggregate.products import gram_with
 from polars_econ.aggregate.totals import totals
-from polars_econ.covariance.scores import Covariance, Regression, Scores, sandwich
+from polars_econ.covariance.scores import Regression, Scores
 from polars_econ.errors import EconError, warn
 from polars_econ.expr.tree import Array, Expr, sum_of, total, where
 
 #: Leverage this near to one is one: the row, or a direction of the cluster, is fitted exactly.
 FITTED_EXACTLY = 1e-9
+#: The terms' leverages sum to their number. So little of that sum on exactly fitted rows is rounding.
+_NEGLIGIBLE_LEVERAGE = 1e-6
 
 
-def regression_of(kind: str, scores: Scores) -> Regression:
+def leverage_meat(name: str, scores: Scores, *, squared: bool) -> Array:
+    """Σ s s′/(1 − h), or with (1 − h)². `name` is the covariance's, for messages."""
+    sample = scores.sample
+    from_terms, from_effects = _leverages(name, scores)
+    remainder = 1.0 - sample.precision * (from_terms + from_effects)
+    has_residual = remainder > FITTED_EXACTLY
+    inflation = where(has_residual, 1.0 / (remainder * remainder if squared else remainder), 0.0)
+    on_exact_rows = [sum_of(where(has_residual, 0.0, sample.weight * from_terms))]
+
+    if scores.sparse_meat:
+        meat = scores.sparse_meat.inflated(inflation)
+        lost = totals(sample.table, on_exact_rows)
+    else:
+        meat, lost = gram_with(sample.table, scores.columns, on_exact_rows, sample.repeats * inflation, scores.groups)
+
+    has_fit = scores.residual_df > 0  # a by= group may have too few rows
+    if (has_fit & (lost[..., 0] > _NEGLIGIBLE_LEVERAGE)).any():
+        warn(
+            f"Some rows have leverage 1, as when a dummy picks out one row. They add nothing to {name}, so the errors "
+            "of terms that rest on them are too small."
+        )
+    return meat
+
+
+def require_regression(name: str, scores: Scores) -> Regression:
     if scores.regression is None:
         raise EconError(
-            f"{kind} corrects for leverage, which only least squares and 2SLS have. Use vcov='HC1' or cluster= here."
+            f"{name} corrects for leverage, which only least squares and 2SLS have. Use vcov='HC1' or cluster= here."
         )
     return scores.regression
 
 
-def _leverage(kind: str, regression: Regression) -> tuple[Expr, Expr]:
+def _leverages(name: str, scores: Scores) -> tuple[Expr, Expr]:
+    """Each row's leverage from the terms and from the effects, for a unit of weight."""
+    if scores.least_squares and scores.least_squares.leverage:
+        return scores.least_squares.leverage()
+    regression = require_regression(name, scores)
     space = regression.space
-    of_effects = effect_leverage(space.working, kind, "Use vcov='HC1' or cluster=.")
-    return _of_terms(space.working, space.to_working @ regression.directions()), of_effects
+    from_effects = effect_leverage(space.working, purpose=name, remedy="Use vcov='HC1' or cluster=.")
+    return _squared_length(space.working, space.to_working @ regression.directions()), from_effects
 
 
-def _of_terms(projection: Projection, directions: Array) -> Expr:
-    """The sum of squares of the demeaned columns along each direction."""
-    if not wide_categories(projection.columns)[1]:
+def _squared_length(projection: Projection, directions: Array) -> Expr:
+    """The sum of squares of a row's demeaned columns along each direction."""
+    _, categories = wide_categories(projection.columns)
+    if not categories:
         columns = projection.demeaned()
-        return total(combination(columns, vector) ** 2.0 for vector in directions.T)
+        return total(combination(columns, direction) ** 2.0 for direction in directions.T)
     root = np.vstack([directions, *(-minor.coefficients @ directions for minor in projection.minors)])
     return quadratic_form(projection, [*projection.columns, *projection.dummies], root @ root.T)
-
-
-def leverage_corrected(kind: str, scores: Scores) -> Covariance:
-    sample = scores.sample
-    of_terms, of_effects = scores.leverage() if scores.leverage else _leverage(kind, regression_of(kind, scores))
-    left = 1.0 - sample.precision * (of_terms + of_effects)
-    is_free = left > FITTED_EXACTLY
-    inflation = where(is_free, 1.0 / (left if kind == "HC2" else left * left), 0.0)
-    unseen = [sum_of(where(is_free, 0.0, sample.weight * of_terms))]
-    if scores.sparse_meat:
-        meat, lost = scores.sparse_meat.inflated(inflation), totals(sample.table, unseen)
-    else:
-        meat, lost = gram_with(sample.table, scores.columns, unseen, sample.repeats * inflation, scores.groups)
-    if ((lost[..., 0] > 1e-6) & (scores.nobs > scores.rank)).any():  # a group with too few rows has no fit
-        warn(
-            f"Some rows have leverage 1, as when a dummy picks out one row. They add nothing to {kind}, so the errors "
-            "of terms that rest on them are too small."
-        )
-    description = f"heteroskedasticity-robust ({kind}), no factor beyond leverage"
-    return Covariance(kind, sandwich(scores.bread, meat), scores.degrees(scores.nobs - scores.rank), description)

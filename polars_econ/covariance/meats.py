@@ -4,26 +4,63 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from polars_econ.aggregate.products import gram_with
 from polars_econ.covariance.scores import Scores
+from polars_econ.errors import EconError
 from polars_econ.expr.tree import ONE, Array, Expr, count
+from polars_econ.plan.tables import Table
 
 
-def meats(models: Sequence[Scores], keys: tuple[Expr, ...] | None) -> tuple[list[Array], Array]:
-    """A meat for each model on one sample, and the number of rows, or of clusters on `keys`."""
-    sparse = [pair for scores in models if scores.sparse_meat and (pair := scores.sparse_meat(keys))]
-    if len(sparse) == len(models):
-        return [meat for meat, _ in sparse], np.asarray(sparse[0][1])
-    sample, groups = models[0].sample, models[0].groups
-    table = sample.table
-    if keys is None:
-        own, weight = [scores.columns for scores in models], sample.repeats
-    else:
-        table, own, weight = table.group(*groups.keys, *keys), [scores.summed(keys) for scores in models], ONE
-    columns = [column for summed in own for column in summed]
-    meat, found = gram_with(table, columns, [count()], weight, groups)
-    edges = pairwise([0, *accumulate(map(len, own))])
-    return [meat[..., start:end, start:end] for start, end in edges], found[..., 0]
+class Meats(NamedTuple):
+    """The meats of several models on one sample."""
+
+    by_model: list[Array]
+    #: How many rows or clusters were summed.
+    units: Array
+
+
+def row_meats(models: Sequence[Scores]) -> Meats:
+    sample = models[0].sample
+    if sparse := _sparse_meats(models, keys=None):
+        return sparse
+    return _in_one_scan(models, sample.table, [scores.columns for scores in models], weight=sample.repeats)
+
+
+def cluster_meats(models: Sequence[Scores], keys: tuple[Expr, ...]) -> Meats:
+    if sparse := _sparse_meats(models, keys):
+        return sparse
+    clusters = models[0].sample.table.group(*models[0].groups.keys, *keys)
+    return _in_one_scan(models, clusters, [scores.summed(keys) for scores in models], weight=ONE)
+
+
+def require_clusters(name: str, clusters: Array) -> None:
+    """One of several `by=` groups may have a single cluster: its factor is then NaN."""
+    if not np.ndim(clusters) and clusters < 2:
+        raise EconError(
+            f"{name!r} has only one cluster in the sample, and clustered errors need at least two. "
+            "Cluster on a finer column, or use vcov='HC1'."
+        )
+
+
+def _sparse_meats(models: Sequence[Scores], keys: tuple[Expr, ...] | None) -> Meats | None:
+    """None unless every model has a sparse way."""
+    meats = []
+    for scores in models:
+        sparse = scores.sparse_meat(keys) if scores.sparse_meat else None
+        if sparse is None:
+            return None
+        meat, units = sparse
+        meats.append(meat)
+    return Meats(meats, np.asarray(units))
+
+
+def _in_one_scan(models: Sequence[Scores], table: Table, blocks: Sequence[Sequence[Expr]], weight: Expr) -> Meats:
+    """Each model's meat is a diagonal block of the Gram matrix of all their columns."""
+    columns = [column for block in blocks for column in block]
+    products, counts = gram_with(table, columns, [count()], weight, models[0].groups)
+    edges = pairwise([0, *accumulate(map(len, blocks))])
+    return Meats([products[..., start:end, start:end] for start, end in edges], units=counts[..., 0])

@@ -13,14 +13,15 @@ from scipy.linalg import block_diag
 
 from polars_econ.absorb.effect_leverage import effect_directions, nested_effects
 from polars_econ.aggregate.totals import pair_sums, symmetric
+from polars_econ.covariance.base import Covariance, Vcov, shown
 from polars_econ.covariance.cluster_sums import cluster_sums
-from polars_econ.covariance.kinds import Cluster
-from polars_econ.covariance.kinds.cluster import require_clusters
-from polars_econ.covariance.leverage import FITTED_EXACTLY, regression_of
+from polars_econ.covariance.leverage import FITTED_EXACTLY, require_regression
+from polars_econ.covariance.meats import require_clusters
 from polars_econ.covariance.satterthwaite import matched_df
-from polars_econ.covariance.scores import Covariance, Regression, Scores, shown
+from polars_econ.covariance.scores import Regression, Scores
 from polars_econ.errors import EconError, warn
 from polars_econ.expr.tree import Array, Expr
+from polars_econ.formula.columns import Key
 from polars_econ.numerics.matrices import square_root, transpose, whitener
 from polars_econ.sample.selection import Sample
 
@@ -94,12 +95,12 @@ def _projector_sum(vectors: Array, weights: Array) -> Array:
     return np.tensordot(vectors * weights[:, None, :], vectors, ([0, 2], [0, 2]))
 
 
-def bias_reduced(kind: Cluster, scores: Scores) -> Covariance:
-    regression, key = regression_of(kind.kind, scores), scores.sample.columns.key(kind.columns[0])
-    refits = kind.kind == "CR3" and regression.is_instrumented
+def bias_reduced(kind: Vcov, name: str, key: Key, scores: Scores) -> Covariance:
+    regression = require_regression(name, scores)
+    refits = name == "CR3" and regression.is_instrumented
     if refits and not regression.instruments:
         raise EconError("CR3 is for least squares and 2SLS. Use kind='CR1' here.")
-    clusters = _Clusters(kind.kind, scores.sample, regression, key.exprs)
+    clusters = _Clusters(name, scores.sample, regression, key.exprs)
     size, count = clusters.fitted.shape[1], 0
     meat, lost = np.zeros((size, size)), np.zeros((size, size))
     for grams in clusters.grams():
@@ -108,7 +109,7 @@ def bias_reduced(kind: Cluster, scores: Scores) -> Covariance:
             adjusted = clusters.left_out(grams)
         else:
             rotated = ((grams @ clusters.residual @ clusters.fitted)[:, None] @ vectors)[:, 0]
-            scale = np.where(values < 1, 1 - values, np.inf) ** (-0.5 if kind.kind == "CR2" else -1.0)
+            scale = np.where(values < 1, 1 - values, np.inf) ** (-0.5 if name == "CR2" else -1.0)
             adjusted = (vectors @ (rotated * scale)[..., None])[..., 0]
         meat += adjusted.T @ adjusted
         lost += _projector_sum(vectors, values == 1)
@@ -118,15 +119,15 @@ def bias_reduced(kind: Cluster, scores: Scores) -> Covariance:
     if resting := int((np.sum(to_terms @ lost * to_terms, axis=1) > 1e-6 * np.square(to_terms).sum(axis=1)).sum()):
         warn(
             f"{resting} of the terms cannot be estimated without some one cluster of {key.name!r}, as when a dummy "
-            f"picks out a cluster or only one is treated. Their {kind.kind} errors are too small; the others' stand."
+            f"picks out a cluster or only one is treated. Their {name} errors are too small; the others' stand."
         )
     root, df = to_terms @ square_root(meat), scores.degrees(count - 1)
-    description = f"clustered ({kind.kind}) by {key.name} ({count:,})"
-    if kind.kind == "CR3":
+    description = f"clustered ({name}) by {key.name} ({count:,})"
+    if name == "CR3":
         factor = (count - 1) / count
         return Covariance(kind, root * factor**0.5, df, f"{description}, (G−1)/G = {shown(factor)}", count - 1)
     description += ", Bell–McCaffrey"
-    if not scores.is_least_squares:
+    if not scores.uses_t:
         return Covariance(kind, root, df, description, count - 1)
     degrees = _Degrees(clusters, np.eye(size) - lost)
     term_df = degrees.each(np.eye(len(to_terms)))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from polars_econ.covariance.scores import Covariance
+from polars_econ.covariance.base import Covariance
 from polars_econ.errors import EconError
 from polars_econ.expr.tree import Array
 from polars_econ.numerics.inference import Test, chi2_test, f_test, wald_statistic

@@ -52,14 +52,14 @@ def wild_bootstrap(estimate: Estimate, contrast: Array, distance: float, null: s
     check_level(level)
     model = with_residuals(estimate, "wild_bootstrap", hint="With instruments, use test.anderson_rubin().")
     kind, direction = estimate.errors.kind, contrast @ model.influence
-    if not isinstance(kind, Cluster) or len(kind.columns) > 1:
+    if len(kind.cluster_columns) != 1:
         raise EconError("wild_bootstrap() resamples one column's clusters. Fit with cluster='g', or use with_vcov().")
     length = float(np.linalg.norm(direction))
     if length <= 1e-12 * np.linalg.norm(np.abs(contrast) @ np.abs(model.influence)):
         raise EconError(f"{null!r} is already fixed by the fit's restrictions, so it cannot be tested.")
-    errors = estimate.errors if kind.kind == "CR1" else covariance(Cluster(*kind.columns), model.scores())
+    errors = estimate.errors if kind.is_plain_sandwich else covariance(Cluster(*kind.cluster_columns), model.scores())
     clusters = int(errors.max_rank) + 1
-    sums = _ClusterSums(model, model.sample.columns.key(kind.columns[0]).exprs, direction / length, clusters)
+    sums = _ClusterSums(model, model.sample.columns.key(kind.cluster_columns[0]).exprs, direction / length, clusters)
     error = length * sums.error
     is_complete = clusters * math.log2(len(support)) < 64 and len(support) ** clusters <= reps
     reps = len(support) ** clusters if is_complete else reps

@@ -44,7 +44,7 @@ def hausman(consistent: Estimate, efficient: Estimate) -> Test:
             "V_consistent − V_efficient is not positive semi-definite, so Hausman's statistic is not reliably χ². "
             "Check the order of the fits, or test their difference with pe.joint(), wu_hausman() or mundlak()."
         )
-    elif efficient.errors.kind not in ("iid", "opg") and np.isfinite(efficient.errors.df):
+    elif not efficient.errors.kind.is_model_based and np.isfinite(efficient.errors.df):
         warn(
             "Least squares is not efficient under the dependence that robust errors allow, so Hausman's statistic is "
             "not χ² here. Test the difference with pe.joint(), wu_hausman() or mundlak()."

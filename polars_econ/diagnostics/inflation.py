@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from polars_econ.aggregate.totals import totals
-from polars_econ.covariance.kinds.cluster import require_clusters
+from polars_econ.covariance.meats import require_clusters
 from polars_econ.diagnostics.residuals import linear_model, pearson, with_residuals
 from polars_econ.engines.session import session
 from polars_econ.errors import EconError

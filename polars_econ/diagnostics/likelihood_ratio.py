@@ -72,7 +72,7 @@ def lr_test(full: Estimate, restricted: Estimate) -> Test:
             "local maximum. Start the full model from the restricted estimates."
         )
     _warn_of_differences(full, restricted)
-    if full.covariance and full.covariance.kind not in ("iid", "opg"):
+    if full.covariance and not full.covariance.kind.is_model_based:
         warn("The likelihood ratio is χ² only for a correct density and independent rows. wald() uses the fit's vcov.")
     factor = _bartlett_factor(full, df)
     name = "Likelihood-ratio test" + f" (times {factor:.4g} for the absorbed levels)" * (factor != 1)

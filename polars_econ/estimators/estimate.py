@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 from polars import DataFrame
 
+from polars_econ.covariance.base import Covariance
 from polars_econ.covariance.cancellation import cancelled, fits_single_clusters
 from polars_econ.covariance.compute import covariance
-from polars_econ.covariance.kinds import Cluster, Vcov
-from polars_econ.covariance.scores import Covariance, Scores
+from polars_econ.covariance.kinds import Vcov
+from polars_econ.covariance.scores import Scores
 from polars_econ.engines.session import session
 from polars_econ.errors import EconError, listing, warn
 from polars_econ.expr.tree import ONE, TRUE, Array, Expr, param
@@ -248,11 +249,7 @@ def too_little_variance(terms: Iterable[str]) -> str:
 
 
 def no_variance(terms: Iterable[str], kind: Vcov) -> str:
-    unit = "cluster" if isinstance(kind, Cluster) else "group" if getattr(kind, "group", None) else "period"
-    may_clip = len(kind.columns) > 1 if isinstance(kind, Cluster) else getattr(kind, "kernel", "") == "truncated"
     return (
         f"standard errors of {listing(terms)} are zero but for rounding, so their tests and intervals mean nothing. "
-        f"Scores cancel within each {unit} when the terms pick out single {unit}s"
-        f"{', and a negative variance is clipped to zero' * may_clip}. "
-        "Absorb any such dummies, or use another covariance, such as vcov='HC1'."
+        f"{kind.why_no_variance()}. Absorb any such dummies, or use another covariance, such as vcov='HC1'."
     )

@@ -11,10 +11,10 @@ from scipy.linalg import block_diag
 
 from polars_econ.aggregate.totals import totals
 from polars_econ.covariance.absorbed import absorbed_factor
-from polars_econ.covariance.cancellation import mapped
+from polars_econ.covariance.base import Covariance, shown
 from polars_econ.covariance.compute import covariance
-from polars_econ.covariance.kinds import Vcov, columns_needed, corrects_leverage
-from polars_econ.covariance.scores import Covariance, Scores, shown
+from polars_econ.covariance.kinds import Vcov
+from polars_econ.covariance.scores import Scores
 from polars_econ.engines.session import session
 from polars_econ.errors import EconError, warn
 from polars_econ.estimators.estimate import Estimate, Model
@@ -42,7 +42,7 @@ class JointModel(Model):
     def covariance(self, kind: Vcov) -> Covariance:
         """Each fit's block is scaled for the levels that it absorbed."""
         errors = covariance(kind, self.stacked)
-        if getattr(kind, "adjust", True) in (False, "none", "groups"):
+        if kind.waives_rank:
             return errors
         factors = [absorbed_factor(kind, member.scores.sample, member.absorbed_rank) for member in self.members]
         if max(factors) == 1:
@@ -54,7 +54,7 @@ class JointModel(Model):
             )
         scales = np.repeat(np.sqrt(factors), [len(member.scores.bread) for member in self.members])
         each = ", ".join(f"{member.name} {shown(factor)}" for member, factor in zip(self.members, factors, strict=True))
-        scaled = mapped(errors, lambda root: root * scales[:, None])
+        scaled = errors.mapped(lambda root: root * scales[:, None])
         return replace(scaled, description=f"{errors.description}; N/(N−A) for absorbed levels: {each}")
 
 
@@ -68,7 +68,7 @@ class _Member(NamedTuple):
 
 
 def _require_robust(kind: Vcov) -> None:
-    if kind in ("iid", "opg") or corrects_leverage(kind):
+    if not kind.is_plain_sandwich:
         raise EconError("A joint covariance is a plain sandwich. Use vcov='HC0', 'HC1', cluster= or pe.HAC(...).")
 
 
@@ -141,7 +141,7 @@ def joint(estimates: Mapping[str, Estimate], kind: Vcov) -> Estimate:
     with session(source) as engine:
         members = [_member(name, estimate) for name, estimate in estimates.items()]
         sample = _union(members)
-        if needed := columns_needed(kind, sample.columns):
+        if needed := kind.required_columns(sample.columns):
             sample.require({}, [col(name) for name in needed])
         parts = [member.scores for member in members]
         roots = [scores.classical for scores in parts if scores.classical is not None]

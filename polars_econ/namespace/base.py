@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypedDict
 import polars as pl
 
 from polars_econ.absorb.feasibility import require_enough_rows
-from polars_econ.covariance.kinds import HAC, Vcov, columns_needed, read_vcov, with_separate_columns
+from polars_econ.covariance.kinds import Vcov, VcovLike, read_vcov
 from polars_econ.engines.base import Engine
 from polars_econ.engines.session import session
 from polars_econ.engines.sources import open_source
@@ -31,7 +31,7 @@ from polars_econ.sample.steps import step_fault
 class Shared(TypedDict, total=False):
     """The shared keywords, for methods that name `entity` and `time` themselves."""
 
-    vcov: Vcov | None
+    vcov: VcovLike | None
     cluster: str | Sequence[str] | None
     weights: str | pl.Expr | None
     weights_type: str
@@ -114,7 +114,7 @@ class Methods:
             ours = f" Use {foreign.ESTIMATORS[name]}." if name in foreign.ESTIMATORS else ""
             raise AttributeError(f"econ has no method {name!r}.{ours}", name=name, obj=self)
 
-    def _call(self, method: str, given: Mapping[str, Any], default_vcov: Vcov = "iid",
+    def _call(self, method: str, given: Mapping[str, Any], default_vcov: VcovLike = "iid",
               refused: Mapping[str, str] | None = None) -> Call:  # fmt: skip
         """`refused` maps the shared keywords that make no sense for this method to the reason."""
         for name, value in given.items():
@@ -131,22 +131,22 @@ class Methods:
                 raise EconError(f"{method}() does not take {name}=: {refused[name]}")
         source = open_source(self._data, given.get("engine"))
         columns = Columns(source)
-        vcov = with_separate_columns(read_vcov(given.get("vcov"), given.get("cluster"), default_vcov), columns)
+        vcov = read_vcov(given.get("vcov"), given.get("cluster"), default_vcov).resolved(columns)
         frequency = (
             choice("weights_type", given.get("weights_type", "analytic"), ["analytic", "frequency"]) == "frequency"
         )
         if frequency and given.get("weights") is None:
             raise EconError("weights_type='frequency' needs weights= too.")
         entity, time = given.get("entity"), given.get("time")
-        if time is None and isinstance(vcov, HAC):
-            time = vcov.time
+        if time is None and vcov.time_column is not None:
+            time = vcov.time_column
         if time is not None:
             columns.dtype(time)
         options = Options(
             weights=given.get("weights"),
             frequency=frequency,
             index=PanelIndex(() if entity is None else columns.key(entity).columns, time, given.get("every")),
-            keys=columns_needed(vcov, columns),
+            keys=vcov.required_columns(columns),
             keep_singletons=choice("singletons", given.get("singletons", "drop"), ["drop", "keep"]) == "keep",
         )
         return Call(source, options, vcov)

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from polars_econ.covariance.kinds import Vcov, read_vcov, with_separate_columns
+from polars_econ.covariance.kinds import VcovLike, read_vcov
 from polars_econ.errors import EconError
 from polars_econ.numerics.inference import Test
 from polars_econ.report.fit import Fit, estimate_of
 
 
-def joint(fits: Mapping[str, Fit], vcov: Vcov | None = None, *, cluster: str | Sequence[str] | None = None) -> Fit:
+def joint(fits: Mapping[str, Fit], vcov: VcovLike | None = None, *, cluster: str | Sequence[str] | None = None) -> Fit:
     """One fit with the terms of several on the same source, named `name.term`, and their cross-covariances.
 
     Each fit's influence B·s is stacked, with zeros outside its own sample, and `vcov` (default `"HC0"`) is applied.
@@ -26,7 +26,7 @@ def joint(fits: Mapping[str, Fit], vcov: Vcov | None = None, *, cluster: str | S
         raise EconError("joint() takes fits by name, as in pe.joint({'a': fit_a, 'b': fit_b}).")
     estimates = {str(name): estimate_of(fit) for name, fit in fits.items()}
     columns = next(iter(estimates.values())).model.sample.columns
-    return Fit(stack(estimates, with_separate_columns(read_vcov(vcov, cluster, "HC0"), columns)))
+    return Fit(stack(estimates, read_vcov(vcov, cluster, "HC0").resolved(columns)))
 
 
 def hausman(consistent: Fit, efficient: Fit) -> Test:

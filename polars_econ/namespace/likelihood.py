@@ -8,7 +8,7 @@ from typing import Any, Unpack
 
 import polars as pl
 
-from polars_econ.covariance.kinds import Vcov
+from polars_econ.covariance.kinds import VcovLike
 from polars_econ.errors import EconError, choice
 from polars_econ.formula.columns import columns_read
 from polars_econ.formula.expressions import read_option
@@ -24,7 +24,7 @@ RowExpressions = Callable[[dict[str, Any]], pl.Expr | Sequence[pl.Expr]]
 
 
 class LikelihoodMethods(Methods):
-    def _parametric_call(self, method: str, model: Any, options: Common, default_vcov: Vcov = "iid") -> Call:
+    def _parametric_call(self, method: str, model: Any, options: Common, default_vcov: VcovLike = "iid") -> Call:
         call = self._call(method, options, default_vcov, refused={"singletons": "it absorbs no effects."})
         if not callable(model):
             return call

@@ -8,7 +8,6 @@ from typing import Any, Unpack, overload
 
 import polars as pl
 
-from polars_econ.covariance.kinds import HAC
 from polars_econ.estimators.grouped.estimator import Fitter, fit_groups
 from polars_econ.estimators.linear.least_squares import ols
 from polars_econ.namespace.base import Common, Methods
@@ -72,7 +71,7 @@ class LinearMethods(Methods):
 
             fitter = two_stage
         if key is None:
-            many_passes = bool(model.endogenous) or isinstance(call.vcov, HAC)
+            many_passes = bool(model.endogenous) or call.vcov.uses_periods
             return replace(call, options=replace(call.options, many_passes=many_passes)).fit(fitter, model)
         with call.session() as engine:
             return Fits(

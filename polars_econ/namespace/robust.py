@@ -11,7 +11,6 @@ import numpy as np
 import polars as pl
 
 from polars_econ.aggregate.totals import Groups
-from polars_econ.covariance.kinds import Cluster
 from polars_econ.errors import EconError, choice, whole_number
 from polars_econ.estimators.grouped.estimator import GroupEstimates
 from polars_econ.expr.tree import column_names
@@ -201,11 +200,11 @@ class RobustMethods(Methods):
         call = self._call(method, options, refused=_NO_EFFECTS | {"vcov": NO_ERRORS})
         if penalty is not None:
             penalty = _number("penalty", penalty, "of at least 0", 0, closed=True)
-            if whole_number("cv", cv, 2) != _FOLDS or seed is not None or isinstance(call.vcov, Cluster):
+            if whole_number("cv", cv, 2) != _FOLDS or seed is not None or call.vcov.cluster_columns:
                 raise EconError(
                     "cv=, seed= and cluster= shape the folds that choose a penalty. Drop them, or penalty=."
                 )
-        if isinstance(call.vcov, Cluster) and len(call.vcov.columns) > 1:
+        if len(call.vcov.cluster_columns) > 1:
             raise EconError("Folds can follow only one cluster column. Choose one, or write 'a^b' for their pairs.")
         seed = 0 if seed is None else whole_number("seed", seed)
         settings = Penalty(penalty, l1_ratio, whole_number("cv", cv, 2), seed)

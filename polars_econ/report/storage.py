@@ -7,15 +7,14 @@ import json
 import os
 import re
 from collections.abc import Iterator
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
 import numpy as np
 
-from polars_econ.covariance.kinds import HAC, Cluster, Vcov
-from polars_econ.covariance.scores import Covariance
+from polars_econ.covariance.base import Covariance
+from polars_econ.covariance.kinds import load_vcov
 from polars_econ.errors import DataError, EconError, file_path
 from polars_econ.estimators.estimate import Estimate, Model
 from polars_econ.report.stored_predictor import read_predictor, write_predictor
@@ -141,9 +140,8 @@ def _read_notes(stored: list[str]) -> tuple[str, tuple[str, ...]]:
 
 
 def _write_covariance(errors: Covariance) -> dict[str, Any]:
-    kind = errors.kind if isinstance(errors.kind, str) else {type(errors.kind).__name__: asdict(errors.kind)}
     return {
-        "kind": kind,
+        "kind": errors.kind.saved(),
         **{name: getattr(errors, name) for name in ("root", "df", "description", "max_rank", "term_df")},
     }
 
@@ -152,12 +150,4 @@ def _read_covariance(stored: dict[str, Any], terms: int) -> Covariance:
     root = np.array(stored["root"], dtype=float).reshape(terms, -1 if terms else 0)
     term_df = None if stored["term_df"] is None else np.array(stored["term_df"], dtype=float)
     df = np.array(stored["df"], dtype=float)
-    return Covariance(_read_kind(stored["kind"]), root, df, stored["description"], stored["max_rank"], term_df=term_df)
-
-
-def _read_kind(kind: Any) -> Vcov:
-    if isinstance(kind, str):
-        return kind
-    if "HAC" in kind:
-        return HAC(**kind["HAC"])
-    return Cluster(kind["Cluster"]["columns"], kind=kind["Cluster"]["kind"], adjust=kind["Cluster"]["adjust"])
+    return Covariance(load_vcov(stored["kind"]), root, df, stored["description"], stored["max_rank"], term_df=term_df)

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_econ.covariance.kinds import HAC, Cluster
 from polars_econ.errors import EconError, choice, suggestion, warn, whole_number
 from polars_econ.estimators.estimate import Estimate
 from polars_econ.formula.coding import INTERCEPT
@@ -213,19 +212,13 @@ def _estimate(row: Mapping[str, Any], thresholds: Sequence[float], digits: int) 
 def errors_label(estimate: Estimate, label: Any = str) -> str:
     if estimate.covariance is None:
         return ""
-    kind = estimate.covariance.kind
-    if isinstance(kind, Cluster):
-        return f"by {', '.join(map(label, kind.columns))}" + f" ({kind.kind})" * (kind.kind != "CR1")
-    if isinstance(kind, HAC):
-        name = "Driscoll–Kraay" if estimate.covariance.description.startswith("Driscoll") else "HAC"
-        return name + f" ({kind.lags})" * (kind.lags is not None)
-    return kind
+    return estimate.covariance.kind.label(estimate.covariance, label)
 
 
 def cluster_count(estimate: Estimate) -> int | None:
     """The number of clusters; with several cluster columns, the smallest."""
     errors = estimate.covariance
-    if errors is None or not isinstance(errors.kind, Cluster) or math.isinf(errors.max_rank):
+    if errors is None or not errors.kind.cluster_columns or math.isinf(errors.max_rank):
         return None
     return int(errors.max_rank) + 1
 

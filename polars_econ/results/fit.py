@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import polars as pl
 
-from polars_econ.covariance.kinds import Vcov, columns_needed, read_vcov, with_separate_columns
+from polars_econ.covariance.kinds import VcovLike, read_vcov
 from polars_econ.engines.session import session
 from polars_econ.errors import EconError, warn
 from polars_econ.estimators.estimate import Estimate
@@ -160,7 +160,7 @@ class Results:
         with estimate.open_model() as model:
             return type(self)(model.restrict(estimate, found.matrix, target, found.text).reviewed())
 
-    def with_vcov(self, vcov: Vcov | None = None, *, cluster: str | Sequence[str] | None = None) -> Self:
+    def with_vcov(self, vcov: VcovLike | None = None, *, cluster: str | Sequence[str] | None = None) -> Self:
         """The same estimates with another covariance. It scans the source again, and checks that it is unchanged.
 
         >>> fit = grunfeld.econ.reg("inv ~ value + capital")
@@ -168,9 +168,9 @@ class Results:
         0.0159
         """
         kind, model = read_vcov(vcov, cluster, None), self._estimate.model
-        kind = with_separate_columns(kind, model.sample.columns)
+        kind = kind.resolved(model.sample.columns)
         with session(model.sample.source) as engine:
-            if needed := columns_needed(kind, model.sample.columns):
+            if needed := kind.required_columns(model.sample.columns):
                 model.sample.require({}, [col(name) for name in needed])
             estimate = model.with_vcov(self._estimate, kind).reviewed()
             return type(self)(replace(estimate, queries=(*self._estimate.queries, *engine.log())))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import polars as pl
 
-from polars_econ.covariance.scores import Covariance
+from polars_econ.covariance.base import Covariance
 from polars_econ.engines.base import provided
 from polars_econ.engines.session import collect
 from polars_econ.errors import EconError, warn

@@ -13,7 +13,7 @@ from polars_econ.absorb.projection import project
 from polars_econ.aggregate.families import combination
 from polars_econ.aggregate.totals import sums
 from polars_econ.covariance.compute import covariance
-from polars_econ.covariance.kinds import Vcov, corrects_leverage
+from polars_econ.covariance.kinds import Vcov
 from polars_econ.covariance.scores import Scores
 from polars_econ.errors import DataError, EconError, after_dropping, listing, warn
 from polars_econ.estimators.estimate import INDEX, Estimate, Model, Predictor, weighting_of
@@ -23,7 +23,6 @@ from polars_econ.estimators.glm.newton import Converged, Newton, Problem, Separa
 from polars_econ.estimators.glm.separation import Sieve
 from polars_econ.estimators.likelihood.information_matrix import information_matrix, require_testable
 from polars_econ.estimators.likelihood.objective import (
-    MODEL_BASED,
     information_criteria,
     misweighted_notes,
     require_rows,
@@ -120,9 +119,9 @@ class GlmModel(Model):
 
 
 def _require_covariance(kind: Vcov, formula: Formula) -> None:
-    if corrects_leverage(kind):
+    if kind.corrects_leverage:
         raise EconError("HC2, HC3, CR2 and CR3 are for least squares. Use vcov='HC1' or cluster= here.")
-    if kind == "opg" and formula.effects:
+    if kind.is_outer_product and formula.effects:
         raise EconError("vcov='opg' needs the scores of every absorbed level. Use 'iid', 'HC1' or cluster=.")
 
 
@@ -238,7 +237,7 @@ def _variance_notes(model: GlmModel, kind: Vcov, has_fractions: bool, deviance: 
     sample, name = model.sample, model.design.outcome.name
     dispersion = deviance / (sample.nobs - model.rank)
     # With analytic weights a fraction may be a rate, and `misweighted_notes` judges the errors.
-    if kind not in MODEL_BASED or isinstance(model.problem.family, Binary) or sample.precision is not ONE:
+    if not kind.is_model_based or isinstance(model.problem.family, Binary) or sample.precision is not ONE:
         return ["The outcome is not a count, so only robust or clustered errors are valid."] if has_fractions else []
     if has_fractions:
         cause = f"{name!r} is not a count, so they depend on its units"

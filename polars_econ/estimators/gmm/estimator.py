@@ -36,7 +36,7 @@ class MomentModel(Model):
     def scores(self, kind: Vcov | None = None) -> Scores:
         """The iid covariance costs a scan, so it is there only if `kind` asks for it."""
         solved, classical = self.solved, None
-        if kind == "iid":
+        if kind is not None and kind.is_iid:
             classical = solved.influence @ square_root(solved.moments.covariance(kind, solved.optimum.coef))
         to_terms = -solved.optimum.to_terms @ (solved.root @ solved.at.slopes).T @ solved.root
         columns = solved.moments.expand(solved.optimum.coef).values

@@ -5,16 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
 from polars_econ.aggregate.products import gram
 from polars_econ.aggregate.totals import cross, symmetric, totals
-from polars_econ.covariance.kinds import HAC, Cluster, Vcov
-from polars_econ.covariance.kinds.cluster import cluster_meat, require_clusters
-from polars_econ.covariance.kinds.hac import serial_meat
+from polars_econ.covariance.kinds import Vcov
 from polars_econ.covariance.scores import Scores
 from polars_econ.errors import EconError
 from polars_econ.estimators.likelihood.objective import not_finite
@@ -80,7 +77,7 @@ class Moments:
 
     def covariance(self, kind: Vcov, theta: Array) -> Array:
         """Of the summed moments: uncentred, and with no factor."""
-        if kind != "iid":
+        if not kind.is_iid:
             return meat(self.sample, kind, self.expand(theta).values)
         sample = self.sample
         errors = gram(sample.table, self.function.expand(theta).values, sample.weight)
@@ -105,22 +102,12 @@ def inverse_root(matrix: Array) -> Array | None:
 
 def meat(sample: Sample, kind: Vcov, columns: Sequence[Expr]) -> Array:
     """The covariance of the columns' sums, with no factor. It is bilinear in them, so nothing is clipped."""
-    scores = Scores(sample, columns, np.eye(len(columns)))
-    if isinstance(kind, HAC):
-        return serial_meat(kind, scores).meat
-    if not isinstance(kind, Cluster):
-        return gram(sample.table, columns, sample.repeats)
-    ways, found = [sample.columns.key(text) for text in kind.columns], np.zeros(scores.bread.shape)
-    for subset in (subset for size in range(len(ways)) for subset in combinations(ways, size + 1)):
-        part, _, clusters = cluster_meat(scores, tuple(key for way in subset for key in way.exprs))
-        require_clusters(subset[0].name, clusters)
-        found += part if len(subset) % 2 else -part
-    return found
+    return kind.meat(Scores(sample, columns, bread=np.eye(len(columns))))
 
 
 def meat_against(sample: Sample, kind: Vcov, columns: Sequence[Expr], other: Expr) -> Array:
     """The covariance of each column's sum with that of `other`."""
-    if isinstance(kind, str):
+    if kind.assumes_independence:
         return cross(sample.table, columns, [sample.repeats * other])[:, 0]
     pieces = [columns[start : start + _COLUMNS_A_SCAN] for start in range(0, len(columns), _COLUMNS_A_SCAN)]
     return np.concatenate([meat(sample, kind, [other, *piece])[0, 1:] for piece in pieces])

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from polars_econ.aggregate.totals import sums
-from polars_econ.covariance.kinds import Vcov, corrects_leverage, unadjusted
+from polars_econ.covariance.kinds import HC0, Vcov
 from polars_econ.errors import DataError, EconError, choice
 from polars_econ.estimators.gmm.moments import Moments, Summary
 from polars_econ.estimators.gmm.objectives import Tilting, carrier, continuously_updated, fixed_weight
@@ -63,7 +63,9 @@ class Solved:
 
     @property
     def stats(self) -> dict[str, float]:
-        is_efficient = self.method != "onestep" and (self.method not in TILTED or self.kind in ("HC0", "HC1"))
+        is_efficient = self.method != "onestep" and (
+            self.method not in TILTED or (self.kind.is_plain_sandwich and self.kind.assumes_independence)
+        )
         found = {"hansen_j": self.objective} if self.surplus and is_efficient else {}
         return {**found, "n_moments": self.moments.count, "iterations": self.rounds or self.optimum.evaluations}
 
@@ -78,7 +80,7 @@ class Solved:
     def hansen_j(self, kind: Vcov) -> Test:
         """Where the weight is not efficient under `kind`, the part of the moments that no parameter can move."""
         df, statistic = self._df(), self.objective
-        if self.method == "onestep" or unadjusted(kind) != unadjusted("HC0" if self.method in TILTED else self.kind):
+        if self.method == "onestep" or kind.unadjusted() != (HC0 if self.method in TILTED else self.kind.unadjusted()):
             root = self.moments.efficient_root(kind, self.optimum.coef)
             statistic = np.square(residual_of(root @ self.at.moments, root @ self.at.slopes)).sum()
         return chi2_test("Hansen's J test", statistic, df, _NULL)
@@ -91,7 +93,7 @@ class Solved:
         form, sample = choice("kind", form, ["lr", "lm", "j"]), self.moments.sample
         if self.method not in TILTED:
             raise EconError("overidentification() is for method='el' and method='et'. Use hansen_j() here.")
-        if not isinstance(kind, str):
+        if not kind.assumes_independence:
             raise EconError("These tests assume independent rows. hansen_j() allows for clusters and HAC.")
         df, index = self._df(), self._index()
         row = {"lr": 2.0 * carrier(self.method, index, sample.nobs).value, "lm": index * index}.get(form)
@@ -106,7 +108,7 @@ class Solved:
 
 
 def require_sandwich(kind: Vcov) -> None:
-    if kind == "opg" or corrects_leverage(kind):
+    if kind.is_outer_product or kind.corrects_leverage:
         raise EconError("Moment estimators take vcov='HC0', 'HC1', 'iid', cluster= with kind='CR1', or pe.HAC(...).")
 
 
@@ -173,7 +175,7 @@ def solve(moments: Moments, method: str, kind: Vcov, start: Array, bounds: Bound
         raise EconError(
             f"{moments.count} moments cannot identify {len(start)} parameters. Add moments or instruments=."
         )
-    if method == "cue" and kind == "iid" and len(moments.instruments) > 1:
+    if method == "cue" and kind.is_iid and len(moments.instruments) > 1:
         raise EconError(
             "method='cue' needs a robust weight: use vcov='HC0', cluster= or pe.HAC(...), or iv()'s 'liml'."
         )
@@ -186,7 +188,7 @@ def solve(moments: Moments, method: str, kind: Vcov, start: Array, bounds: Bound
         at = _summary(moments, optimum.coef, optimum.directions)
         _require_solved(moments, at, optimum)
         return Solved(moments, method, kind, optimum, root, at, np.zeros(moments.count))
-    weight_kind = "HC0" if method in TILTED else kind
+    weight_kind = HC0 if method in TILTED else kind
     while method != "onestep":
         before, root = optimum.coef, moments.efficient_root(weight_kind, optimum.coef)
         optimum, rounds = _minimise(moments, root, before, bounds), rounds + 1

@@ -17,11 +17,11 @@ from polars_econ.absorb.space import check_sizes
 from polars_econ.aggregate.families import dummies
 from polars_econ.aggregate.products import gram, gram_with
 from polars_econ.aggregate.totals import Groups, totals
-from polars_econ.covariance.cancellation import of_group
+from polars_econ.covariance.base import Covariance
 from polars_econ.covariance.compute import covariances
-from polars_econ.covariance.kinds import HAC, Cluster, Vcov
-from polars_econ.covariance.kinds.hac import serial_index
-from polars_econ.covariance.scores import Covariance, Scores, ratio, scaled
+from polars_econ.covariance.kinds import Vcov
+from polars_econ.covariance.sandwich import ratio, scaled
+from polars_econ.covariance.scores import Grouping, LeastSquares, Scores
 from polars_econ.engines.session import collect, session
 from polars_econ.errors import DataError, EconError, EconWarning, listing, warn
 from polars_econ.estimators.estimate import Estimate, Model, no_variance, too_little_variance, weighting_of
@@ -75,8 +75,8 @@ def fit_groups(source: Source, formula: Formula, options: Options, kind: Vcov, b
     if _can_share_scans(formula, kind):
         tallies = totals(rows, screen.counts(design.sample.keep & screen.valid), groups)
         outcomes = _Together(design, groups, [Tally.of(row) for row in tallies]).estimates(kind, alone)
-    elif isinstance(kind, HAC):
-        serial_index(kind, design.sample, groups)  # for its warning, which compares the groups' dates
+    else:
+        kind.compare_groups(design.sample, groups)
     found = (_or_reason(alone, i) if outcome is None else outcome for i, outcome in enumerate(outcomes))
     settled = [outcome if isinstance(outcome, str) else outcome.reviewed(quietly=True) for outcome in found]
     _warn_of_groups(settled, kind)
@@ -85,9 +85,9 @@ def fit_groups(source: Source, formula: Formula, options: Options, kind: Vcov, b
 
 
 def _can_share_scans(formula: Formula, kind: Vcov) -> bool:
-    if kind in ("HC2", "HC3"):
+    if kind.corrects_leverage and kind.assumes_independence:
         return len(formula.effects) <= 1 and not formula.endogenous
-    return len(formula.effects) <= 2 and not (isinstance(kind, Cluster) and kind.kind != "CR1")
+    return len(formula.effects) <= 2 and kind.handles_groups
 
 
 def _or_reason(fit: Callable[[int], Estimate], i: int) -> Estimate | str:
@@ -249,11 +249,11 @@ class _Together:
             influence @ transpose(to_basis[:, :size, :size]),
             classical=scaled(influence, ratio(np.square(residual).sum(axis=1), self._nobs - rank)),
             rank=rank,
-            is_least_squares=True,
-            cluster_rank=lambda clusters: rank - self._nested_rank(tuple(keys for keys, _ in clusters)),
-            leverage=self._leverage,
-            groups=self._groups,
-            group_sizes=self._nobs,
+            least_squares=LeastSquares(
+                cluster_rank=lambda clusters: rank - self._nested_rank(tuple(keys for keys, _ in clusters)),
+                leverage=self._leverage,
+            ),
+            grouping=Grouping(self._groups, sizes=self._nobs),
         )
 
     def _leverage(self) -> tuple[Expr, Expr]:
@@ -326,7 +326,7 @@ class _Together:
                     outcome=design.outcome.name,
                     terms=tuple(names[kept]),
                     coef=self._coef[i, kept],
-                    covariance=of_group(errors, i, kept),
+                    covariance=errors.of_group(i, kept),
                     nobs=tally.nobs,
                     df_resid=int(tally.nobs - self._rank[i]),
                     stats=dict(zip(stats, values[i].tolist(), strict=True)) | strength,

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from polars_econ.covariance.scores import Covariance, ratio
+from polars_econ.covariance.base import Covariance
+from polars_econ.covariance.sandwich import ratio
 from polars_econ.errors import EconError
 from polars_econ.estimators.iv.first_stage import report_strength
 from polars_econ.expr.tree import Array

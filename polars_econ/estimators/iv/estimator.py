@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from polars_econ.absorb.design import prepare_linear
-from polars_econ.covariance.absorbed import Ways, absorbed_factor, counted, nested_rank
+from polars_econ.covariance.absorbed import absorbed_factor, counted, nested_rank
 from polars_econ.covariance.compute import covariance, covariances
-from polars_econ.covariance.kinds import Vcov, corrects_leverage, unadjusted
-from polars_econ.covariance.scores import Scores
+from polars_econ.covariance.kinds import Vcov
+from polars_econ.covariance.scores import Scores, Ways
 from polars_econ.errors import EconError
 from polars_econ.estimators.estimate import Estimate
 from polars_econ.estimators.iv.first_stage import ReducedForm, reduced_form
@@ -36,7 +36,7 @@ class TwoStageModel(LinearModel):
     def scores(self) -> Scores:
         scores = super().scores()
         assert scores.regression
-        return replace(scores, regression=scores.regression._replace(instruments=self.form.size))
+        return scores.with_regression(scores.regression._replace(instruments=self.form.size))
 
     @property
     def own_stats(self) -> dict[str, Any]:
@@ -105,10 +105,10 @@ class TwoStageModel(LinearModel):
     def moment_covariance(self, kind: Vcov) -> Array:
         """The covariance of Σ w·e·z for z the orthonormal instruments, with no factor but that for absorbed levels."""
         size = self.form.size
-        if kind == "iid":
+        if kind.is_iid:
             return self._large_sample_variance * np.eye(size)
         moments = LinearModel.scores(replace(self, influence=np.eye(size, len(self.residual))))
-        return covariance(unadjusted(kind), moments).matrix * absorbed_factor(kind, self.sample, self.space.first.rank)
+        return covariance(kind.unadjusted(), moments).matrix * absorbed_factor(kind, self.sample, self.space.first.rank)
 
     def moved(self, influence: Array, change: Array) -> dict[str, Any]:
         """The fields of a model whose coefficients differ from these by `change`."""
@@ -128,7 +128,7 @@ class LimlModel(TwoStageModel):
         return {"kappa": self.kappa}
 
     def scores(self) -> Scores:
-        return replace(super().scores(), classical=math.sqrt(self.variance) * self.root, regression=None)
+        return replace(super().scores().with_regression(None), classical=math.sqrt(self.variance) * self.root)
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,13 +156,7 @@ class GmmModel(TwoStageModel):
 
     def scores(self) -> Scores:
         classical = math.sqrt(self._large_sample_variance) * self.influence
-        return replace(
-            super().scores(),
-            classical=classical,
-            rank=1 + self._counted_levels,
-            is_least_squares=False,
-            regression=None,
-        )
+        return replace(super().scores().large_sample(), classical=classical, rank=1 + self._counted_levels)
 
     @property
     def _counted_levels(self) -> int:
@@ -175,7 +169,7 @@ class GmmModel(TwoStageModel):
 
     def estimate(self, kind: Vcov, method: str) -> Estimate:
         """Beside many absorbed levels HC0 is not consistent, in the fit or in any of its tests, so it becomes HC1."""
-        return super().estimate("HC1" if kind == "HC0" and self._counted_levels else kind, method)
+        return super().estimate(kind.beside_many_levels() if self._counted_levels else kind, method)
 
     def sargan(self, estimate: Estimate) -> Test:
         return two_stage_model(self.form).sargan(estimate)
@@ -252,7 +246,7 @@ def two_stage(source: Source, formula: Formula, options: Options, kind: Vcov) ->
 
 
 def linear_iv(source: Source, formula: Formula, options: Options, kind: Vcov, method: str) -> Estimate:
-    if method != "2sls" and corrects_leverage(kind):
+    if method != "2sls" and kind.corrects_leverage:
         raise EconError("HC2, HC3, CR2 and CR3 are for least squares and 2SLS. Use vcov='HC1' or cluster= here.")
     model = two_stage_model(reduced_form(*prepare_linear(source, formula, options)))
     if method == "liml":

@@ -12,9 +12,10 @@ import numpy as np
 
 from polars_econ.absorb.design import Design, design_on
 from polars_econ.absorb.space import Space
+from polars_econ.covariance.base import Covariance
 from polars_econ.covariance.compute import covariance, covariances
 from polars_econ.covariance.kinds import Vcov
-from polars_econ.covariance.scores import Covariance, Scores
+from polars_econ.covariance.scores import Scores
 from polars_econ.errors import DataError, EconError, listing, warn
 from polars_econ.estimators.estimate import Estimate
 from polars_econ.estimators.linear.auxiliary import Auxiliary, regress

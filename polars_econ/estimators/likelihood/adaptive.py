@@ -9,10 +9,10 @@ from functools import cached_property
 import numpy as np
 
 from polars_econ.aggregate.totals import sums
-from polars_econ.covariance.cancellation import mapped
+from polars_econ.covariance.base import Covariance
 from polars_econ.covariance.compute import covariance
 from polars_econ.covariance.kinds import Vcov
-from polars_econ.covariance.scores import Covariance, Scores
+from polars_econ.covariance.scores import Scores
 from polars_econ.errors import DataError, EconError, after_dropping, warn
 from polars_econ.estimators.estimate import Estimate, Model, Predictor
 from polars_econ.estimators.likelihood.objective import Maximum, information_criteria, maximise_rows
@@ -118,13 +118,13 @@ class AdaptiveModel(Model):
         """The coefficients' covariance, and the scale and shapes with their standard errors."""
         optimum, size = self.maximum.optimum, len(self.start)
         along = covariance(kind, replace(self._scores_along(np.eye(optimum.directions.shape[1])), to_terms=None))
-        joint = mapped(along, lambda root: self._to_reported @ root)
+        joint = along.mapped(lambda root: self._to_reported @ root)
         values = {"scale": self.scale} | {s.name: 1 / v if s.is_inverted else v for s, v in self.shapes.items()}
         errors = np.where(optimum.free, joint.errors, np.nan)[size:].tolist()
         stats: dict[str, float] = {}
         for (name, value), error in zip(values.items(), errors, strict=True):
             stats |= {name: value, f"{name}_se": error}
-        return mapped(joint, lambda root: root[:size]), stats
+        return joint.mapped(lambda root: root[:size]), stats
 
     def with_vcov(self, estimate: Estimate, kind: Vcov) -> Estimate:
         require_plain("adaptive", self.regressors.ols.design.formula, kind)

@@ -29,7 +29,7 @@ def require_testable(sample: Sample, parameters: int, kind: Vcov) -> None:
             f"information_matrix() compares K(K+1)/2 entries, and is limited to K = {_MAX_PARAMETERS}; this model has "
             f"{parameters}. Test a smaller model."
         )
-    if not isinstance(kind, str):
+    if not kind.assumes_independence:
         warn("information_matrix() assumes independent rows, which this fit's covariance does not.")
 
 

@@ -53,15 +53,15 @@ class NonlinearModel(Model):
     def scores(self) -> Scores:
         along, directions = self.linear.scores(), self.optimum.directions
         assert along.classical is not None and along.to_terms is not None and along.regression
+        regression = along.regression._replace(
+            regressors=along.regression.regressors @ self.optimum.to_terms.T,
+            influence=directions @ along.regression.influence,
+        )
         return replace(
-            along,
+            along.with_regression(regression),
             bread=directions @ along.bread,
             classical=directions @ along.classical,
             to_terms=self.optimum.to_terms @ along.to_terms,
-            regression=along.regression._replace(
-                regressors=along.regression.regressors @ self.optimum.to_terms.T,
-                influence=directions @ along.regression.influence,
-            ),
         )
 
     def predictor(self) -> Predictor:

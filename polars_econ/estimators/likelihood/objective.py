@@ -11,9 +11,10 @@ import numpy as np
 
 from polars_econ.absorb.space import build_space
 from polars_econ.aggregate.totals import symmetric, totals
+from polars_econ.covariance.base import Covariance
 from polars_econ.covariance.compute import covariance
-from polars_econ.covariance.kinds import Vcov
-from polars_econ.covariance.scores import Covariance, Scores
+from polars_econ.covariance.kinds import HC0, Vcov
+from polars_econ.covariance.scores import Scores
 from polars_econ.engines.session import session
 from polars_econ.errors import EconError, after_dropping, listing, warn
 from polars_econ.expr.row_functions import Expansion, RowFunction, Symbolic
@@ -30,7 +31,6 @@ _ENORMOUS = 1e140
 _VANISHED = 1e-9  # scores this small beside the others' are those of rows predicted perfectly
 _MISWEIGHTED = 2.0  # the ratio of robust to model-based errors, either way, that shows weights not to be precisions
 #: The covariances that take the likelihood, weights and all, for the truth.
-MODEL_BASED = ("iid", "opg")
 
 #: The objective at some parameters, with derivatives along the columns of a matrix, or else in each parameter.
 Objective = Callable[[Array, Array | None], Point | None]
@@ -198,7 +198,7 @@ class Maximum:
 
     def covariance(self, kind: Vcov) -> Covariance:
         """As `covariance(kind, self.scores())`, which cannot invert an outer product with a parameter on a bound."""
-        if kind != "opg":
+        if not kind.is_outer_product:
             return covariance(kind, self.scores())
         along = covariance(kind, replace(self.scores(), to_terms=None))
         return replace(along, root=self.optimum.directions @ along.root)
@@ -244,9 +244,9 @@ def maximise_rows(sample: Sample, loglik: Expr, start: Mapping[Expr, float], bou
 
 def misweighted_notes(kind: Vcov, scores: Scores) -> tuple[str, ...]:
     """Warn where analytic weights, such as a survey's, put a likelihood's own errors on the wrong scale."""
-    if kind not in MODEL_BASED or scores.sample.precision is ONE or scores.classical is None:
+    if not kind.is_model_based or scores.sample.precision is ONE or scores.classical is None:
         return ()
-    robust, classical = covariance("HC0", scores).errors, np.linalg.norm(scores.classical, axis=1)
+    robust, classical = covariance(HC0, scores).errors, np.linalg.norm(scores.classical, axis=1)
     ratios = robust[classical > 0] / classical[classical > 0]
     if not len(ratios) or 1 / _MISWEIGHTED < (ratio := np.median(ratios)) < _MISWEIGHTED:
         return ()

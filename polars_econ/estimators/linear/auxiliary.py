@@ -8,7 +8,8 @@ import numpy as np
 
 from polars_econ.absorb.design import Design
 from polars_econ.absorb.space import Space
-from polars_econ.covariance.scores import Covariance, Scores
+from polars_econ.covariance.base import Covariance
+from polars_econ.covariance.scores import Scores
 from polars_econ.covariance.wald import wald_test
 from polars_econ.errors import EconError, after_dropping
 from polars_econ.estimators.linear.least_squares import LinearModel
@@ -42,7 +43,7 @@ class Auxiliary(LinearModel):
     def scores_of_last(self, count: int) -> Scores:
         """Scores that give the other coefficients no variance, so that they cannot make a covariance indefinite."""
         tested = self.last(count).T @ self.last(count) @ self.influence
-        return replace(replace(self, influence=tested).scores(), regression=self.scores().regression)
+        return replace(self, influence=tested).scores().with_regression(self.scores().regression)
 
     def test_last(self, count: int, errors: Covariance, name: str, null: str) -> Test:
         return wald_test(name, errors, self.last(count), self.last(count) @ self.coef, null)

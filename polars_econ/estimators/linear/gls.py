@@ -11,8 +11,8 @@ import numpy as np
 
 from polars_econ.absorb.design import Design, prepare_linear
 from polars_econ.aggregate.families import combination
+from polars_econ.covariance.base import Covariance
 from polars_econ.covariance.kinds import Vcov
-from polars_econ.covariance.scores import Covariance
 from polars_econ.errors import EconError
 from polars_econ.estimators.estimate import Estimate, Model, Predictor
 from polars_econ.estimators.linear.least_squares import (
@@ -65,7 +65,7 @@ class GlsModel(Model):
 
 
 def _require_iid(kind: Vcov) -> None:
-    if kind != "iid":
+    if not kind.is_iid:
         raise EconError(
             "gls() takes sigma as the errors' covariance, so vcov must be 'iid'. For robust errors, use reg() with "
             "weights=, fgls() or prais()."

@@ -18,10 +18,12 @@ from polars_econ.absorb.projection import Projection, project
 from polars_econ.absorb.space import Space
 from polars_econ.aggregate.families import combination
 from polars_econ.aggregate.totals import sums
-from polars_econ.covariance.absorbed import Ways, nested_rank
+from polars_econ.covariance.absorbed import nested_rank
+from polars_econ.covariance.base import Covariance
 from polars_econ.covariance.compute import covariance
 from polars_econ.covariance.kinds import Vcov
-from polars_econ.covariance.scores import Covariance, Deferred, Regression, Scores, ratio
+from polars_econ.covariance.sandwich import ratio
+from polars_econ.covariance.scores import Deferred, LeastSquares, Regression, Scores, Ways
 from polars_econ.covariance.sparse_meat import sparse_meat
 from polars_econ.errors import EconError, after_dropping, listing, warn
 from polars_econ.estimators.estimate import Estimate, FittedEffect, Model, Predictor, weighting_of
@@ -97,12 +99,13 @@ class LinearModel(Model):
             bread[:, used],
             classical=math.sqrt(self.variance) * self.influence,
             rank=self.rank,
-            is_least_squares=True,
             to_terms=to_terms[:, used],
-            cluster_rank=self._cluster_rank,
-            shortcut=lambda keys: self._level_sums(keys, used),
-            sparse_meat=sparse_meat(sample, space.working, used, weighted),
-            regression=Regression(space, self.residual, self.regressors, self.influence, self.is_instrumented),
+            least_squares=LeastSquares(
+                cluster_rank=self._cluster_rank,
+                level_sums=lambda keys: self._level_sums(keys, used),
+                sparse_meat=sparse_meat(sample, space.working, used, weighted),
+                regression=Regression(space, self.residual, self.regressors, self.influence, self.is_instrumented),
+            ),
         )
 
     def _level_sums(self, keys: tuple[Expr, ...], used: Array) -> list[Expr] | None:

@@ -12,8 +12,10 @@ import numpy as np
 
 from polars_econ.absorb.rounding import rounding_squares
 from polars_econ.aggregate.totals import sums
-from polars_econ.covariance.kinds import Cluster, Vcov
-from polars_econ.covariance.scores import Covariance, Scores, sandwich, shown
+from polars_econ.covariance.base import Covariance, shown
+from polars_econ.covariance.kinds import Vcov
+from polars_econ.covariance.sandwich import sandwich
+from polars_econ.covariance.scores import Scores
 from polars_econ.errors import EconError, listing, warn, whole_number
 from polars_econ.estimators.estimate import Estimate, Model, Predictor
 from polars_econ.estimators.panel.equations import FEWER_INSTRUMENTS, CrossProducts, Equations
@@ -71,18 +73,18 @@ class DynamicModel(Model):
     def covariance(self, kind: Vcov) -> Covariance:
         key = _cluster_key(kind, self.panel, self.method, self.is_two_step)
         bread, infinite = self.influence[self.kept], np.asarray(np.inf)
-        if not isinstance(kind, Cluster):
+        if not kind.cluster_columns:
             root = sandwich(bread, self._shock_variance(self.first) * self.products.zhz)
             return Covariance(kind, root, infinite, "iid in levels, s² = Σ Δe²/2(N−K)")
         clusters, meat = self.clusters, self.meat
         if key.name != clusters.name:
             clusters = Clusters.of(key, self.panel.entity, self.equations)
             meat = clusters.gram(self.equations.moments(self.first.coef))
-        factor = 1.0 if kind.adjust == "none" else clusters.count / (clusters.count - 1)
+        factor = clusters.count / (clusters.count - 1) if kind.has_factor else 1.0
         details = [
             f"clustered by {key.name} ({clusters.count:,})",
             *["Windmeijer-corrected"] * self.is_two_step,
-            "no factor" if kind.adjust == "none" else f"G/(G−1) = {shown(factor)}",
+            f"G/(G−1) = {shown(factor)}" if kind.has_factor else "no factor",
         ]
         return Covariance(kind, sandwich(bread, factor * meat), infinite, ", ".join(details), clusters.count - 1)
 
@@ -227,9 +229,9 @@ def dynamic_panel(
 
 def _cluster_key(kind: Vcov, panel: Panel, method: str, is_two_step: bool) -> Key:
     """The column whose groups are independent under this covariance, if the model allows it."""
-    if isinstance(kind, Cluster) and kind.kind == "CR1" and len(kind.columns) == 1:
-        return Columns(panel.source).key(kind.columns[0])
-    if kind == "iid" and method != "system" and not is_two_step:
+    if kind.is_plain_sandwich and len(kind.cluster_columns) == 1:
+        return Columns(panel.source).key(kind.cluster_columns[0])
+    if kind.is_iid and method != "system" and not is_two_step:
         return panel.entity
     raise EconError(
         "dynamic_panel()'s errors are robust by entity already: leave vcov= out. It also takes cluster= on one column "

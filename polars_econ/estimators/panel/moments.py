@@ -10,7 +10,7 @@ import numpy as np
 
 from polars_econ.aggregate.products import gram, group_products
 from polars_econ.aggregate.totals import sums, totals
-from polars_econ.covariance.kinds.cluster import require_clusters
+from polars_econ.covariance.meats import require_clusters
 from polars_econ.errors import EconError
 from polars_econ.estimators.panel.equations import Equations, combine
 from polars_econ.estimators.panel.specification import not_nested

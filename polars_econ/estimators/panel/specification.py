@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from polars_econ.absorb.design import prepare
 from polars_econ.aggregate.totals import sums
-from polars_econ.covariance.kinds import Cluster
+from polars_econ.covariance.kinds.cluster import Adjustment, Cluster
 from polars_econ.errors import EconError
 from polars_econ.expr.tree import ONE, TRUE, Expr, all_of, coalesce, col, dummy, is_finite, log, where
 from polars_econ.formula.coding import INTERCEPT, Coding, Column, code
@@ -112,7 +112,7 @@ def entity_sample(rows: Sample, table: Table, entities: int, weight: Expr = ONE)
     return sample if weight is ONE else replace(sample, log_precision=float(sums(table, [log(weight)])[0]))
 
 
-def cluster_on(entity: Sequence[str], adjust: str) -> Cluster:
+def cluster_on(entity: Sequence[str], adjust: Adjustment) -> Cluster:
     return Cluster(entity[0] if len(entity) == 1 else "^".join(f"`{name}`" for name in entity), adjust=adjust)
 
 

@@ -11,7 +11,7 @@ from polars_econ.absorb.design import Design, prepare_linear
 from polars_econ.aggregate.families import combination
 from polars_econ.aggregate.totals import totals
 from polars_econ.covariance.compute import covariance
-from polars_econ.covariance.kinds import HAC, Vcov, columns_needed
+from polars_econ.covariance.kinds import Vcov
 from polars_econ.covariance.scores import Scores
 from polars_econ.errors import EconError
 from polars_econ.estimators.estimate import Estimate, Model, Predictor, weighting_of
@@ -119,10 +119,10 @@ class MeansModel(StaticModel):
         regression, entity = self.regression, self.panel.entity
         if self.name != "between":
             return regression
-        if isinstance(kind, HAC):
+        if kind.uses_periods:
             raise EconError("The between model has one row an entity and no time, so no HAC errors. Use vcov='HC1'.")
         self.sample.verify()
-        names = [name for name in columns_needed(kind, self.sample.columns) if name not in entity.columns]
+        names = [name for name in kind.required_columns(self.sample.columns) if name not in entity.columns]
         if not names:
             return regression
         table = self.sample.table.group(*entity.exprs, *map(col, names)).stage()

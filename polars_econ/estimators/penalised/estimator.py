@@ -12,7 +12,7 @@ from polars_econ.absorb.space import check_sizes
 from polars_econ.aggregate.arrays import DataFrame, frame_of
 from polars_econ.aggregate.families import combination
 from polars_econ.aggregate.products import gram
-from polars_econ.covariance.kinds import Cluster, Vcov
+from polars_econ.covariance.kinds import Vcov
 from polars_econ.covariance.scores import Scores
 from polars_econ.errors import EconError, listing, warn
 from polars_econ.estimators.estimate import Estimate, Model, Predictor
@@ -182,7 +182,7 @@ def penalised(
     require_plain(method, formula)
     design, intercept, l1_ratio = prepare(source, formula, options), formula.intercept, penalty.l1_ratio
     sample, columns = design.sample, design.columns[intercept:]
-    cluster = sample.columns.key(kind.columns[0]) if isinstance(kind, Cluster) else None
+    cluster = sample.columns.key(kind.cluster_columns[0]) if kind.cluster_columns else None
     folds = None
     if penalty.size is None:
         folds = Folds(sample, [column.expr for column in columns], penalty.folds, penalty.seed, cluster)

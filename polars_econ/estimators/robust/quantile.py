@@ -11,9 +11,10 @@ import numpy as np
 
 from polars_econ.aggregate.quantiles import order_statistics, quantiles
 from polars_econ.aggregate.totals import sums
+from polars_econ.covariance.base import Covariance, shown
 from polars_econ.covariance.compute import covariance
 from polars_econ.covariance.kinds import Vcov
-from polars_econ.covariance.scores import Covariance, Scores, shown
+from polars_econ.covariance.scores import Scores
 from polars_econ.errors import EconError, warn
 from polars_econ.estimators.estimate import Estimate, Model, Predictor
 from polars_econ.estimators.robust.quantile_solver import QuantileSolver
@@ -60,14 +61,14 @@ class QuantileModel(Model):
 
     def errors(self, kind: Vcov) -> Covariance:
         scores, kernel = self.scores(), f"Gaussian kernel, Hall–Sheather bandwidth {self.bandwidth:.4g}"
-        if kind not in ("HC0", "HC1"):
+        if not (kind.is_plain_sandwich and kind.assumes_independence):
             found = covariance(kind, scores)
             return replace(found, description=f"{found.description}; {kernel}")
         # A score's variance given x is known to be q(1 − q), which is steadier than its square in the tails.
         self.sample.verify()
         root = (scores.bread * self.regressors.scales) @ square_root(self.products) * self._score_sd
-        factor = self.sample.nobs / (self.sample.nobs - len(self.theta)) if kind == "HC1" else 1.0
-        detail = f"N/(N−K) = {shown(factor)}" if kind == "HC1" else "no factor"
+        factor = self.sample.nobs / (self.sample.nobs - len(self.theta)) if kind.has_factor else 1.0
+        detail = f"N/(N−K) = {shown(factor)}" if kind.has_factor else "no factor"
         description = f"Powell's sandwich ({kind}), {detail}; {kernel}"
         return Covariance(kind, root * math.sqrt(factor), np.asarray(np.inf), description)
 

@@ -12,8 +12,9 @@ from polars_econ.absorb.design import prepare_linear
 from polars_econ.aggregate.families import combination
 from polars_econ.aggregate.products import gram_with
 from polars_econ.aggregate.totals import sums
-from polars_econ.covariance.kinds import Cluster, Vcov
-from polars_econ.covariance.scores import Covariance, Scores
+from polars_econ.covariance.base import Covariance
+from polars_econ.covariance.kinds import IID, Vcov
+from polars_econ.covariance.scores import Scores
 from polars_econ.engines.base import provided
 from polars_econ.errors import EconError
 from polars_econ.estimators.estimate import Estimate, Model, Predictor, weighting_of
@@ -128,14 +129,14 @@ class Regressors:
         )
 
 
-def require_plain(method: str, formula: Formula, kind: Vcov = "iid") -> None:
+def require_plain(method: str, formula: Formula, kind: Vcov = IID) -> None:
     """Refuse, before any scan, what only least squares can do."""
     if formula.effects:
         name = formula.effects[0].name
         raise EconError(f"{method}() cannot absorb effects. If {name!r} has few levels, add it as dummies with C().")
     if formula.endogenous:
         raise EconError(f"{method}() takes no instruments. Use iv() for endogenous terms.")
-    if kind in ("HC2", "HC3") or (isinstance(kind, Cluster) and kind.kind != "CR1"):
+    if kind.corrects_leverage:
         raise EconError(f"{method}() has no correction for leverage. Use vcov='HC1', or cluster= with kind='CR1'.")
 
 
