@@ -18,9 +18,9 @@ from polars_econ.plan.tables import Checked, Table
 
 #: A few roundings of a subtraction's operands, as a share of them.
 ROUNDING = 2e-15
-# Only a doubtful column is worth a scan: small enough to be the rounding of numbers up to 1e13, or nearly collinear.
-_SMALL_MEAN_SQUARE = 1e-5
-_NEARLY_SINGULAR = 1e-8
+# Only a doubtful column is worth a scan:
+_SMALL_MEAN_SQUARE = 1e-5  # one small enough to be the rounding of numbers up to 1e13,
+_NEARLY_SINGULAR = 1e-8  # or one of a Gram matrix with this eigenvalue, once scaled to a unit diagonal
 
 
 def cancelled_size(column: Expr) -> Expr:
@@ -38,6 +38,7 @@ def cancelled_size(column: Expr) -> Expr:
 
 
 def _cancelled_in(node: Expr, inherited: Sequence[Expr]) -> Expr:
+    """The size that cancelled in a node, given the size that did in each of its arguments."""
     match node.op:
         case "sub":
             return abs(node.args[0]) + inherited[0] + inherited[1]
@@ -72,11 +73,14 @@ def rounding_squares(table: Table, columns: Sequence[Expr], weight: Expr, gram: 
     subtracts = np.array([size is not ZERO for size in sizes], dtype=bool)
     if not subtracts.any() or not _is_doubtful(table, gram, subtracts):
         return np.zeros(gram.shape[:-1])
-    found = sums(table, [weight * size * size for size in sizes], groups)
-    return np.where(np.isfinite(found), found * ROUNDING**2, 0.0)
+    squares = sums(table, [weight * size * size for size in sizes], groups)
+    return np.where(np.isfinite(squares), squares * ROUNDING**2, 0.0)
 
 
 def _is_doubtful(table: Table, gram: Array, subtracts: Array) -> bool:
     rows = table.rows if isinstance(table, Checked) else 1
     is_small = (diagonal(gram)[..., subtracts] < _SMALL_MEAN_SQUARE * rows).any()
-    return bool(is_small or (scaled_eigen(gram)[0].min(axis=-1) < _NEARLY_SINGULAR).any())
+    if is_small:
+        return True
+    eigenvalues, _, _ = scaled_eigen(gram)
+    return bool((eigenvalues < _NEARLY_SINGULAR).any())

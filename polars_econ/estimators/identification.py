@@ -34,6 +34,7 @@ _LEVEL_VALUE = col("level value")
 
 
 def _irregular(size: int, seed: int = 0) -> Array:
+    """Weights with no pattern, so that no row's departures from several combinations cancel."""
     return np.random.default_rng(seed).uniform(1, 2, size)
 
 
@@ -62,7 +63,9 @@ class Collinearity:
         gap = combination(values, self.weights) - absorbed
         pairs = zip(values, self.weights, strict=True)
         size = total(abs(value * weight) for value, weight in pairs if value.op != "dummy")
-        return (abs(gap) <= self.tolerance + _ROUNDING * size) & combination(values, self.absent).eq(0.0)
+        is_explained = abs(gap) <= self.tolerance + _ROUNDING * size
+        needs_no_absent_column = combination(values, self.absent).eq(0.0)
+        return is_explained & needs_no_absent_column
 
 
 def find_collinearity(sample: Sample, kept: Sequence[Column], dropped: Sequence[Column]) -> Collinearity:
@@ -73,13 +76,17 @@ def find_collinearity(sample: Sample, kept: Sequence[Column], dropped: Sequence[
     (weight_sum,) = sample.sums(sample.weight)
     sizes = np.sqrt(np.diag(space.first.raw_gram) / weight_sum)
     is_dropped = np.arange(len(columns)) >= len(kept)
+
+    # A mixture of the dropped columns, each at unit size, less its regression on the independent ones
     mix = _irregular(len(columns)) * (is_dropped & ~space.independent)
     weights = mix / np.where(sizes > 0, sizes, np.inf)
     explained = space.coordinates @ weights[:, None]
     weights[space.independent] = -solve_upper(space.coordinates[:, space.independent], explained)[:, 0]
     weights[np.abs(weights) * sizes < _ROUNDING] = 0.0
 
-    combined, absorbed = combination(exprs, weights), ZERO
+    # What the effects explain of it, and what rounding leaves
+    combined = combination(exprs, weights)
+    absorbed = ZERO
     if sample.effects and weights.any():
         absorbed = _summed_effects(project(sample.table, [combined], sample.weight, sample.effects))
     (noise,) = totals(sample.table, [max_of(abs(combined - absorbed))])
@@ -98,23 +105,24 @@ def linked_levels(sample: Sample, fitted: Sequence[FittedEffect]) -> Expr:
     if sample.effects is None or not sample.effects.minors:
         return TRUE
     if len(sample.effects.minors) > 1:
-        return _Recovery(sample).succeeds()
+        return _TrialEffects(sample).recovered_rows()
     (minor,) = sample.effects.minors
     (sets,) = (effect.sets for effect in fitted if effect.sets is not None)
     if not sets.any():
         return TRUE
-    own_set = _by_level(minor, sets.astype(float))
-    return own_set.eq(sample.table.group(*sample.effects.major.exprs).lookup(min_of(own_set)))
+    minor_set = _by_level(minor, sets.astype(float))
+    major_set = sample.table.group(*sample.effects.major.exprs).lookup(min_of(minor_set))
+    return minor_set.eq(major_set)
 
 
 def arbitrary_effects(sample: Sample) -> list[str]:
     """The effects that stay undetermined once the first level of each connected set is put at zero."""
     if sample.effects is None or len(sample.effects.minors) < 2:
         return []
-    return _Recovery(sample).arbitrary_effects()
+    return _TrialEffects(sample).arbitrary_effects()
 
 
-class _Recovery:
+class _TrialEffects:
     """Make up values for the smaller effects, and estimate them from their sum. What is identified comes back."""
 
     def __init__(self, sample: Sample) -> None:
@@ -128,7 +136,8 @@ class _Recovery:
         (noise,) = totals(sample.table, [max_of(self._gap)])
         self._tolerance = _EFFECT_GAP + _NOISE_MARGIN * float(noise)
 
-    def succeeds(self) -> Expr:
+    def recovered_rows(self) -> Expr:
+        """True on the rows whose sum of effects came back."""
         # An error that all an effect's levels share goes to the largest effect, and changes no sum.
         if all(np.ptp(errors) <= self._tolerance for errors in self._errors):
             return TRUE
@@ -137,8 +146,8 @@ class _Recovery:
     def arbitrary_effects(self) -> list[str]:
         names = []
         for minor, errors in zip(self._projection.minors, self._errors, strict=True):
-            first_of_set = np.unique(minor.labels, return_index=True)[1][minor.labels]
-            if np.abs(errors - errors[first_of_set]).max() > self._tolerance:
+            _, first_of_set = np.unique(minor.labels, return_index=True)
+            if np.abs(errors - errors[first_of_set[minor.labels]]).max() > self._tolerance:
                 names.append(minor.effect.key.name)
         return names
 

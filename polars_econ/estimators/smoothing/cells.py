@@ -23,6 +23,9 @@ EXACT_ROWS = 5_000
 MAX_CELLS = 250_000
 _SWAMPED = 0.25  # of a bandwidth: data within so little are hardly told apart
 _NO_VARIANCE = 1e-10  # of the mean square of x within its bin: less is rounding
+_LARGEST_SQUARE = 1e300
+_LOSES_DIGITS = 1e-5  # the variance of x, of its mean square: with less, x is centred and summed again
+_SAME_WEIGHT = 1e-9  # of the sample's total weight, which its cells must add up to
 
 
 class Spread(NamedTuple):
@@ -40,16 +43,20 @@ class Spread(NamedTuple):
 
 def survey(screen: Screen, x: Column) -> tuple[Sample, Spread]:
     """The sample and the spread of x, in one scan unless x is far from zero."""
-    kept, weighted = where(screen.valid, x.expr), where(screen.valid, screen.weight * x.expr)
-    found = screen.scan([min_of(kept), max_of(kept), sum_of(weighted), sum_of(weighted * kept)])
-    sample, (low, high, linear, squares) = screen.survey(found[4:]), found[:4].tolist()
-    weight = sample.sums(sample.weight)[0]
-    if not squares < 1e300:
+    kept = where(screen.valid, x.expr)
+    weighted = where(screen.valid, screen.weight * x.expr)
+    aggregates = [min_of(kept), max_of(kept), sum_of(weighted), sum_of(weighted * kept)]
+    low, high, linear, squares, *tally = screen.scan(aggregates).tolist()
+    sample = screen.survey(np.array(tally))
+    if not squares < _LARGEST_SQUARE:
         raise EconError(f"The values of {x.name!r} are too large to square in floating point. Rescale it.")
-    if squares - linear / weight * linear < 1e-5 * squares:
+
+    (weight,) = sample.sums(sample.weight)
+    if squares - linear / weight * linear < _LOSES_DIGITS * squares:
         centred = x.expr - linear / weight
         linear, squares = sums(sample.table, [sample.weight * centred, sample.weight * centred * centred])
-    variance = max(squares - linear / weight * linear, 0) / weight * sample.nobs / max(sample.nobs - 1, 1)
+    variation = max(squares - linear / weight * linear, 0)
+    variance = variation / weight * sample.nobs / max(sample.nobs - 1, 1)
     if low < high and not variance:
         raise EconError(f"The values of {x.name!r} are too small to square in floating point. Rescale it.")
     return sample, Spread(low, high, math.sqrt(variance))
@@ -82,39 +89,73 @@ def too_many_cells() -> EconError:
     return EconError(f"The bandwidth is so small that the data fill over {MAX_CELLS:,} bins. Widen it.")
 
 
-def summed(sample: Sample, x: Expr, values: Sequence[Expr], width: float, origin: float, *,
-           squares: bool = True) -> Cells:  # fmt: skip
+def sum_cells(
+    sample: Sample, x: Expr, values: Sequence[Expr], *, width: float, origin: float, squares: bool = True
+) -> Cells:
     """One scan. A small sample is summed by value, and a large one in bins of `width` that start from `origin`."""
-    weight, precision = sample.weight, sample.precision
-    size = len(values)
-    is_binned = sample.row_count > EXACT_ROWS
-    within = []
-    if is_binned:
-        place = (x - origin) * (1 / width)
-        keys: tuple[Expr, ...] = (call("floor", place),)
-        offset = place - keys[0]
-        within = [sum_of(weight * offset * term) for term in (ONE, offset, *values)]
-    else:
-        keys = (x,) if precision is ONE or precision is x else (x, precision)
+    if sample.row_count <= EXACT_ROWS:
+        keys = (x,) if sample.precision is ONE or sample.precision is x else (x, sample.precision)
+        table = _fetch(sample, keys, values, squares=squares)
+        return Cells(
+            x=table.levels[0],
+            width=0.0,
+            sums=table.sums,
+            squared=table.squared,
+            keys=keys,
+            levels=table.levels,
+            owners=np.arange(len(table.levels[0])),
+        )
+
+    place = (x - origin) * (1 / width)
+    bin_number = call("floor", place)
+    offset = place - bin_number
+    offset_sums = [sum_of(sample.weight * offset * term) for term in (ONE, offset, *values)]
+    table = _fetch(sample, (bin_number,), values, squares=squares, further=offset_sums)
+    halves = _halves(table.levels[0], table.sums, table.further)
+    return Cells(
+        x=origin + width * halves.places,
+        width=width,
+        sums=halves.of(table.sums),
+        squared=halves.of(table.squared),
+        keys=(bin_number,),
+        levels=table.levels,
+        owners=halves.owners,
+    )
+
+
+class _Fetched(NamedTuple):
+    """A grouping of the sample, in the order of its first key. `levels` has an array for each key."""
+
+    levels: list[Array]
+    sums: Sums
+    squared: Sums
+    further: Array
+
+
+def _fetch(
+    sample: Sample, keys: tuple[Expr, ...], values: Sequence[Expr], *, squares: bool, further: Sequence[Expr] = ()
+) -> _Fetched:
+    """Without `squares`, nothing is summed for standard errors: neither v² nor anything under w²."""
     terms = [ONE, *values, *(value * value for value in values if squares)]
-    factors = [weight, weight * precision if squares else weight]
-    wanted = [*keys, *within, *(sum_of(factor * term) for factor in factors for term in terms)]
-    frame = collect(sample.table.group(*keys), wanted, MAX_CELLS + 1)
+    squared_weight = sample.weight * sample.precision if squares else sample.weight
+    plain_sums = [sum_of(sample.weight * term) for term in terms]
+    squared_sums = [sum_of(squared_weight * term) for term in terms]
+    frame = collect(sample.table.group(*keys), [*keys, *further, *plain_sums, *squared_sums], MAX_CELLS + 1)
     if frame.height > MAX_CELLS:
         raise too_many_cells()
-    found = frame.to_numpy()
-    found = found[np.argsort(found[:, 0])]
-    if not np.isfinite(found).all():
+    rows = frame.to_numpy()
+    if not np.isfinite(rows).all():
         raise EconError("The values are too large to square in floating point. Rescale them.")
-    levels, offsets, blocks = np.split(found, np.cumsum([len(keys), len(within)]), axis=1)
-    plain, squared = (Sums(b[:, 0], b[:, 1 : 1 + size], b[:, 1 + size :]) for b in np.split(blocks, 2, axis=1))
-    if not math.isclose(plain.weight.sum(), sample.sums(weight)[0], rel_tol=1e-9):
+    rows = rows[np.argsort(rows[:, 0])]
+    levels, extra, plain, squared = np.split(rows, np.cumsum([len(keys), len(further), len(terms)]), axis=1)
+
+    def as_sums(block: Array) -> Sums:
+        return Sums(weight=block[:, 0], linear=block[:, 1 : 1 + len(values)], squares=block[:, 1 + len(values) :])
+
+    table = _Fetched(list(levels.T), as_sums(plain), as_sums(squared), extra)
+    if not math.isclose(table.sums.weight.sum(), sample.sums(sample.weight)[0], rel_tol=_SAME_WEIGHT):
         raise source_changed()
-    if not is_binned:
-        return Cells(levels[:, 0], 0.0, plain, squared, keys, list(levels.T), np.arange(len(levels)))
-    halves = _halves(levels[:, 0], plain, offsets)
-    points = origin + width * halves.places
-    return Cells(points, width, halves.of(plain), halves.of(squared), keys, list(levels.T), halves.owners)
+    return table
 
 
 class _Halves(NamedTuple):
@@ -127,7 +168,8 @@ class _Halves(NamedTuple):
 
     def of(self, bins: Sums) -> Sums:
         weight = self.shares * bins.weight[self.owners]
-        linear, squares = (self.shares[:, None] * part[self.owners] for part in (bins.linear, bins.squares))
+        linear = self.shares[:, None] * bins.linear[self.owners]
+        squares = self.shares[:, None] * bins.squares[self.owners]
         if squares.size:  # both halves keep the same variance about their own means
             squares = squares + 2 * linear * self.shifts
         return Sums(weight, linear + weight[:, None] * self.shifts, squares)
@@ -139,17 +181,22 @@ def _halves(bins: Array, plain: Sums, offsets: Array) -> _Halves:
     `offsets` has Σ w·d, Σ w·d² and each Σ w·d·v, for d a row's place within its bin.
     """
     means = offsets / plain.weight[:, None]
-    centre, variance = means[:, 0], means[:, 1] - means[:, 0] ** 2
+    centre = means[:, 0]
+    mean_square = means[:, 1]
+    variance = mean_square - centre**2
     covariances = means[:, 2:] - centre[:, None] * plain.linear / plain.weight[:, None]
-    is_split = variance > _NO_VARIANCE * means[:, 1]
+    is_split = variance > _NO_VARIANCE * mean_square
     deviation = np.sqrt(np.where(is_split, variance, 1.0))
+
+    # Every bin has a lower point, and one that is split has an upper point too.
     owners = np.concatenate([np.arange(len(bins)), np.flatnonzero(is_split)])
     sides = np.concatenate([np.where(is_split, -1.0, 0.0), np.ones(is_split.sum())])
     places = bins[owners] + centre[owners] + sides * deviation[owners]
     order = np.argsort(places)
-    owners, sides = owners[order], sides[order]
+    owners = owners[order]
+    sides = sides[order]
     shifts = (sides / deviation[owners])[:, None] * covariances[owners]
-    return _Halves(places[order], owners, np.where(sides == 0, 1.0, 0.5), shifts)
+    return _Halves(places=places[order], owners=owners, shares=np.where(sides == 0, 1.0, 0.5), shifts=shifts)
 
 
 def warn_if_swamped(name: str, cells: Cells, bandwidth: float) -> None:

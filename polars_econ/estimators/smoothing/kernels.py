@@ -11,7 +11,7 @@ import numpy as np
 
 from polars_econ.aggregate.arrays import DataFrame, frame_of
 from polars_econ.errors import EconError, warn, whole_number
-from polars_econ.estimators.smoothing.cells import Cells, Spread, summed, survey, warn_if_swamped
+from polars_econ.estimators.smoothing.cells import Cells, Spread, sum_cells, survey, warn_if_swamped
 from polars_econ.expr.tree import Array, Expr
 from polars_econ.formula.coding import Column
 from polars_econ.formula.columns import Columns
@@ -21,7 +21,11 @@ from polars_econ.plan.tables import Source
 from polars_econ.sample.selection import Options, Sample, Screen
 
 _MAX_POINTS = 1_000_000
-_CV_RANGE = (1 / 16, 32.0)  # of the rule of thumb
+_DENSITY_TAIL = 3  # bandwidths beyond the data, for a density's evenly spaced points
+_CV_NARROWEST = 1 / 16  # of the rule of thumb
+_CV_WIDEST = 32.0
+_CV_TIED = 1e-12  # of the least error
+_CV_PRECISION = 2e-3  # in the logarithm of the bandwidth
 _CV_GRID = 19
 _CV_EXACT_CELLS = 1000
 _CV_BINS = 8  # in the narrowest bandwidth tried
@@ -33,6 +37,10 @@ class Smoothing(NamedTuple):
     kernel: Kernel
     bandwidth: float | str | None = None
     degree: int = 0
+
+    def first_bandwidth(self, name: str, spread: Spread, nobs: int) -> float:
+        """The one that was given, or else the rule of thumb, which cross-validation starts from."""
+        return self.bandwidth if isinstance(self.bandwidth, float) else spread.rule_of_thumb(name, nobs)
 
 
 def read_points(points: Any) -> int | Array:
@@ -62,21 +70,26 @@ class Curve:
 
     def frame(self, points: int | Array, level: float) -> DataFrame:
         at = np.linspace(self.spread.low, self.spread.high, points) if isinstance(points, int) else points
-        fit, errors = self.smoother.fit(at)[:, 0], self.smoother.fit_errors(at, self.cells.squared)
-        return _frame(self.name, at, "fit", fit + self.centre, errors, level, self.smoother.bandwidth, self.cells.width)
+        fit = self.smoother.fit(at)[:, 0] + self.centre
+        errors = self.smoother.fit_errors(at, self.cells.squared)
+        estimates = _with_intervals("fit", fit, errors, level)
+        return _frame(self.name, at, estimates, bandwidth=self.smoother.bandwidth, bin_width=self.cells.width)
 
 
-def _frame(name: str, points: Array, estimate: str, values: Array, errors: Array, level: float, bandwidth: float,
-           width: float, floor: float = -math.inf) -> DataFrame:  # fmt: skip
+def _with_intervals(
+    name: str, values: Array, errors: Array, level: float, *, floor: float = -math.inf
+) -> dict[str, Array]:
     margin = NormalDist().inv_cdf(0.5 + level / 2) * errors
-    columns = {
-        estimate: values,
+    return {
+        name: values,
         "std_error": errors,
         "conf_low": np.maximum(values - margin, floor),
         "conf_high": values + margin,
-        "bandwidth": np.full(len(points), bandwidth),
-        "bin_width": np.full(len(points), width),
     }
+
+
+def _frame(name: str, points: Array, estimates: dict[str, Array], *, bandwidth: float, bin_width: float) -> DataFrame:
+    columns = {**estimates, "bandwidth": np.full(len(points), bandwidth), "bin_width": np.full(len(points), bin_width)}
     if name in columns:
         raise EconError(f"The column {name!r} has the name of a result column. Rename it.")
     return frame_of({name: points} | columns)
@@ -85,20 +98,22 @@ def _frame(name: str, points: Array, estimate: str, values: Array, errors: Array
 def kde(source: Source, x: Column, options: Options, how: Smoothing, points: int | Array, level: float) -> DataFrame:
     sample, spread = survey(Screen(Columns(source), options, {x.name: x.expr}), x)
     bandwidth = float(how.bandwidth or spread.rule_of_thumb(x.name, sample.nobs))
-    cells = summed(sample, x.expr, [], bandwidth / how.kernel.bins, spread.low)
+    cells = sum_cells(sample, x.expr, [], width=bandwidth / how.kernel.bins, origin=spread.low)
     if how.bandwidth is None:
         warn_if_swamped(x.name, cells, bandwidth)
-    tail = bandwidth * min(how.kernel.reach, 3)
+    tail = bandwidth * min(how.kernel.reach, _DENSITY_TAIL)
     at = np.linspace(spread.low - tail, spread.high + tail, points) if isinstance(points, int) else points
     density, errors = Smoother(cells.x, cells.sums, how.kernel, bandwidth).density(at, cells.squared.weight)
     errors = np.where((density > 0) & (sample.nobs > 1), errors, np.nan)
-    return _frame(x.name, at, "density", density, errors, level, bandwidth, cells.width, floor=0.0)
+    estimates = _with_intervals("density", density, errors, level, floor=0.0)
+    return _frame(x.name, at, estimates, bandwidth=bandwidth, bin_width=cells.width)
 
 
 def kernreg(
     source: Source, formula: Formula, options: Options, how: Smoothing, points: int | Array, level: float
 ) -> DataFrame:
-    x, outcome = sole_variable(formula, "kernreg() smooths on one numeric regressor, as in 'y ~ x'"), formula.outcome
+    x = sole_variable(formula, "kernreg() smooths on one numeric regressor, as in 'y ~ x'")
+    outcome = formula.outcome
     assert outcome is not None and outcome.value is not None
     sample, spread = survey(Screen(Columns(source), options, {outcome.name: outcome.value, x.name: x.expr}), x)
     return regress(sample, x, spread, outcome.value, how).frame(points, level)
@@ -114,11 +129,12 @@ def sole_variable(formula: Formula, rule: str) -> Column:
 
 
 def regress(sample: Sample, x: Column, spread: Spread, outcome: Expr, how: Smoothing) -> Curve:
+    """The kernel regression of `outcome` on x, from one scan."""
     weight, linear = sample.sums(sample.weight, sample.weight * outcome)
     centre = float(linear / weight)
-    bandwidth = how.bandwidth if isinstance(how.bandwidth, float) else spread.rule_of_thumb(x.name, sample.nobs)
-    width = bandwidth * _CV_RANGE[0] / _CV_BINS if how.bandwidth == "cv" else bandwidth / how.kernel.bins
-    cells = summed(sample, x.expr, [outcome - centre], width, spread.low)
+    bandwidth = how.first_bandwidth(x.name, spread, sample.nobs)
+    width = bandwidth * _CV_NARROWEST / _CV_BINS if how.bandwidth == "cv" else bandwidth / how.kernel.bins
+    cells = sum_cells(sample, x.expr, [outcome - centre], width=width, origin=spread.low)
     if how.bandwidth is None:
         warn_if_swamped(x.name, cells, bandwidth)
     smoother = Smoother(cells.x, cells.sums, how.kernel, bandwidth, how.degree)
@@ -137,17 +153,15 @@ def _cross_validated(rough: Smoother, unit_weight: Array) -> Smoother:
     def error(power: float) -> float:
         return at(power).left_out_error(unit_weight, exact=len(rough.x) <= _CV_EXACT_CELLS)
 
-    grid = np.linspace(math.log(_CV_RANGE[0]), math.log(_CV_RANGE[1]), _CV_GRID)
+    grid = np.linspace(math.log(_CV_NARROWEST), math.log(_CV_WIDEST), _CV_GRID)
     errors = np.array([error(power) for power in grid])
     # Narrow windows on a discrete x all give the same fit at the data, but only the widest reaches between them.
-    best = int(np.flatnonzero(errors <= errors.min() * (1 + 1e-12))[-1])
+    best = int(np.flatnonzero(errors <= errors.min() * (1 + _CV_TIED))[-1])
     if best in (0, len(grid) - 1):
-        end, cause = (
-            ("widest", "the data show little or no curve")
-            if best
-            else ("narrowest", "rows may repeat, or the curve be rough")
-        )
+        end = "widest" if best else "narrowest"
+        cause = "the data show little or no curve" if best else "rows may repeat, or the curve be rough"
         warn(f"Cross-validation chose the {end} bandwidth tried, {at(grid[best]).bandwidth:.4g}: {cause}.")
         return at(grid[best])
-    found = minimize_scalar(error, bounds=(grid[best - 1], grid[best + 1]), options={"xatol": 2e-3}, method="bounded")
-    return at(found.x if found.fun < errors[best] else grid[best])
+    neighbours = (grid[best - 1], grid[best + 1])
+    refined = minimize_scalar(error, bounds=neighbours, options={"xatol": _CV_PRECISION}, method="bounded")
+    return at(refined.x if refined.fun < errors[best] else grid[best])

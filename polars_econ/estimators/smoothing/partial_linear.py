@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
 from polars_econ.absorb.design import Design, design_on, screen_for
+from polars_econ.absorb.space import Space
 from polars_econ.aggregate.arrays import DataFrame, tabulated
 from polars_econ.aggregate.families import combination
 from polars_econ.covariance.kinds import Vcov
@@ -23,9 +26,9 @@ from polars_econ.estimators.linear.least_squares import (
     summarise,
 )
 from polars_econ.estimators.robust.regressors import require_plain
-from polars_econ.estimators.smoothing.cells import Cells, Spread, summed, survey, warn_if_swamped
+from polars_econ.estimators.smoothing.cells import Cells, Spread, sum_cells, survey, warn_if_swamped
 from polars_econ.estimators.smoothing.kernels import Curve, Smoothing, read_points, regress
-from polars_econ.expr.tree import Array, Expr, call, coalesce, walk
+from polars_econ.expr.tree import Expr, call, coalesce, walk
 from polars_econ.formula.coding import Column
 from polars_econ.formula.factors import Factor
 from polars_econ.formula.language import Formula
@@ -34,6 +37,7 @@ from polars_econ.plan.tables import Source
 from polars_econ.sample.selection import Options, Sample
 
 _PREDICTED_REACH = 4  # bandwidths from the data, for the Gaussian kernel
+_SMOOTHED_AWAY = 1e-14  # what is left of a term's sum of squares about its mean, as a share of it
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,43 +86,86 @@ class PartialLinearModel(Model):
 
 def _smooth_part(curve: Curve, z: Expr) -> Expr:
     """The curve at any z near the data: exact at a small sample's own values, and otherwise from a fine grid."""
-    smoother, low = curve.smoother, curve.spread.low
-    bins, reach = smoother.kernel.bins, int(min(smoother.kernel.reach, _PREDICTED_REACH))
-    stretches = np.unique(np.floor((smoother.x - low) / smoother.bandwidth))
-    stretches = np.unique(stretches[:, None] + np.arange(-reach, reach + 1))
-    knots, step = (stretches[:, None] * bins + np.arange(bins)).ravel(), smoother.bandwidth / bins
-    left, right = (smoother.fit_near_cells(low + step * (knots + end))[0][:, 0] for end in (0, 1))
-    left, right = np.where(np.isnan(left), right, left), np.where(np.isnan(right), left, right)
+    smoother = curve.smoother
+    low = curve.spread.low
+    bins = smoother.kernel.bins
+    step = smoother.bandwidth / bins
+
+    # The grid covers each stretch of one bandwidth that has data within reach.
+    reach = int(min(smoother.kernel.reach, _PREDICTED_REACH))
+    occupied = np.unique(np.floor((smoother.x - low) / smoother.bandwidth))
+    stretches = np.unique(occupied[:, None] + np.arange(-reach, reach + 1))
+    knots = (stretches[:, None] * bins + np.arange(bins)).ravel()
+
+    # The curve is a line from each knot to the next, and flat where only one of them has a fit.
+    left = smoother.fit_near_cells(low + step * knots).values[:, 0]
+    right = smoother.fit_near_cells(low + step * (knots + 1)).values[:, 0]
+    left = np.where(np.isnan(left), right, left)
+    right = np.where(np.isnan(right), left, right)
     place = (z - low) * (1 / step)
     knot = call("floor", place)
     level, rise = tabulated([knot], [knots], [left, right - left])
-    between = level + rise * (place - knot)
+    interpolated = level + rise * (place - knot)
     if curve.cells.width:
-        return between
-    values = np.unique(smoother.x)
-    return coalesce(tabulated([z], [values], [smoother.fit_near_cells(values)[0][:, 0]])[0], between)
+        return interpolated
+
+    observed = np.unique(smoother.x)
+    (exact,) = tabulated([z], [observed], [smoother.fit_near_cells(observed).values[:, 0]])
+    return coalesce(exact, interpolated)
 
 
-def _partialled(
-    sample: Sample, z: Expr, spread: Spread, values: list[Expr], how: Smoothing
-) -> tuple[list[Expr], Cells]:
-    """Each value less its kernel regression on z, and the cells that were smoothed."""
-    assert isinstance(how.bandwidth, float)
-    cells = summed(sample, z, values, how.bandwidth / how.kernel.bins, spread.low, squares=False)
-    smoother = Smoother(cells.x, cells.sums, how.kernel, how.bandwidth, how.degree)
-    fits = smoother.fit_near_cells(cells.x)[0]
+class _Partialled(NamedTuple):
+    """Least squares on the residuals from kernel regressions, and the width of the bins that were smoothed."""
+
+    model: LinearModel
+    bin_width: float
+
+
+def _partial_out(ols: LinearModel, z: Column, spread: Spread, how: Smoothing, bandwidth: float) -> _Partialled:
+    """Smooth z out of the terms and the outcome of `ols`, whose first term is the intercept, and regress again."""
+    design = ols.design
+    raw_gram = ols.space.first.raw_gram
+    means = raw_gram[0] / raw_gram[0, 0]
+    centred = [design.columns[j].expr - means[j] for j in (*ols.places[1:], -1)]
+
+    width = bandwidth / how.kernel.bins
+    cells = sum_cells(ols.sample, z.expr, centred, width=width, origin=spread.low, squares=False)
+    if how.bandwidth is None:
+        warn_if_swamped(z.name, cells, bandwidth)
+    smoother = Smoother(cells.x, cells.sums, how.kernel, bandwidth, how.degree)
+    *residuals, outcome = _kernel_residuals(centred, z.expr, cells, smoother)
+
+    terms = tuple(Column(term.name, residual) for term, residual in zip(ols.columns[1:], residuals, strict=True))
+    formula = replace(design.formula, outcome=Factor(design.outcome.name, outcome), intercept=False)
+    inner = replace(design, formula=formula, coding=replace(design.coding, exogenous=terms))
+    space = inner.space()
+    _require_something_left(ols, space, z)
+    return _Partialled(least_squares(inner, space), cells.width)
+
+
+def _kernel_residuals(values: list[Expr], z: Expr, cells: Cells, smoother: Smoother) -> list[Expr]:
+    """Each value less its kernel regression on z. Within a bin, the regression is taken to be a line."""
+    fits = smoother.fit_near_cells(cells.x).values
     if not cells.width:
-        return [value - fit for value, fit in zip(values, cells.per_row(fits), strict=True)], cells
-    below, above = (smoother.fit_near_cells(cells.x + side * cells.width / 2)[0] for side in (-1, 1))
-    centre, *found = cells.per_row(np.column_stack([cells.x, fits, (above - below) / cells.width]))
-    lines = zip(values, found[: len(values)], found[len(values) :], strict=True)
-    return [value - fit - slope * (z - centre) for value, fit, slope in lines], cells
+        return [value - fit for value, fit in zip(values, cells.per_row(fits), strict=True)]
+    below = smoother.fit_near_cells(cells.x - cells.width / 2).values
+    above = smoother.fit_near_cells(cells.x + cells.width / 2).values
+    # Taken together, they need one look-up.
+    centre, *lines = cells.per_row(np.column_stack([cells.x, fits, (above - below) / cells.width]))
+    levels = lines[: len(values)]
+    slopes = lines[len(values) :]
+    return [value - level - slope * (z - centre) for value, level, slope in zip(values, levels, slopes, strict=True)]
 
 
-def _residual_design(design: Design, terms: list[Column], residuals: list[Expr]) -> Design:
-    columns = tuple(Column(term.name, residual) for term, residual in zip(terms, residuals, strict=False))
-    formula = replace(design.formula, outcome=Factor(design.outcome.name, residuals[-1]), intercept=False)
-    return Design(formula, design.sample, replace(design.coding, exogenous=columns))
+def _require_something_left(ols: LinearModel, residuals: Space, z: Column) -> None:
+    before = np.square(ols.regressors[1:, 1:]).sum(axis=0)
+    after = np.square(residuals.coordinates[:, :-1]).sum(axis=0)
+    is_lost = ~residuals.independent[:-1] | (after <= _SMOOTHED_AWAY * before)
+    if is_lost.any():
+        names = listing(term.name for term in compress(ols.columns[1:], is_lost))
+        raise EconError(
+            f"Nothing is left of {names} once {z.name!r} is smoothed out. Widen bandwidth=, or drop the term."
+        )
 
 
 def _inputs(expr: Expr) -> set[Expr]:
@@ -142,44 +189,42 @@ def partial_linear(
     sample, spread = survey(screen_for(source, formula, options, {z.name: z.expr}), z)
     design = design_on(sample, formula)
     space = design.space()
-    ols, variation = least_squares(design, space), outcome_variation(design, space)
+    ols = least_squares(design, space)
+    variation = outcome_variation(design, space)
     terms = ols.columns[1:]
     if not terms:
         raise EconError("partial_linear() needs a regressor for its linear part. With none, use kernreg().")
     _require_own_variation(terms, z)
-    means: Array = space.first.raw_gram[0] / space.first.raw_gram[0, 0]
-    values = [design.columns[j].expr - means[j] for j in (*ols.places[1:], -1)]
-
-    def fitted(bandwidth: float) -> tuple[LinearModel, float]:
-        residuals, cells = _partialled(sample, z.expr, spread, values, how._replace(bandwidth=bandwidth))
-        if how.bandwidth is None:
-            warn_if_swamped(z.name, cells, bandwidth)
-        inner = _residual_design(design, terms, residuals)
-        left = inner.space()
-        squares = np.square(space.coordinates[1:, list(ols.places[1:])]).sum(axis=0)
-        lost = ~left.independent[:-1] | (np.square(left.coordinates[:, :-1]).sum(axis=0) <= 1e-14 * squares)
-        if lost.any():
-            raise EconError(
-                f"Nothing is left of {listing(t.name for t, flag in zip(terms, lost, strict=True) if flag)} once "
-                f"{z.name!r} is smoothed out. Widen bandwidth=, or drop the term."
-            )
-        return least_squares(inner, left), cells.width
-
-    bandwidth = how.bandwidth if isinstance(how.bandwidth, float) else spread.rule_of_thumb(z.name, sample.nobs)
-    partialled, width = fitted(bandwidth)
     columns = [term.expr for term in terms]
+
+    bandwidth = how.first_bandwidth(z.name, spread, sample.nobs)
+    partialled, bin_width = _partial_out(ols, z, spread, how, bandwidth)
     if how.bandwidth == "cv":
+        # Cross-validation is on what the first fit's linear part leaves of the outcome.
         rest = design.outcome.expr - combination(columns, partialled.coef)
         bandwidth = regress(sample, z, spread, rest, how).smoother.bandwidth
-        partialled, width = fitted(bandwidth)
-    model = PartialLinearModel(design, partialled, columns, z, spread, how._replace(bandwidth=bandwidth))
+        partialled, bin_width = _partial_out(ols, z, spread, how, bandwidth)
+
+    model = PartialLinearModel(
+        design=design,
+        partialled=partialled,
+        columns=columns,
+        z=z,
+        spread=spread,
+        how=how._replace(bandwidth=bandwidth),
+    )
     estimate = summarise(partialled, kind, "Partially linear")
-    stats = {"r2": 1 - partialled.ssr / variation, "sigma": estimate.stats["sigma"], "ssr": partialled.ssr}
-    binned = f", in bins of width {width:.3g}" * bool(width)
+    stats = {
+        "r2": 1 - partialled.ssr / variation,
+        "sigma": estimate.stats["sigma"],
+        "ssr": partialled.ssr,
+        "bandwidth": bandwidth,
+    }
+    binned = f", in bins of width {bin_width:.3g}" if bin_width else ""
     note = f"Smooth in {z.name}, by local {'lines' if how.degree else 'means'}{binned}. It includes the intercept."
     return replace(
         estimate,
-        stats=stats | {"bandwidth": bandwidth},
+        stats=stats,
         get_model=lambda: model,
         collinear=collinear_terms(design, ols.places),
         notes=(note, *estimate.notes),
