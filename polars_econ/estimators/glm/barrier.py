@@ -10,8 +10,8 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from polars_econ.estimators.glm.families import Family, Working
-from polars_econ.estimators.glm.newton import Newton, Problem, Separated, Unsettled
+from polars_econ.estimators.glm.family import Family, Working
+from polars_econ.estimators.glm.irls import Newton, Problem, Separated, Unsettled
 from polars_econ.expr.tree import ONE, ZERO, Expr, log, sqrt, where
 from polars_econ.formula.coding import Column
 

@@ -18,8 +18,8 @@ from polars_econ.covariance.scores import Scores
 from polars_econ.errors import DataError, EconError, after_dropping, listing, warn
 from polars_econ.estimators.estimate import INDEX, Estimate, Model, Predictor, weighting_of
 from polars_econ.estimators.glm.barrier import separated_by_barrier
-from polars_econ.estimators.glm.families import FAMILIES, Binary, Family, Working
-from polars_econ.estimators.glm.newton import Converged, Newton, Problem, Separated
+from polars_econ.estimators.glm.family import FAMILIES, Binary, Family, Working
+from polars_econ.estimators.glm.irls import Converged, Newton, Problem, Separated
 from polars_econ.estimators.glm.separation import Sieve
 from polars_econ.estimators.likelihood.information_matrix import information_matrix, require_testable
 from polars_econ.estimators.likelihood.objective import (

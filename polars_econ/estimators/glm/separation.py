@@ -13,7 +13,7 @@ from polars_econ.aggregate.totals import totals
 from polars_econ.engines.base import Request
 from polars_econ.engines.session import session, snapshot
 from polars_econ.errors import EconError
-from polars_econ.estimators.glm.families import Family
+from polars_econ.estimators.glm.family import Family
 from polars_econ.expr.tree import TRUE, Expr, all_of, count, is_null, sum_of
 from polars_econ.formula.coding import Column
 from polars_econ.numerics.orthogonal import solve_upper

@@ -18,7 +18,7 @@ from polars_econ.absorb.space import Space, build_space
 from polars_econ.aggregate.families import combination
 from polars_econ.engines.session import snapshot
 from polars_econ.errors import EconError
-from polars_econ.estimators.glm.families import Family
+from polars_econ.estimators.glm.family import Family
 from polars_econ.estimators.linear.least_squares import fitted_effects
 from polars_econ.expr.tree import (
     FALSE,
