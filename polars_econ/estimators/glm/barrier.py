@@ -10,8 +10,10 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from polars_econ.estimators.glm.family import Family, Working
-from polars_econ.estimators.glm.irls import Newton, Problem, Separated, Unsettled
+from polars_econ.estimators.glm.family import GlmFamily, Guess, Working
+from polars_econ.estimators.glm.irls import Irls, Separated, SeparationChecks
+from polars_econ.estimators.glm.steps import Problem
+from polars_econ.estimators.likelihood.base import Row
 from polars_econ.expr.tree import ONE, ZERO, Expr, log, sqrt, where
 from polars_econ.formula.coding import Column
 
@@ -19,52 +21,45 @@ from polars_econ.formula.coding import Column
 _UNIT = 2e-4
 
 
-class Barrier(Family):
+class Barrier(GlmFamily):
     """For t the index towards the outcome, ℓ′ = (√(t² + 4) − t)/2. A row that has no side gets ℓ = −t²/2."""
 
-    def __init__(self, family: Family) -> None:
-        self._family, self.name = family, family.name
+    def __init__(self, family: GlmFamily) -> None:
+        self._family = family
+        self.name = family.name
 
-    def is_allowed(self, y: Expr) -> Expr:
-        return self._family.is_allowed(y)
+    def log_density(self, row: Row) -> Expr:
+        return self.working(row.outcome, row.index, average=0.0).loglik
+
+    def mean(self, row: Row) -> Expr:
+        return row.index
 
     def side(self, y: Expr) -> Expr:
         return self._family.side(y)
 
-    def mean(self, index: Expr) -> Expr:
-        return index
+    def guess(self, y: Expr, average: float) -> Guess:
+        at_zero = self.working(y, ZERO, average)
+        return Guess(weight=at_zero.weight, target=at_zero.residual)
 
     def working(self, y: Expr, index: Expr, average: float) -> Working:
-        side, t = self.side(y), index * (1 / _UNIT)
+        """Written out, in forms that do not cancel when t is large. The weight is the curvature in t."""
+        side = self.side(y)
+        t = index * (1 / _UNIT)
         root = sqrt(t * t + 4.0)
         larger = 0.5 * (root + abs(t))
         slope = where(side * t > 0.0, 1.0 / larger, larger)
         is_interior = side.eq(0.0)
-        return Working(
-            loglik=where(is_interior, -0.5 * (t * t), -log(slope) - 0.5 * (slope * slope)),
-            weight=where(is_interior, 1.0, slope / root),
-            residual=where(is_interior, -index, side * root * _UNIT),
-        )
-
-    def guess(self, y: Expr, average: float) -> tuple[Expr, Expr]:
-        at_zero = self.working(y, ZERO, average)
-        return at_zero.weight, at_zero.residual
-
-    def damped(self, step: Expr) -> Expr:
-        return step
-
-    def null_loglik(self, average: float) -> float:
-        return 0.0
+        loglik = where(is_interior, -0.5 * (t * t), -log(slope) - 0.5 * (slope * slope))
+        weight = where(is_interior, 1.0, slope / root)
+        residual = where(is_interior, -index, side * root * _UNIT)
+        return Working(loglik, weight * residual, weight, residual)
 
 
 def separated_by_barrier(
-    problem: Problem, columns: Sequence[Column], is_separation: Callable[[Expr], bool]
+    problem: Problem, columns: Sequence[Column], loses_rank: Callable[[Expr], bool]
 ) -> Separated | None:
     """The separated rows, if there are any. Weights and offsets have no bearing on them."""
     sample = replace(problem.sample, weight=ONE)
     barrier = replace(problem, sample=sample, family=Barrier(problem.family), offset=ZERO)
-    try:
-        found = Newton(barrier, columns).run(is_separation)
-    except Unsettled:
-        return None
-    return found if isinstance(found, Separated) else None
+    ending = Irls(barrier, columns).run(SeparationChecks(loses_rank))
+    return ending if isinstance(ending, Separated) else None

@@ -1,212 +1,116 @@
-"""Average marginal effects, with delta-method errors that include the uncertainty of absorbed effects."""
+"""A GLM's average marginal effects, with delta-method errors that include the uncertainty of absorbed effects."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from polars_econ.absorb.projection import project
+from polars_econ.absorb.design import Design
+from polars_econ.absorb.projection import Projection, project
 from polars_econ.aggregate.families import combination
-from polars_econ.aggregate.totals import sums, totals
+from polars_econ.aggregate.totals import sums
 from polars_econ.covariance.compute import covariance
-from polars_econ.errors import EconError, listing, warn
+from polars_econ.covariance.scores import Scores
 from polars_econ.estimators.estimate import INDEX, Estimate
-from polars_econ.estimators.identification import find_collinearity
+from polars_econ.estimators.glm.irls import Converged
+from polars_econ.estimators.likelihood.base import Row
+from polars_econ.estimators.likelihood.variables import Contrast, Slope, identified_effects, variables_of
 from polars_econ.expr.derivatives import derivatives
-from polars_econ.expr.row_functions import replace_nodes
-from polars_econ.expr.tree import ONE, ZERO, Array, Expr, all_of, count_if, dummy, node, param, substitute, walk
-from polars_econ.formula.coding import Column
-from polars_econ.formula.factors import Factor
+from polars_econ.expr.tree import ONE, ZERO, Array, Expr, substitute
 from polars_econ.numerics.matrices import square_root
 
-if TYPE_CHECKING:
-    from polars_econ.estimators.glm.estimator import GlmModel
 
+class RowEffect(NamedTuple):
+    """One variable's effect on a row's mean.
 
-#: From some columns, how much each of them changes.
-Change = Callable[[Sequence[Expr]], list[Expr]]
+    Its derivative in coefficient j is `direct[j]`, plus `slope` · column j unless the effect has `replaced` that.
+    """
 
-
-class Effect(NamedTuple):
-    """A row's effect, and its derivative in the index. A coefficient's is pull·(x, unless replaced) + `direct`."""
-
-    name: str
     value: Expr
-    pull: Expr
+    #: The derivative of `value` in the index.
+    slope: Expr
     direct: dict[int, Expr]
     replaced: Sequence[int] = ()
-    #: The ways in which the effect supposes a row to be other than it is.
-    changes: Sequence[Change] = ()
 
 
-class _Response:
-    def __init__(self, model: GlmModel) -> None:
-        self.columns, self.coef, self.index = [column.expr for column in model.columns], model.fit.coef, model.fit.index
-        self._curve = [model.problem.family.mean(INDEX)]
-        for _ in range(2):
-            self._curve += derivatives(self._curve[-1:], INDEX)
+class Mean(NamedTuple):
+    """The mean, and its first two derivatives in the index."""
 
-    def at(self, index: Expr) -> list[Expr]:
-        """The mean, its slope and its curvature."""
-        return substitute(self._curve, {INDEX: index})
-
-    def slope(self, name: str, slopes: Sequence[Expr]) -> Effect:
-        """For a variable that moves the columns at these rates."""
-        (_, density, bend), rate = self.at(self.index), combination(slopes, self.coef)
-        return Effect(
-            name, density * rate, bend * rate, {j: density * s for j, s in enumerate(slopes) if s is not ZERO}
-        )
-
-    def contrast(self, name: str, touched: list[int], on: Sequence[Expr], off: Sequence[Expr]) -> Effect:
-        """For setting the `touched` columns to `on` rather than `off`."""
-        rest = self.index - combination([self.columns[j] for j in touched], self.coef[touched])
-        high, low = (self.at(rest + combination(values, self.coef[touched])) for values in (on, off))
-        direct = {j: high[1] * a - low[1] * b for j, a, b in zip(touched, on, off, strict=True)}
-        return Effect(name, high[0] - low[0], high[1] - low[1], direct, touched)
+    value: Expr
+    slope: Expr
+    curvature: Expr
 
 
-def _parts(expr: Expr) -> Iterator[Expr]:
-    """What an expression moves with. A lag or a category of a variable does not move with its present value."""
-    return walk([expr], _inside)
+def margins(design: Design, fit: Converged, scores: Scores, estimate: Estimate) -> tuple[list[str], Array, Array]:
+    """The variables' names, their average effects, and the standard errors of those."""
+    sample = design.sample
+    variables = variables_of(design, fit.columns)
+    effects = [_of_slope(fit, each) if isinstance(each, Slope) else _of_contrast(fit, each) for each in variables]
+    direct = {(m, j): expr for m, effect in enumerate(effects) for j, expr in effect.direct.items() if expr is not ZERO}
+    wanted = [ONE, *(effect.value for effect in effects), *direct.values()]
+    summed = sums(sample.table, [sample.weight * expr for expr in wanted])
+    total_weight, effect_sums, direct_sums = np.split(summed, [1, 1 + len(effects)])
 
-
-def _inside(expr: Expr) -> Sequence[Expr]:
-    return () if expr.op in ("lag", "float", "lookup") else expr.args[:1] if expr.op == "dummy" else expr.args
-
-
-def _rates(exprs: Sequence[Expr], variable: Expr) -> list[Expr]:
-    moved = param("variable")
-    held = [e for e in walk(exprs, _inside) if e.op == "lag" and e is not variable]
-    there = {variable: moved} | {e: node("held", value=i) for i, e in enumerate(held)}
-    return replace_nodes(derivatives(replace_nodes(exprs, there), moved), {new: old for old, new in there.items()})
-
-
-def _is_indicator(value: Expr, model: GlmModel) -> bool:
-    if value.op == "float":
-        return model.sample.columns.dtype_of(value.args[0]).to_python() is bool
-    return value.op == "where" and value.args[1].op == "where" and value.args[1].args[1:] == (ONE, ZERO)
-
-
-def _of_numbers(model: GlmModel, response: _Response, factors: Sequence[Factor]) -> Iterator[Effect]:
-    variables: dict[Expr, str] = {}
-    for factor in factors:
-        if factor.value is not None:
-            variables.setdefault(factor.value, factor.affixes[1][1:] if factor.affixes else factor.name)
-    for value, name in variables.items():
-        touched = [j for j, column in enumerate(response.columns) if value in set(_parts(column))]
-        if not touched:
-            continue
-        if _is_indicator(value, model):
-            exprs = [response.columns[j] for j in touched]
-            effect = response.contrast(name, touched, *(replace_nodes(exprs, {value: level}) for level in (ONE, ZERO)))
-            yield effect._replace(changes=[partial(_to_value, variable=value, level=level) for level in (ONE, ZERO)])
-        elif not any(part in variables for part in _parts(value) if part is not value):
-            effect = response.slope(name, _rates(response.columns, value))
-            yield effect._replace(changes=[partial(_rates, variable=value)])
-
-
-def _to_value(columns: Sequence[Expr], variable: Expr, level: Expr) -> list[Expr]:
-    moved = replace_nodes(columns, {variable: level})
-    return [ZERO if new is old else new - old for new, old in zip(moved, columns, strict=True)]
-
-
-def _to_level(columns: Sequence[Expr], key: Expr, level: Any) -> list[Expr]:
-    return [_at_level(c, key, level) - c if c.op == "dummy" and key in c.args[1:] else ZERO for c in columns]
-
-
-def _at_level(column: Expr, key: Expr, level: Any) -> Expr:
-    value, *keys = column.args
-    if any(own != level for own_key, own in zip(keys, column.value, strict=True) if own_key is key):
-        return ZERO
-    others = [(own_key, own) for own_key, own in zip(keys, column.value, strict=True) if own_key is not key]
-    return dummy([k for k, _ in others], [own for _, own in others], value) if others else value
-
-
-def _of_categories(model: GlmModel, response: _Response) -> Iterator[Effect]:
-    """Each level that has a dummy of its own, against the base level."""
-    coded, kept = model.design.coding.exogenous, {column.name for column in model.columns}
-    flags = [column for column in coded if column.expr.op == "dummy"]
-    for key in dict.fromkeys(c.expr.args[1] for c in flags if len(c.expr.args) == 2 and c.expr.args[0] is ONE):
-        own = {c.expr.value[0]: c for c in flags if c.expr.args == (ONE, key)}
-        touched = [j for j, e in enumerate(response.columns) if e.op == "dummy" and key in e.args[1:]]
-        levels = (c.expr.value[c.expr.args.index(key, 1) - 1] for c in flags if key in c.expr.args[1:])
-        base = _base_level(model, own, kept, next((level for level in levels if level not in own), None))
-        off = [_at_level(response.columns[j], key, base) for j in touched]
-        for level, column in own.items():
-            if column.name in kept and level != base:
-                on = [_at_level(response.columns[j], key, level) for j in touched]
-                effect = response.contrast(column.name, touched, on, off)
-                yield effect._replace(changes=[partial(_to_level, key=key, level=to) for to in (level, base)])
-
-
-def _base_level(model: GlmModel, own: dict[Any, Column], kept: set[str], omitted: Any) -> Any:
-    """The `omitted` level; or if every row has a dummy, a level whose dummy was dropped, or else the first."""
-    counts = sums(model.sample.table, [column.expr for column in own.values()])
-    if counts.sum() < model.sample.row_count:
-        return omitted
-    present = [level for level, count in zip(own, counts, strict=True) if count]
-    return next((level for level in present if own[level].name not in kept), present[0])
-
-
-def _identified(model: GlmModel, effects: Sequence[Effect]) -> Array:
-    """False for an effect that moves a dropped term, in a way that no row of the sample did."""
-    dropped = [column for j, column in enumerate(model.design.coding.exogenous) if j not in model.fit.places]
-    dropped_exprs = [column.expr for column in dropped]
-    doubtful = [
-        m
-        for m, effect in enumerate(effects if dropped else ())
-        if any(moved is not ZERO for change in effect.changes for moved in change(dropped_exprs))
-    ]
-    identified = np.ones(len(effects), dtype=bool)
-    if doubtful:
-        collinearity = find_collinearity(model.sample, model.columns, dropped)
-        stays = (all_of(collinearity.survives(c(collinearity.columns)) for c in effects[m].changes) for m in doubtful)
-        identified[doubtful] = totals(model.sample.table, [count_if(~condition) for condition in stays]) == 0
-    if names := [effect.name for effect, flag in zip(effects, identified, strict=True) if not flag]:
-        warn(
-            f"The marginal effects of {listing(names)} are null: they depend on terms that the sample cannot "
-            f"estimate ({listing(column.name for column in dropped)}). Merge the empty cells, or drop the interaction."
-        )
-    return identified
-
-
-def margins(model: GlmModel, estimate: Estimate) -> tuple[list[str], Array, Array]:
-    sample, response, at = model.sample, _Response(model), model.working
-    factors = list(dict.fromkeys(factor for term in model.design.formula.terms for factor in term))
-    effects = [*_of_numbers(model, response, factors), *_of_categories(model, response)]
-    if not effects:
-        raise EconError("The model has no regressor, and so no marginal effects.")
-    order = {name: j for j, name in enumerate(estimate.terms)}
-    effects.sort(key=lambda effect: order.get(effect.name, len(order)))
-    direct = [(m, j, e) for m, effect in enumerate(effects) for j, e in effect.direct.items() if e is not ZERO]
-    wanted = [ONE, *(effect.value for effect in effects), *(e for _, _, e in direct)]
-    weight, *found = sums(sample.table, [sample.weight * e for e in wanted])
-    # Σ w·pull·x is a cross-product under the weights w·h. Demeaning x there lets the effects respond to β.
-    size, pulls = len(response.columns), [effect.pull / at.weight for effect in effects]
-    projection = project(sample.table, [*response.columns, *pulls], sample.weight * at.weight, sample.effects)
+    # Σ w·slope·x is a cross-product under the weights w·h. Demeaning x there lets the absorbed effects respond to β.
+    size = len(fit.columns)
+    curvature = fit.working.weight
+    columns = [*(column.expr for column in fit.columns), *(effect.slope / curvature for effect in effects)]
+    projection = project(sample.table, columns, sample.weight * curvature, sample.effects)
     gradient = projection.gram[size:, :size].copy()
     for m, effect in enumerate(effects):
         gradient[m, list(effect.replaced)] -= projection.raw_gram[size + m, list(effect.replaced)]
-    for (m, j, _), value in zip(direct, found[len(effects) :], strict=True):
-        gradient[m, j] += value
-    errors = np.linalg.norm(gradient @ estimate.errors.root, axis=1)
+    for place, value in zip(direct, direct_sums, strict=True):
+        gradient[place] += value
+
     if sample.effects:
-        # The effects' own errors enter through the part of pull/h that they explain.
-        explained = [pull - left for pull, left in zip(pulls, projection.demeaned()[size:], strict=True)]
-        scores = model.scores()
-        assert scores.classical is not None
-        joint = replace(
-            scores,
-            columns=[*scores.columns, *(sample.precision * at.score * column for column in explained)],
-            bread=np.hstack([gradient @ scores.bread, np.eye(len(effects))]),
-            classical=np.hstack(
-                [gradient @ scores.classical, square_root((projection.raw_gram - projection.gram)[size:, size:])]
-            ),
-        )
-        errors = covariance(estimate.errors.kind, joint).errors
-    divisors = np.where(_identified(model, effects), weight, np.nan)
-    return [effect.name for effect in effects], np.array(found[: len(effects)]) / divisors, errors / divisors
+        errors = covariance(estimate.errors.kind, _with_absorbed_effects(scores, fit, gradient, projection)).errors
+    else:
+        errors = np.linalg.norm(gradient @ estimate.errors.root, axis=1)
+    divisors = np.where(identified_effects(design, fit.columns, variables), total_weight, np.nan)
+    return [variable.name for variable in variables], effect_sums / divisors, errors / divisors
+
+
+def _mean_at(fit: Converged, index: Expr) -> Mean:
+    mean = fit.problem.family.mean(Row(fit.problem.outcome, [INDEX]))
+    (slope,) = derivatives([mean], INDEX)
+    (curvature,) = derivatives([slope], INDEX)
+    return Mean(*substitute([mean, slope, curvature], {INDEX: index}))
+
+
+def _of_slope(fit: Converged, variable: Slope) -> RowEffect:
+    rates = variable.rates([column.expr for column in fit.columns])
+    index_rate = combination(rates, fit.coef)
+    mean = _mean_at(fit, fit.index)
+    direct = {j: mean.slope * rate for j, rate in enumerate(rates)}
+    return RowEffect(mean.slope * index_rate, mean.curvature * index_rate, direct)
+
+
+def _of_contrast(fit: Converged, variable: Contrast) -> RowEffect:
+    touched = [j for j, column in enumerate(fit.columns) if variable.on(column.expr) is not column.expr]
+    columns = [fit.columns[j].expr for j in touched]
+    coef = fit.coef[touched]
+    rest = fit.index - combination(columns, coef)
+    on = [variable.on(column) for column in columns]
+    off = [variable.off(column) for column in columns]
+    high = _mean_at(fit, rest + combination(on, coef))
+    low = _mean_at(fit, rest + combination(off, coef))
+    direct = {j: high.slope * on[i] - low.slope * off[i] for i, j in enumerate(touched)}
+    return RowEffect(high.value - low.value, high.slope - low.slope, direct, replaced=touched)
+
+
+def _with_absorbed_effects(scores: Scores, fit: Converged, gradient: Array, projection: Projection) -> Scores:
+    """Scores for the sums of the row effects. Absorbed effects enter through the part of slope/h that they explain."""
+    assert scores.classical is not None
+    size = len(fit.columns)
+    row_score = scores.sample.precision * fit.working.score
+    explained = [raw - left for raw, left in zip(projection.columns[size:], projection.demeaned()[size:], strict=True)]
+    explained_root = square_root((projection.raw_gram - projection.gram)[size:, size:])
+    return replace(
+        scores,
+        columns=[*scores.columns, *(row_score * column for column in explained)],
+        bread=np.hstack([gradient @ scores.bread, np.eye(len(explained))]),
+        classical=np.hstack([gradient @ scores.classical, explained_root]),
+    )
