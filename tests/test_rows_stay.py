@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 import polars_econ as pe
-from polars_econ.absorb import projection
+from polars_econ.aggregate import products
 
 
 @pytest.fixture
@@ -47,7 +47,7 @@ def rows(n, workers):
 def test_values_handed_to_numpy_do_not_grow_with_the_rows(
     handed_over, monkeypatch, engine, formula, vcov, workers_grow
 ):
-    monkeypatch.setattr(projection, "_FETCHED_BYTES", 16_000)  # the bound, scaled down with the data
+    monkeypatch.setattr(products, "_FETCHED_BYTES", 16_000)  # the bound, scaled down with the data
     counts = []
     for n in (20_000, 60_000):
         frame = rows(n, n // 40 if workers_grow else 40)

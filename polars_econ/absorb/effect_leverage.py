@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from polars_econ.absorb.projection import DIRECT_LEVELS, Projection, project
+from polars_econ.absorb.minor_effects import DIRECT_LEVELS
+from polars_econ.absorb.projection import Projection, project
 from polars_econ.absorb.quadratic_form import quadratic_form
 from polars_econ.aggregate.families import WIDE, dummies
 from polars_econ.aggregate.totals import totals

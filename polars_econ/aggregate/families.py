@@ -5,17 +5,19 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from polars_econ.engines.polars.exprs import positions
-from polars_econ.expr.tree import ONE, Array, Expr, call, coalesce, col, dot, dummy, sum_of, total
+from polars_econ.expr.tree import ONE, Array, Expr, call, coalesce, col, dot, dummy, sum_of, total, walk
 from polars_econ.plan.tables import Values
 
 #: A category with more dummies than this is too wide to give each one a sum in a table of groups.
 WIDE = 24
+#: With fewer dummies than this, their products cost less than a grouping.
+GROUPED_FROM = 6
 _EXACT_BITS = 53
 _PACKED_FROM = 4  # fewer counts cost less than the look-up that packs them
 
@@ -31,9 +33,16 @@ class Family:
     #: No level has more rows than this, if that is known.
     most_rows: int | None = None
 
-    def locate(self, keys: pl.DataFrame) -> Array:
-        """The slot for each row of keys, or −1 for a level without a column."""
-        return np.append(self.slots, np.int32(-1))[positions(self.levels, keys).fill_null(len(self.slots)).to_numpy()]
+    @cached_property
+    def slot(self) -> Expr:
+        """The slot of a row's level, or null for a level without a column."""
+        numbered = self.levels.with_columns(slot=pl.Series(self.slots, dtype=pl.Int32))
+        return Values(numbered, (*self.keys, col("level slot")), self.keys).lookup(col("level slot"))
+
+    @staticmethod
+    def places(slots: pl.Series) -> Array:
+        """Values of `slot` as an array, with −1 for null."""
+        return slots.fill_null(-1).to_numpy()
 
 
 def dummies(keys: Sequence[Expr], levels: pl.DataFrame) -> list[Expr]:
@@ -61,12 +70,38 @@ def dummy_sums(flags: Sequence[Expr], weight: Expr, most_rows: int | None) -> li
     words = {f"word {i}": np.where(word == i, base**digit, 0.0) for i in range(word[-1] + 1)}
     frame = _frame([flag.value for flag in flags]).hstack(pl.DataFrame(words))
     table = Values(frame, (*keys, *map(col, words)), keys)
-    sums = [sum_of(table.lookup(col(name))) for name in words]
+    sums = [sum_of(coalesce(table.lookup(col(name)), 0.0)) for name in words]
 
     def shifted(i: int, places: int) -> Expr:
         return call("floor", sums[i] * base**-places)
 
     return [shifted(i, j) - base * shifted(i, j + 1) for i, j in zip(word.tolist(), digit.tolist(), strict=True)]
+
+
+def stored_count(columns: Sequence[Expr]) -> int:
+    """How many sums a grouping takes to give these columns."""
+    return sum(expr.op == "sum" for expr in walk(columns, lambda expr: () if expr.op == "sum" else expr.args))
+
+
+def level_sums(columns: Sequence[Expr], weight: Expr, most_rows: int | None) -> list[Expr]:
+    """Σ weight · column for each column, with the counts of each category that is not wide packed."""
+    sums = [sum_of(weight * column) for column in columns]
+    for family in find_families(columns, _PACKED_FROM)[1]:
+        slots = family.slots.tolist()
+        if len(slots) <= WIDE:
+            for slot, packed in zip(slots, dummy_sums([columns[j] for j in slots], weight, most_rows), strict=True):
+                sums[slot] = packed
+    return sums
+
+
+def summed_families(columns: Sequence[Expr], least: int) -> tuple[list[int], list[Family]]:
+    """`find_families` for the columns of a grouping, some of which are sums of dummies."""
+    return find_families([column.args[0] if column.op == "sum" else None for column in columns], least)
+
+
+def wide_sums(columns: Sequence[Expr]) -> tuple[list[int], list[Family]]:
+    """Among the columns of a grouping, the families of summed dummies that are always kept sparse."""
+    return summed_families(columns, WIDE + 1)
 
 
 def find_families(columns: Sequence[Expr | None], least: int) -> tuple[list[int], list[Family]]:
@@ -88,11 +123,11 @@ def _frame(levels: list[tuple[Any, ...]]) -> pl.DataFrame:
     return pl.DataFrame({str(i): values for i, values in enumerate(zip(*levels, strict=True))})
 
 
-def combination(columns: Sequence[Expr], coefficients: Array) -> Expr:
-    """Σ coefficient · column, with one look-up in place of each wide family."""
+def combination(columns: Sequence[Expr], coefficients: Array, least: int = WIDE + 1) -> Expr:
+    """Σ coefficient · column, with one look-up in place of each family of at least `least` dummies."""
     used = np.flatnonzero(coefficients).tolist()
     columns, coefficients = [columns[j] for j in used], np.asarray(coefficients, dtype=float)[used]
-    plain, families = find_families(columns, WIDE + 1)
+    plain, families = find_families(columns, least)
     parts = [dot([columns[j] for j in plain], coefficients[plain])]
     for family in families:
         frame = family.levels.with_columns(coefficient=pl.Series(coefficients[family.slots]))

@@ -1,24 +1,23 @@
-"""Gram matrices of group sums that are mostly zero, on a cluster: the counterpart of `strips`.
+"""Gram matrices of group sums that are mostly zero, formed in the engine: the counterpart of `strips`.
 
 The (group, level) cells are joined to themselves in the engine. Only the sums by pair of levels come here.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import polars as pl
-from scipy import sparse
 
-from polars_econ.aggregate.families import Family
-from polars_econ.aggregate.products import Products, gram, wide_sums
+from polars_econ.aggregate.families import Family, summed_families
+from polars_econ.aggregate.row_products import Products, dense_products
 from polars_econ.aggregate.totals import totals
 from polars_econ.engines.session import collect, session
 from polars_econ.errors import EconError
-from polars_econ.expr.tree import Array, Expr, col, count, is_constant, is_null, sqrt, sum_of
-from polars_econ.plan.tables import Join, Table, Values, grouping_of, other
+from polars_econ.expr.tree import Array, Expr, count, is_constant, is_null, sqrt, sum_of
+from polars_econ.plan.tables import Join, Table, grouping_of, other
 
 _BYTES_A_PAIR = 100  # as fetched, mirrored, and in the copies that the solver makes
 
@@ -31,12 +30,14 @@ class Cells(NamedTuple):
     value: Expr
 
 
-def joined_products(groups: Table, columns: Sequence[Expr], weight: Expr, tail: Sequence[Family] = ()) -> Products:
-    """`group_products` for an engine on other machines."""
+def joined_products(
+    groups: Table, columns: Sequence[Expr], weight: Expr, tail: Sequence[Family], least: int
+) -> Products:
+    """Σ weight · s s′ over the groups, with each family of at least `least` dummies summed by cell."""
     size, root = len(columns), sqrt(weight)
-    plain, families = wide_sums(columns)
+    plain, families = summed_families(columns, least)
     if not families and not tail:
-        return Products(gram(groups, columns, weight), np.zeros((0, size)))
+        return dense_products(groups, columns, weight)
     width = size + sum(len(family.slots) for family in tail)
     scaled = [root * columns[j] for j in plain]
     # Staged together, since a stage that is asked for a further column is computed again.
@@ -45,13 +46,18 @@ def joined_products(groups: Table, columns: Sequence[Expr], weight: Expr, tail: 
     with session(groups.source) as engine:
         cells = [_cells(levels, root, family) for family in [*families, *tail]]
         if plain:
-            full[np.ix_(plain, plain)] = gram(levels, scaled)
+            full[np.ix_(plain, plain)] = dense_products(levels, scaled).head
             for table, slot, value in cells:
                 sums = collect(table.group(slot), [slot, *(sum_of(value * levels.lookup(column)) for column in scaled)])
                 full[sums[:, :1].to_numpy(), plain] = sums[:, 1:].to_numpy()
             full[plain] = full[:size, plain].T
-        found = _pair_sums(cells, levels.keys, engine.workspace.working_bytes)
+        found = _pair_sums(cells, levels.keys, engine.workspace.working_bytes if tail else math.inf)
         rows, places, values = map(np.concatenate, zip(*found, strict=True))
+    if not tail:
+        full[rows, places] = full[places, rows] = values
+        return Products.dense(full)
+    from scipy import sparse
+
     half = sparse.csr_array((np.where(rows == places, values / 2, values), (rows, places)), (width, width))
     pairs = sparse.csr_array(half + half.T)
     full += pairs[:, :size].toarray()
@@ -59,8 +65,7 @@ def joined_products(groups: Table, columns: Sequence[Expr], weight: Expr, tail: 
 
 
 def _cells(levels: Table, root: Expr, family: Family) -> Cells:
-    numbered = family.levels.with_columns(slot=pl.Series(family.slots, dtype=pl.Int32))
-    slot = Values(numbered, (*family.keys, col("level slot")), family.keys).lookup(col("level slot"))
+    slot = family.slot
     value = sum_of(family.value) * (root if is_constant(root) else levels.lookup(root))
     table = grouping_of(levels).child.group(*levels.keys, *family.keys).filter(~is_null(slot))
     return Cells(table.stage(slot, value), slot, value)

@@ -1,37 +1,19 @@
-"""Gram matrices: of rows, and of group sums. A category's blocks come from sums by level."""
+"""Gram matrices: of rows, and of the sums of groups of rows."""
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import repeat
-from typing import Any
 
-import numpy as np
-
-from polars_econ.aggregate.families import WIDE, Family, dummy_sums, find_families
+from polars_econ.aggregate.families import GROUPED_FROM, WIDE, Family, summed_families
+from polars_econ.aggregate.joined import joined_products
+from polars_econ.aggregate.row_products import Products, RowProducts, dense_products
 from polars_econ.aggregate.totals import WHOLE, Groups, pair_sums, symmetric, totals
-from polars_econ.engines.base import Request
 from polars_econ.engines.session import collect, session
-from polars_econ.expr.tree import ONE, Array, Expr, sum_of
-from polars_econ.plan.tables import Group, Table
+from polars_econ.expr.tree import ONE, Array, Expr, call, count, node
+from polars_econ.plan.tables import Group, Table, grouping_of
 
-_GROUPED_FROM = 6  # with fewer dummies, their products cost less than a grouping
-_FEW_LEVELS = 500
-
-
-@dataclass
-class Products:
-    """A symmetric matrix [[head, side′], [side, tail]]. The tail is sparse: it belongs to effects with many levels.
-
-    Where forming it would cost too much, Σ strip′·strip over `strips` is part of the tail too.
-    """
-
-    head: Array
-    side: Array
-    tail: Any = None
-    strips: Sequence[Any] = ()
+_LARGE_CLUSTER = 50  # rows on average. The sums by level of smaller clusters are little more than the rows themselves
+_FETCHED_BYTES = 1_000_000  # a table of levels this small is fetched sooner than its products can be planned
 
 
 def gram(table: Table, columns: Sequence[Expr], weight: Expr = ONE, groups: Groups = WHOLE) -> Array:
@@ -47,93 +29,50 @@ def gram_with(
         if groups.keys:
             values = totals(table, [*aggregates, *pair_sums(columns, weight)], groups)
             return symmetric(values[:, len(aggregates) :], len(columns)), values[:, : len(aggregates)]
-        if isinstance(table, Group) and wide_sums(columns)[1]:
-            kept = table.stage()
-            return group_products(kept, columns, weight).head, totals(kept, aggregates)
+        if isinstance(table, Group) and summed_families(columns, GROUPED_FROM)[1]:
+            clusters = table.stage()
+            return cluster_products(clusters, columns, weight).head, totals(clusters, aggregates)
         rows = RowProducts(table, columns, weight)
-        extra = rows.scan(aggregates)
-        return rows.assemble().head, extra
+        others = rows.scan(aggregates)
+        return rows.assemble().head, others
 
 
 def group_products(groups: Table, columns: Sequence[Expr], weight: Expr, tail: Sequence[Family] = ()) -> Products:
-    """Σ weight · s s′ over a grouping, where s is its columns followed by the group sums of the `tail` families."""
+    """Σ weight · s s′ over an effect's levels, for s the columns and then the level's sums of the `tail` families."""
+    if not tail and not summed_families(columns, WIDE + 1)[1]:
+        return dense_products(groups, columns, weight)
+    return _sparse_products(groups, columns, weight, tail, WIDE + 1)
+
+
+def cluster_products(clusters: Table, columns: Sequence[Expr], weight: Expr, tail: Sequence[Family] = ()) -> Products:
+    """The same over any other grouping. The sums of small clusters stay in the engine."""
+    grouping = grouping_of(clusters)
+    rows, distinct = totals(grouping.child, [count(), node("distinct", call("hash", *grouping.keys))])
+    if rows >= _LARGE_CLUSTER * distinct:
+        return _sparse_products(clusters, columns, weight, tail, GROUPED_FROM)
+    if not tail and summed_families(columns, WIDE + 1)[1]:
+        return joined_products(clusters, columns, weight, tail, WIDE + 1)
+    return group_products(clusters, columns, weight, tail)
+
+
+def _sparse_products(
+    groups: Table, columns: Sequence[Expr], weight: Expr, tail: Sequence[Family], least: int
+) -> Products:
+    """Families of at least `least` dummies are summed by (group, level) cell."""
     with session(groups.source) as engine:
-        if engine.is_local:
-            from polars_econ.aggregate.strips import strip_products
+        if not engine.is_local:
+            return joined_products(groups, columns, weight, tail, WIDE + 1)
+        from polars_econ.aggregate.strips import strip_products  # which loads SciPy
 
-            return strip_products(groups, columns, weight, tail)
-        from polars_econ.aggregate.joined import joined_products
-
-        return joined_products(groups, columns, weight, tail)
+        return strip_products(groups, columns, weight, tail, least)
 
 
-def wide_sums(columns: Sequence[Expr]) -> tuple[list[int], list[Family]]:
-    """Among the columns of a grouping, the families of summed dummies that are better kept sparse."""
-    return find_families([column.args[0] if column.op == "sum" else None for column in columns], WIDE + 1)
+def can_fetch(groups: Table, values: int) -> bool:
+    """Whether a table of levels with this many values is small enough for `fetched_products`."""
+    with session(groups.source) as engine:
+        return engine.is_local and 8 * values < min(_FETCHED_BYTES, engine.workspace.working_bytes / 20)
 
 
-class RowProducts:
-    """Σ weight · z z′ over rows, for z the columns and then the `tail` families. Call `scan`, then `assemble`."""
-
-    def __init__(self, table: Table, columns: Sequence[Expr], weight: Expr, tail: Sequence[Family] = ()) -> None:
-        self._table, self._weight, self._size = table, weight, len(columns)
-        self._tail_size = sum(len(family.slots) for family in tail)
-        self._plain, families = find_families(columns, _GROUPED_FROM)
-        self._columns = [columns[j] for j in self._plain]
-        families += tail
-        # By set of keys: each sum, the family of its rows, and the family or slot of its columns.
-        self._wanted: defaultdict[frozenset[Expr], list[tuple[Expr, Family, Family | int]]] = defaultdict(list)
-        for i, family in enumerate(families):
-            weighted = weight * family.value
-            for slot, column in zip(self._plain, self._columns, strict=True):
-                self._wanted[frozenset(family.keys)].append((sum_of(weighted * column), family, slot))
-            for earlier in families[: i + 1]:
-                if (
-                    len(earlier.slots) <= WIDE < len(family.slots) and earlier not in tail
-                ):  # a few more sums cost less than a finer grouping
-                    slots = earlier.slots.tolist()
-                    counts = dummy_sums([columns[slot] for slot in slots], weighted, family.most_rows)
-                    self._wanted[frozenset(family.keys)] += zip(counts, repeat(family), slots, strict=False)
-                    continue
-                keys = frozenset(family.keys + earlier.keys)
-                self._wanted[keys].append((sum_of(weighted * earlier.value), family, earlier))
-        self._requests = []
-        for entries in self._wanted.values():
-            _, family, partner = entries[0]
-            group = table.group(*family.keys, *(partner.keys if isinstance(partner, Family) else ()))
-            is_few = group.keys == family.keys and len(family.slots) <= _FEW_LEVELS
-            self._requests.append(Request(group, [*group.keys, *(entry[0] for entry in entries)], is_few))
-
-    def scan(self, aggregates: Sequence[Expr] = (), along_with: Sequence[Request] = ()) -> Array:
-        pairs = pair_sums(self._columns, self._weight)
-        values = totals(self._table, [*aggregates, *pairs], along_with=[*along_with, *self._requests])
-        self._plain_block = symmetric(values[len(aggregates) :], len(self._columns))
-        return values[: len(aggregates)]
-
-    def assemble(self) -> Products:
-        size = self._size
-        full = np.zeros((size + self._tail_size, size))
-        full[np.ix_(self._plain, self._plain)] = self._plain_block
-        sparse: list[tuple[Array, Array, Array]] = []
-        for (group, exprs, _), entries in zip(self._requests, self._wanted.values(), strict=True):
-            frame = collect(group, exprs)
-            families = {item for entry in entries for item in entry[1:] if isinstance(item, Family)}
-            slots = {f: f.locate(frame[:, [group.keys.index(key) for key in f.keys]]) for f in families}
-            for j, (_, family, partner) in enumerate(entries, start=len(group.keys)):
-                rows = slots[family]
-                columns = slots[partner] if isinstance(partner, Family) else np.full(len(rows), partner)
-                found = (rows >= 0) & (columns >= 0)
-                rows, columns, values = rows[found], columns[found], frame.to_series(j).to_numpy()[found]
-                if columns.max(initial=0) >= size:
-                    sparse.append((values, rows - size, columns - size))
-                    sparse += [(values, columns - size, rows - size)] * (partner is not family)
-                    continue
-                full[rows, columns] = values
-                if rows.max(initial=0) < size:
-                    full[columns, rows] = values
-        if not self._tail_size:
-            return Products(full, full[size:])
-        from scipy.sparse import csr_array
-
-        values, rows, columns = map(np.concatenate, zip(*sparse, strict=True))
-        return Products(full[:size], full[size:], csr_array((values, (rows, columns)), (self._tail_size,) * 2))
+def fetched_products(groups: Table, columns: Sequence[Expr], weight: Expr) -> Products:
+    block = collect(groups, [weight, *columns]).to_numpy()
+    return Products.dense(block[:, 1:].T @ (block[:, :1] * block[:, 1:]))

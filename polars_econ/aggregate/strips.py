@@ -8,24 +8,25 @@ from __future__ import annotations
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 from scipy import sparse
 
-from polars_econ.aggregate.families import Family
-from polars_econ.aggregate.products import Products, wide_sums
+from polars_econ.aggregate.families import Family, summed_families
+from polars_econ.aggregate.row_products import Products
 from polars_econ.aggregate.totals import required_positions
 from polars_econ.engines.base import Request
 from polars_econ.engines.session import session
 from polars_econ.engines.spill import Workspace
 from polars_econ.expr.tree import Array, Expr, sum_of
-from polars_econ.numerics.reduced_system import serial_blas
+from polars_econ.numerics.reduced_system import SERIAL_BLAS_FROM, serial_blas
 from polars_econ.plan.tables import Table, grouping_of
 
 _DENSE_FROM = 0.04  # at this density BLAS on the full strip beats a sparse product
-_DENSE_VALUES = 4_000_000
+_DENSE_VALUES = 2_000_000
+_BYTES_A_FORMED_ENTRY = 24
 _FILL_ALLOWED = 4  # the tail is formed while it has at most about this many entries for each cell
 _SMALL_FILL = 4_000_000
 _CELLS_A_LEVEL = 12  # in a strip, each of whose products also costs a pass over all the levels
@@ -51,16 +52,21 @@ class Strip:
         return sparse.csr_array((data, indices, starts), self._shape)
 
 
-def strip_products(groups: Table, columns: Sequence[Expr], weight: Expr, tail: Sequence[Family] = ()) -> Products:
-    """`group_products` for an engine on this machine."""
+def strip_products(
+    groups: Table, columns: Sequence[Expr], weight: Expr, tail: Sequence[Family], least: int
+) -> Products:
+    """Σ weight · s s′ over the groups, with each family of at least `least` dummies summed by cell."""
     group = grouping_of(groups)
-    plain, families = wide_sums(columns)
+    plain, families = summed_families(columns, least)
     requests = [Request(groups, [*group.keys, weight, *(columns[j] for j in plain)])]
     for family in [*families, *tail]:
         cells = group.child.group(*group.keys, *family.keys)
-        requests.append(Request(cells, [*group.keys, *family.keys, sum_of(family.value)]))
-    with session(groups.source) as engine, ThreadPoolExecutor(1) as pool, serial_blas() if tail else nullcontext():
-        total = _Total(len(group.keys), len(columns), plain, families, tail, engine.workspace)
+        requests.append(Request(cells, [*group.keys, family.slot, sum_of(family.value)]))
+    layout = _Layout(len(group.keys), len(columns), plain, len(families), sum(len(family.slots) for family in tail))
+    # BLAS would take the cores from our own threads. Limiting it takes longer than a small problem does.
+    threads = serial_blas() if layout.tail_size > SERIAL_BLAS_FROM else nullcontext()
+    with session(groups.source) as engine, ThreadPoolExecutor(2) as pool, threads:
+        total = _Total(layout, engine.workspace, pool)
         # One strip is multiplied while the engine sums the next.
         adding = pool.submit(lambda: None)
         for frames in engine.batches(requests, group.keys):
@@ -71,18 +77,21 @@ def strip_products(groups: Table, columns: Sequence[Expr], weight: Expr, tail: S
     return total.products
 
 
+class _Layout(NamedTuple):
+    key_count: int
+    head_size: int
+    #: The places in the head of the columns that are not summed by cell.
+    plain: list[int]
+    head_families: int
+    tail_size: int
+
+
 class _Total:
-    def __init__(
-        self,
-        keys: int,
-        size: int,
-        plain: list[int],
-        families: Sequence[Family],
-        tail: Sequence[Family],
-        workspace: Workspace,
-    ) -> None:
-        self._keys, self._plain, self._families, self._tail, self._workspace = keys, plain, families, tail, workspace
-        width = sum(len(family.slots) for family in tail)
+    """The products of the groups so far."""
+
+    def __init__(self, layout: _Layout, workspace: Workspace, pool: ThreadPoolExecutor) -> None:
+        self._layout, self._workspace, self._pool = layout, workspace, pool
+        size, width = layout.head_size, layout.tail_size
         self._strips: list[Strip] = []
         self._pending: list[sparse.csr_array] = []
         self.products = Products(
@@ -91,34 +100,53 @@ class _Total:
 
     def add(self, frames: list[pl.DataFrame]) -> None:
         """`frames` are some groups, and then their cells in each family. The list is emptied to free them early."""
-        levels, result, plain = frames.pop(0), self.products, self._plain
-        if levels.is_empty():
+        layout, groups = self._layout, frames.pop(0)
+        if groups.is_empty():
             return
-        keys, scale = levels[:, : self._keys], np.sqrt(levels.to_series(self._keys).to_numpy())
-        head = self._block(keys, scale, frames, self._families, 0, len(result.head))
-        block = self._block(keys, scale, frames, self._tail, len(result.head), len(result.side))
-        dense = levels[:, self._keys + 1 :].to_numpy(order="c", writable=True) if plain else np.zeros((len(scale), 0))
-        dense *= scale[:, None]
-        result.head[np.ix_(plain, plain)] += dense.T @ dense
+        keys, scale = groups[:, : layout.key_count], np.sqrt(groups.to_series(layout.key_count).to_numpy())
+        head = _block(keys, scale, [frames.pop(0) for _ in range(layout.head_families)], range(layout.head_size))
+        tail_slots = range(layout.head_size, layout.head_size + layout.tail_size)
+        tail = _block(keys, scale, [frames.pop(0) for _ in range(len(frames))], tail_slots)
+        squaring = self._pool.submit(self._add_tail, tail) if tail is not None else None
+        self._add_plain(groups[:, layout.key_count + 1 :], scale, head, tail)
         if head is not None:
-            mixed = head.T @ dense
-            result.head[:, plain] += mixed
-            result.head[plain, :] += mixed.T
-            result.head += _dense_square(head)
-        if block is None:
+            self.products.head += _dense_square(head)
+        if head is not None and tail is not None:
+            self.products.side += (tail.T @ head).toarray()
+        if squaring:
+            squaring.result()
+
+    def _add_plain(self, sums: pl.DataFrame, scale: Array, head: Any, tail: Any) -> None:
+        """The products that involve a plain column, in pieces that stay in the cache."""
+        plain, result = self._layout.plain, self.products
+        if not plain:
             return
-        result.side[:, slice(None) if head is None else plain] += block.T @ dense
-        if head is not None:
-            result.side += (block.T @ head).toarray()
-        fill = min(np.square(np.diff(block.indptr), dtype=float).sum(), len(result.side) ** 2)
+        step = max(_DENSE_VALUES // len(plain), _CELLS_A_LEVEL * self._layout.tail_size // 4)
+        side = np.zeros((self._layout.tail_size, len(plain)))
+        for start in range(0, len(scale), step):
+            rows = slice(start, start + step)
+            dense = sums[rows].to_numpy(order="c", writable=True)
+            dense *= scale[rows, None]
+            result.head[np.ix_(plain, plain)] += dense.T @ dense
+            if head is not None:
+                mixed = _rows_of(head, rows).T @ dense
+                result.head[:, plain] += mixed
+                result.head[plain, :] += mixed.T
+            if tail is not None:
+                side += _rows_of(tail, rows).T @ dense
+        result.side[:, plain] += side
+
+    def _add_tail(self, block: sparse.csr_array) -> None:
+        """Form the block's square while that is cheap, and otherwise keep the block."""
+        result, room = self.products, self._workspace.working_bytes
+        fill = min(np.square(np.diff(block.indptr), dtype=float).sum(), self._layout.tail_size**2)
         is_small = fill <= max(_FILL_ALLOWED * block.nnz, _SMALL_FILL) and result.tail.nnz <= _SMALL_FILL
-        if is_small and 24 * (fill + result.tail.nnz) <= self._workspace.working_bytes:
-            result.tail += (block.T @ block).T  # symmetric, so this is the way to rows without a copy
+        if is_small and _BYTES_A_FORMED_ENTRY * (fill + result.tail.nnz) <= room:
+            square = (block.T @ block).T  # symmetric, so this is the way to rows without a copy
+            result.tail = result.tail + square if result.tail.nnz else square
             return
         self._pending.append(block)
-        if sum(own.nnz for own in self._pending) >= min(
-            _CELLS_A_LEVEL * len(result.side), self._workspace.working_bytes / 100
-        ):
+        if sum(own.nnz for own in self._pending) >= min(_CELLS_A_LEVEL * self._layout.tail_size, room / 100):
             self.close_strip()
 
     def close_strip(self) -> None:
@@ -128,29 +156,26 @@ class _Total:
         self._pending.clear()
         self._strips.append(Strip(block, self._workspace))
 
-    def _block(
-        self,
-        keys: pl.DataFrame,
-        scale: Array,
-        frames: list[pl.DataFrame],
-        families: Sequence[Family],
-        offset: int,
-        width: int,
-    ) -> Any:
-        block = None
-        for family in families:
-            cells = frames.pop(0)
-            rows = required_positions(keys, cells[:, : self._keys]).view(np.int32)
-            slots, values = family.locate(cells[:, self._keys : -1]) - offset, cells[:, -1].to_numpy()
-            if slots.min(initial=0) < 0:
-                found = slots >= 0
-                rows, slots, values = rows[found], slots[found], values[found]
-            entries = sparse.coo_array((values, (rows, slots)), (len(scale), width))
-            entries.has_canonical_format = True  # the engine has summed the duplicates
-            own = entries.tocsr()
-            own.data *= np.repeat(scale, np.diff(own.indptr))
-            block = own if block is None else block + own
-        return block
+
+def _block(keys: pl.DataFrame, scale: Array, families: list[pl.DataFrame], slots: range) -> Any:
+    """The families' cells as a sparse matrix with a row for each of the `keys`, or None if there are no families."""
+    block = None
+    while families:
+        cells = families.pop()
+        cells = cells.drop_nulls(cells.columns[-2])
+        rows = required_positions(keys, cells[:, : keys.width]).view(np.int32)
+        values = cells[:, -1].to_numpy() * scale[rows]
+        entries = sparse.coo_array((values, (rows, cells[:, -2].to_numpy() - slots.start)), (len(scale), len(slots)))
+        entries.has_canonical_format = True  # the engine has summed the duplicates
+        block = entries.tocsr() if block is None else block + entries.tocsr()
+    return block
+
+
+def _rows_of(matrix: sparse.csr_array, rows: slice) -> sparse.csr_array:
+    starts = matrix.indptr[rows.start : rows.stop + 1]
+    entries = slice(starts[0], starts[-1])
+    shape = (len(starts) - 1, matrix.shape[1])
+    return sparse.csr_array((matrix.data[entries], matrix.indices[entries], starts - starts[0]), shape)
 
 
 def _dense_square(block: Any) -> Array:

@@ -12,8 +12,9 @@ from dataclasses import replace
 import numpy as np
 
 from polars_econ.absorb.projection import Projection
-from polars_econ.aggregate.families import Family
-from polars_econ.aggregate.products import Products, RowProducts, group_products, wide_sums
+from polars_econ.aggregate.families import Family, wide_sums
+from polars_econ.aggregate.products import cluster_products, group_products
+from polars_econ.aggregate.row_products import Products, RowProducts
 from polars_econ.aggregate.totals import totals
 from polars_econ.engines.session import collect, session
 from polars_econ.expr.tree import ONE, Array, Expr, count, sqrt, sum_of, where
@@ -86,7 +87,8 @@ class SparseMeat:
         """Σ weight · s s′ over groups, where s = Σ value · z."""
         sums = [sum_of(value * column) for column in self._head]
         tail = [replace(family, value=value) for family in self._tail]
-        return self._reduced(group_products(self._table.group(*keys).stage(), sums, weight, tail))
+        products = group_products if set(keys) == set(self._effects.major.exprs) else cluster_products
+        return self._reduced(products(self._table.group(*keys).stage(), sums, weight, tail))
 
     def _mean_terms(self, cluster_sum: Expr) -> Array:
         """−Σ_g (b m′ + m b′) for clusters within levels, as ((cm − b)(cm − b)′ − (cm + b)(cm + b)′)/2c.

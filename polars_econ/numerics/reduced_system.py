@@ -8,7 +8,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache, cached_property
 from typing import Any
 
@@ -23,6 +23,8 @@ _TOLERANCE_FORMED, _TOLERANCE_IMPLICIT = 1e-11, 1e-8  # the second costs a sweep
 _FACTORISE_AFTER = 60
 _BLOCK_COLUMNS = 8  # with many columns, this many share each sweep over the matrix; a few are faster one by one
 _MAX_ITERATIONS = 20_000
+#: With this many levels, it is worth holding BLAS to one thread while ours work.
+SERIAL_BLAS_FROM = 10_000
 
 
 def pseudo_inverse(matrix: Array, weights: Array, pinned: Array, full_rank: bool) -> tuple[Array, int]:
@@ -102,7 +104,8 @@ class SparseSystem:
         def solve_block(own: slice) -> None:
             self._iterate(solution[own], residual[own], np.maximum(within[own], 0), squares[own], labels)
 
-        with ThreadPoolExecutor(self._threads) as pool, serial_blas():
+        blas = serial_blas() if len(self._weights) > SERIAL_BLAS_FROM else nullcontext()
+        with ThreadPoolExecutor(self._threads) as pool, blas:
             try:
                 list(pool.map(solve_block, blocks))
             finally:

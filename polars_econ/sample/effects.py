@@ -15,6 +15,7 @@ from polars_econ.formula.columns import Key
 from polars_econ.plan.tables import Table
 
 ALONE = 1.5  # observations: a level with fewer is a singleton
+_GLIMPSED_ROWS = 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,12 @@ class Effect:
     @property
     def exprs(self) -> tuple[Expr, ...]:
         return self.key.exprs
+
+    @property
+    def listed_levels(self) -> pl.DataFrame:
+        """The levels of an effect that is not the largest."""
+        assert self.levels is not None
+        return self.levels
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,9 +61,17 @@ class Effects:
         """Whether every level of the effect lies within one cluster."""
         others = frozenset(cluster) - set(effect.exprs)
         if others and (effect, others) not in self._nested:
-            spans = any_of(~min_of(key).eq(max_of(key)) for key in others)
-            self._nested[effect, others] = not totals(table.group(*effect.exprs), [count_if(spans)])[0]
+            self._nested[effect, others] = _lies_within(table, effect.exprs, list(others))
         return not others or self._nested[effect, others]
+
+
+def _lies_within(table: Table, keys: Sequence[Expr], clusters: Sequence[Expr]) -> bool:
+    """The first rows often show that a level spans two clusters, which saves a grouping."""
+    first = collect(table, [*keys, *clusters], _GLIMPSED_ROWS)
+    if first.n_unique() > first[:, : len(keys)].n_unique():
+        return False
+    spans = any_of(~min_of(key).eq(max_of(key)) for key in clusters)
+    return first.height < _GLIMPSED_ROWS or not totals(table.group(*keys), [count_if(spans)])[0]
 
 
 def count_effects(table: Table, keys: Sequence[Key], repeats: Expr) -> Effects:

@@ -50,20 +50,17 @@ def without_singletons(table: Table, effects: Effects, repeats: Expr) -> tuple[E
 
 def _sizes(effect: Effect, groups: Table, size: Expr) -> Array:
     """The size in `groups` of each of the effect's levels."""
-    assert effect.levels is not None
     found = collect(groups, [*effect.exprs, size])
-    places = required_positions(effect.levels, found[:, :-1])
+    places = required_positions(effect.listed_levels, found[:, :-1])
     return pl.zeros(effect.count, eager=True).scatter(places, found[:, -1]).to_numpy()
 
 
 def _with_levels(effect: Effect, stays: Array) -> Effect:
-    assert effect.levels is not None
-    return replace(effect, count=int(stays.sum()), levels=effect.levels.filter(stays))
+    return replace(effect, count=int(stays.sum()), levels=effect.listed_levels.filter(stays))
 
 
 def _is_not_among(effect: Effect, is_gone: Array) -> Expr:
     if not is_gone.any():
         return TRUE
-    assert effect.levels is not None
-    gone = effect.levels.filter(is_gone).with_columns(gone=True)
+    gone = effect.listed_levels.filter(is_gone).with_columns(gone=True)
     return is_null(Values(gone, (*effect.exprs, col("level gone")), effect.exprs).lookup(col("level gone")))

@@ -5,7 +5,7 @@ import pytest
 from support import Dense, close, collected, make_panel, same_fit, values
 
 import polars_econ as pe
-from polars_econ.absorb import projection
+from polars_econ.absorb import minor_effects
 from polars_econ.aggregate import strips
 
 
@@ -13,8 +13,8 @@ from polars_econ.aggregate import strips
 def solver(request, monkeypatch):
     """Sends small data down the paths that large effects take."""
     if request.param != "direct":
-        monkeypatch.setattr(projection, "DIRECT_LEVELS", 0)
-        monkeypatch.setattr(projection, "_DIRECT_BESIDE_SPARSE", 8)
+        monkeypatch.setattr(minor_effects, "DIRECT_LEVELS", 0)
+        monkeypatch.setattr(minor_effects, "_DIRECT_BESIDE_SPARSE", 8)
     if request.param == "implicit":
         monkeypatch.setattr(strips, "_SMALL_FILL", 0)
         monkeypatch.setattr(strips, "_FILL_ALLOWED", 0)
@@ -92,7 +92,7 @@ def test_fixef_adds_up_to_the_fit(econ, panel, solver):
 
 
 def test_a_thin_chain_of_firms_converges(econ, monkeypatch):
-    monkeypatch.setattr(projection, "DIRECT_LEVELS", 0)
+    monkeypatch.setattr(minor_effects, "DIRECT_LEVELS", 0)
     rng = np.random.default_rng(3)
     worker = np.repeat(np.arange(400), 3)
     firm = worker // 2 + np.tile([0, 0, 1], 400)

@@ -15,7 +15,7 @@ from support import close, collected, same_fit
 
 import polars_econ as pe
 from polars_econ import config
-from polars_econ.absorb import projection
+from polars_econ.absorb import minor_effects
 from polars_econ.engines import progress
 from polars_econ.engines.spill import Workspace
 from polars_econ.engines.sql import duckdb as duckdb_engine
@@ -52,7 +52,7 @@ MODELS = {
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("layout", ["sorted", "filtered", "shuffled", "csv"])
 def test_a_tiny_limit_gives_the_same_numbers(workers, tmp_path, monkeypatch, files_written, model, layout):
-    monkeypatch.setattr(projection, "DIRECT_LEVELS", 50)
+    monkeypatch.setattr(minor_effects, "DIRECT_LEVELS", 50)
     formula, keywords = MODELS[model]
     frame = workers.sample(fraction=1, shuffle=True, seed=1) if layout in ("shuffled", "csv") else workers
     path = tmp_path / "data"
@@ -86,7 +86,7 @@ def test_a_second_cluster_with_few_levels_adds_no_trip_through_disk(workers, fil
 
 
 def test_duckdb_takes_its_strips_in_pieces(workers, monkeypatch, files_written):
-    monkeypatch.setattr(projection, "DIRECT_LEVELS", 50)
+    monkeypatch.setattr(minor_effects, "DIRECT_LEVELS", 50)
     formula, keywords = MODELS["strips"]
     with pe.Config(memory_limit="150KB"):
         fit = workers.econ.reg(formula, engine="duckdb", **keywords)

@@ -13,7 +13,7 @@ from spark_session import executors, local_cluster, local_session
 from support import close, collected, make_panel, same_fit
 
 import polars_econ as pe
-from polars_econ.absorb import projection
+from polars_econ.absorb import minor_effects
 from polars_econ.aggregate import joined as distributed
 from polars_econ.engines.session import collect
 from polars_econ.engines.sources import open_source
@@ -91,8 +91,8 @@ def test_an_iterated_effect_predicts(spark, on, panel):
 
 def test_the_sparse_reduced_system_and_its_limit(spark, on, panel, monkeypatch):
     expected = panel.econ.reg("y ~ x | id + t + firm", weights="w")
-    monkeypatch.setattr(projection, "DIRECT_LEVELS", 0)
-    monkeypatch.setattr(projection, "_DIRECT_BESIDE_SPARSE", 0)
+    monkeypatch.setattr(minor_effects, "DIRECT_LEVELS", 0)
+    monkeypatch.setattr(minor_effects, "_DIRECT_BESIDE_SPARSE", 0)
     same_fit(on(panel).reg("y ~ x | id + t + firm", weights="w"), expected)
     monkeypatch.setattr(distributed, "_BYTES_A_PAIR", 10**12)
     before = held(spark)

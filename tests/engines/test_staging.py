@@ -8,7 +8,8 @@ import statsmodels.formula.api as smf
 from support import close, same_fit
 
 import polars_econ as pe
-from polars_econ.absorb import projection
+from polars_econ.absorb import minor_effects
+from polars_econ.aggregate import products
 from polars_econ.engines.polars import staging as polars_staging
 from polars_econ.engines.polars import steps as polars_steps
 from polars_econ.engines.sql import order as sql_order
@@ -135,8 +136,8 @@ def test_rows_sorted_by_a_coded_key_give_the_fit_with_dummies(register, monkeypa
     monkeypatch.setattr(polars_staging, "SORTED_FROM", 100)
     monkeypatch.setattr(polars_staging, "_CACHED_ROWS", 120)
     monkeypatch.setattr(polars_steps, "_CACHED_VALUES", 500)
-    monkeypatch.setattr(projection, "DIRECT_LEVELS", 5)
-    monkeypatch.setattr(projection, "_DIRECT_BESIDE_SPARSE", 5)
+    monkeypatch.setattr(minor_effects, "DIRECT_LEVELS", 5)
+    monkeypatch.setattr(minor_effects, "_DIRECT_BESIDE_SPARSE", 5)
     frame = register.with_columns(KEY_TYPES[key_type](pl.col(key)).alias(key) for key in ("worker", "firm"))
     frame = frame.sample(fraction=1, shuffle=True, seed=0) if is_shuffled else frame
     with pe.Config(memory_limit=limit):
@@ -152,8 +153,8 @@ def test_rows_sorted_by_a_coded_key_give_the_fit_with_dummies(register, monkeypa
 @pytest.mark.parametrize("most", [7, 8, 63])
 @pytest.mark.parametrize("direct_levels", [1500, 25])
 def test_counts_packed_into_one_sum_do_not_carry(econ, monkeypatch, most, direct_levels):
-    monkeypatch.setattr(projection, "_FETCHED_BYTES", 0)
-    monkeypatch.setattr(projection, "DIRECT_LEVELS", direct_levels)
+    monkeypatch.setattr(products, "_FETCHED_BYTES", 0)
+    monkeypatch.setattr(minor_effects, "DIRECT_LEVELS", direct_levels)
     rng, n = np.random.default_rng(most), 120 * most
     worker = np.arange(n) // most
     # A third of the workers have all their rows in one year, so that a digit is full.

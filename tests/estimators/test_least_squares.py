@@ -6,7 +6,7 @@ import statsmodels.formula.api as smf
 from support import Dense, close, dataset, same_fit, values
 
 import polars_econ as pe
-from polars_econ.absorb import effect_leverage, projection
+from polars_econ.absorb import effect_leverage, minor_effects
 from polars_econ.aggregate import strips
 
 
@@ -102,9 +102,9 @@ def test_a_wide_category_equals_its_dummies(econ, panel, monkeypatch, effects, k
     terms = " + ".join(f"d{k}" for k in range(1, 28))
     expected = spelled.econ.reg(f"y ~ x + {terms} {effects}", weights="f", weights_type=kind)
     # Ten levels are the most that are solved for directly, so `firm` is a large effect.
-    for module in (projection, effect_leverage):
+    for module in (minor_effects, effect_leverage):
         monkeypatch.setattr(module, "DIRECT_LEVELS", 10)
-    monkeypatch.setattr(projection, "_DIRECT_BESIDE_SPARSE", 10)
+    monkeypatch.setattr(minor_effects, "_DIRECT_BESIDE_SPARSE", 10)
     monkeypatch.setattr(strips, "_SMALL_FILL", 0)
     fit = econ(frame).reg(f"y ~ x + i(k, ref=0) {effects}", weights="f", weights_type=kind)
     leveraged = () if "firm" in effects else ("HC2", "HC3")

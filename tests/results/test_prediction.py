@@ -75,8 +75,8 @@ def test_sums_of_effects_are_null_unless_identified(econ, grid, name):
 @pytest.mark.parametrize(("method", "terms"), [("poisson", "y ~ x | {}"), ("iv", "y ~ 1 | {} | x ~ z"), ("sparse", "")])
 def test_effects_of_other_estimators_and_the_iterative_solver(grid, name, method, terms, monkeypatch):
     if method == "sparse":
-        monkeypatch.setattr("polars_econ.absorb.projection.DIRECT_LEVELS", 0)
-        monkeypatch.setattr("polars_econ.absorb.projection._DIRECT_BESIDE_SPARSE", 0)
+        monkeypatch.setattr("polars_econ.absorb.minor_effects.DIRECT_LEVELS", 0)
+        monkeypatch.setattr("polars_econ.absorb.minor_effects._DIRECT_BESIDE_SPARSE", 0)
         method, terms = "reg", "y ~ x | {}"
     effects, inside = SAMPLES[name]
     frame = grid.with_columns(y=pl.when(inside).then("y"))

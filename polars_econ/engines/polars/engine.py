@@ -265,7 +265,8 @@ class PolarsEngine(PolarsSteps):
         pieces = self._pieces(child, width) if buffers else map(child.part, range(child.count))
         pending: dict[int, list[pl.DataFrame]] = {j: [] for j, own in enumerate(aligned) if not own}
         for i, rows in enumerate(pieces):
-            for j, result in enumerate(self._run([plan.hashed(rows) for plan in plans])):
+            shared = rows.cache() if len(plans) > 1 and not self.sizes.is_small else rows
+            for j, result in enumerate(self._run([plan.hashed(shared) for plan in plans])):
                 if aligned[j]:
                     stores[j].add(result, i)
                     continue

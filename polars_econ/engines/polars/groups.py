@@ -138,6 +138,8 @@ def _as_lists(values: pl.DataFrame, lengths: pl.Series) -> list[pl.Series]:
     import pyarrow as pa
 
     offsets = pl.concat([pl.Series([0]), lengths.cast(pl.Int64).cum_sum()], rechunk=True).to_arrow()
-    return [
-        pl.Series(column.name, pa.LargeListArray.from_arrays(offsets, column.to_arrow())) for column in values.rechunk()
-    ]
+    if not values.width:
+        return []
+    columns = values.rechunk().to_arrow(compat_level=pl.CompatLevel.newest()).combine_chunks().columns
+    lists = [pa.LargeListArray.from_arrays(offsets, column.chunk(0)) for column in columns]
+    return pl.DataFrame(pa.record_batch(lists, names=values.columns)).get_columns()

@@ -31,9 +31,7 @@ def join_frames(
         if is_lookup and values and isinstance(right, pl.DataFrame):
             position = dense_position(right[:, : len(keys)], probes)
             if position is not None:
-                # As one struct, so that the positions are computed once and not for each column.
-                found = pl.lit(right.select(values).rechunk().to_struct()).gather(position)
-                return left.with_columns(_found=found).unnest("_found")
+                return _gathered(right.select(values), position)(left)
         keyed = left.with_columns(probe.alias(name) for probe, name in zip(probes, keys, strict=True))
         joined = keyed.join(
             right.lazy(),
@@ -76,5 +74,8 @@ def _rows_at(values: pl.DataFrame, rows: pl.Series) -> pl.DataFrame:
 
 
 def _gathered(values: pl.DataFrame, position: pl.Expr) -> Step:
-    columns = [pl.lit(column).gather(position).alias(column.name) for column in values.rechunk()]
-    return lambda rows: rows.with_columns(columns)
+    if values.width == 1:
+        return lambda rows: rows.with_columns(pl.lit(values.to_series().rechunk()).gather(position))
+    # As one struct, so that the positions are computed and checked once and not for each column.
+    matched = pl.lit(values.rechunk().to_struct()).gather(position)
+    return lambda rows: rows.with_columns(_matched=matched).unnest("_matched")

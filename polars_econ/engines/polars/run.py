@@ -12,7 +12,8 @@ _CHUNK_ROWS = 32_000  # a third of Polars' own: a chunk's many products then sta
 
 
 @contextmanager
-def _small_chunks() -> Iterator[None]:
+def small_chunks() -> Iterator[None]:
+    """Stream in smaller chunks, unless the user has set their size."""
     if "POLARS_IDEAL_MORSEL_SIZE" in os.environ:
         yield
         return
@@ -27,10 +28,7 @@ def run_frames(frames: list[pl.LazyFrame], *, is_small: bool) -> list[pl.DataFra
     """Collect frames that may share a scan. Small ones skip the streaming engine, which is slower to start."""
     if is_small:
         return [frame.collect(engine="in-memory", optimizations=pl.QueryOptFlags.none()) for frame in frames]
-    with _small_chunks():
-        if len(frames) > 1:
-            return pl.collect_all(frames, engine="streaming")
-        return [frames[0].collect(engine="streaming")]
+    return pl.collect_all(frames, engine="streaming") if len(frames) > 1 else [frames[0].collect(engine="streaming")]
 
 
 def run_in_batches(frame: pl.LazyFrame, rows: int) -> Iterator[pl.DataFrame]:

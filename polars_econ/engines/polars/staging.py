@@ -42,10 +42,10 @@ _SLACK = 1000  # whole numbers are their own codes if they span at most twice th
 
 
 class Numbering(NamedTuple):
-    """A key's codes, and the step that adds them to a frame of keys."""
+    """A key's codes, and the function that gives them for some rows."""
 
     codes: KeyCodes
-    add_to: Callable[[pl.LazyFrame], pl.LazyFrame]
+    of: Callable[[pl.DataFrame], pl.Series]
 
 
 class KeyCoder:
@@ -63,24 +63,33 @@ class KeyCoder:
         self._columns = list(dict.fromkeys(column for key in keys for column in key))
 
     @cached_property
-    def _profile(self) -> dict[str, Any]:
-        """About how many values each key and each of their columns has, and the extremes of whole numbers."""
-        wanted = []
-        for column in map(self._name, self._columns):
-            wanted.append(pl.col(column).hash().approx_n_unique().alias(column))
-            if self._rows.schema[column].is_integer():
-                wanted += [pl.col(column).min().alias(f"min {column}"), pl.col(column).max().alias(f"max {column}")]
-        for key in self._code_names:
-            if len(key) > 1:
-                wanted.append(hash_of(*map(pl.col, self._names(key))).approx_n_unique().alias(self._code_names[key]))
-        return self._run([self._rows.parts().whole().select(wanted)])[0].row(0, named=True)
+    def _spans_of_numbers(self) -> dict[Expr, range]:
+        """From the least to the greatest value, for each column of whole numbers."""
+        whole = [column for column in self._columns if self._rows.schema[self._name(column)].is_integer()]
+        values = pl.col(*map(self._name, whole)) if whole else None
+        extremes = () if values is None else self._measured([values.min().name.prefix("-"), values.max()])
+        ends = zip(whole, extremes[: len(whole)], extremes[len(whole) :], strict=True)
+        return {column: range(low, high + 1) for column, low, high in ends if max(-low, high) < 2**62}
+
+    @cached_property
+    def _counts(self) -> dict[Key, int]:
+        """About how many values each key has, and each of their columns."""
+        counts: dict[Key, int] = {
+            (column,): len(span) for column, span in self._spans_of_numbers.items() if span.stop - span.start <= _SLACK
+        }
+        keys = [key for key in {*self._code_names, *((column,) for column in self._columns)} if key not in counts]
+        wanted = [hash_of(*map(pl.col, self._names(key))).approx_n_unique().alias(str(i)) for i, key in enumerate(keys)]
+        return counts | dict(zip(keys, self._measured(wanted) if wanted else (), strict=True))
+
+    def _measured(self, aggregates: Sequence[pl.Expr]) -> tuple[Any, ...]:
+        return self._run([self._rows.parts().whole().select(aggregates)])[0].row(0)
 
     @property
     def distinct(self) -> dict[Expr, int]:
-        return {column: self._profile[self._name(column)] for column in self._columns}
+        return {column: self._count((column,)) for column in self._columns}
 
     def _count(self, key: Key) -> int:
-        return self._profile[self._code_names[key] if len(key) > 1 else self._name(key[0])]
+        return self._counts[key]
 
     def _names(self, key: Key) -> list[str]:
         return [self._name(column) for column in key]
@@ -92,13 +101,16 @@ class KeyCoder:
         many = min(SORTED_FROM, self._workspace.rows_that_fit(_GROUPING_COLUMNS))
         must_sort = not is_ordered and self._count(largest) > many
         room = self._workspace.rows_that_fit(TYPICAL_COLUMNS)
-        by_runs = [largest] if is_ordered or must_sort else []
+        is_compact = is_ordered and self._compact_span(largest) is not None and self._count(largest) <= room
+        by_runs = [largest] if must_sort or (is_ordered and not is_compact) else []
         numberings = self._number([key for key in self._code_names if key not in by_runs and self._count(key) <= room])
+        for numbering in numberings:
+            numbering.codes.is_sorted = is_compact and numbering.codes.keys == largest
         spans = self._spans(numberings, kept=largest if by_runs else ())
         have = self._rows.have | {numbering.codes.expr for numbering in numberings}
         if must_sort:
             return self._sorted(spans, largest, have)
-        if is_ordered:
+        if by_runs:
             rows, levels = _number_runs(pl.concat(spans), self._names(largest), self._code_names[largest])
             codes = KeyCodes.of(largest, self._code_names[largest], levels, is_sorted=True)
             have, spans = have | {codes.expr}, iter([rows])
@@ -123,26 +135,26 @@ class KeyCoder:
         ]
 
     def _compact_span(self, key: Key) -> range | None:
-        column = self._name(key[0])
-        low, high = self._profile.get(f"min {column}"), self._profile.get(f"max {column}")
-        if len(key) > 1 or low is None or high is None or max(-low, high) >= 2**62:
-            return None
-        return range(low, high + 1) if high - low <= 2 * self._count(key) + _SLACK else None
+        span = self._spans_of_numbers.get(key[0]) if len(key) == 1 else None
+        return span if span and span.stop - span.start <= 2 * self._count(key) + _SLACK else None
 
     def _by_offset(self, key: Key, span: range) -> Numbering:
         (column,), name = self._names(key), self._code_names[key]
         levels = pl.int_range(span.start, span.stop, eager=True).cast(self._rows.schema[column]).to_frame(column)
-        code = (pl.col(column).cast(pl.Int64) - span.start).cast(pl.UInt32).alias(name)
-        return Numbering(KeyCodes.of(key, name, levels), lambda rows: rows.with_columns(code))
+        # Wrapping skips a check of the range, and the difference is the same.
+        code = pl.col(column).cast(pl.UInt32, wrap_numerical=True) - pl.lit(span.start % 2**32, pl.UInt32)
+        return Numbering(KeyCodes.of(key, name, levels), lambda rows: rows.select(code.alias(name)).to_series())
 
     def _by_levels(self, key: Key, levels: pl.DataFrame) -> Numbering:
         levels, name = levels.sort(levels.columns), self._code_names[key]
         numbered = levels.with_row_index(name).lazy()
 
-        def add_to(rows: pl.LazyFrame) -> pl.LazyFrame:
-            return rows.join(numbered, on=levels.columns, how="left", maintain_order="left", build_side="force_right")
+        def codes_of(rows: pl.DataFrame) -> pl.Series:
+            keys = rows.select(levels.columns).lazy()
+            joined = keys.join(numbered, on=levels.columns, how="left", maintain_order="left", build_side="force_right")
+            return self._run([joined.select(name)])[0].to_series()
 
-        return Numbering(KeyCodes.of(key, name, levels), add_to)
+        return Numbering(KeyCodes.of(key, name, levels), codes_of)
 
     def _spans(self, numberings: Sequence[Numbering], kept: Key) -> Iterator[pl.DataFrame]:
         """The rows in large pieces, with codes in place of the numbered keys. The columns `kept` stay."""
@@ -152,9 +164,7 @@ class KeyCoder:
         wanted = wanted if self._rows.is_in_memory else 2 * wanted
         room = max(self._workspace.rows_that_fit(2 * len(self._rows.schema)), LEAST_FILE_ROWS)
         for span in self._rows.drain(min(wanted, room)):
-            queries = [own.add_to(span.select(own.codes.schema.names()).lazy()) for own in numberings]
-            queries = [query.select(own.codes.name) for query, own in zip(queries, numberings, strict=True)]
-            codes = [frame.to_series().rechunk() for frame in self._run(queries)] if queries else []
+            codes = [numbering.of(span) for numbering in numberings]
             yield pl.DataFrame([*(column for column in span if column.name not in replaced), *codes])
 
     def _sorted(self, spans: Iterable[pl.DataFrame], key: Key, have: frozenset[Expr]) -> Store:

@@ -11,7 +11,7 @@ from polars_econ.engines.base import Engine
 from polars_econ.engines.polars import exprs as polars_exprs
 from polars_econ.engines.polars.codes import codes_in, covering, with_keys
 from polars_econ.engines.polars.groups import Aggregate, Grouping
-from polars_econ.engines.polars.run import run_frames, run_in_batches
+from polars_econ.engines.polars.run import run_frames, run_in_batches, small_chunks
 from polars_econ.engines.polars.sizes import Sizes
 from polars_econ.engines.spill import LEAST_FILE_ROWS, Parts, Split, Store
 from polars_econ.expr.tree import ONE, ZERO, Expr
@@ -28,6 +28,8 @@ class PolarsSteps(Engine[Parts]):
         super().__init__(source, exporting=exporting)
         self.sizes = Sizes(source, self.workspace, self.collect)
         self.cleanup.callback(self.sizes.stores.clear)
+        if not exporting:
+            self.cleanup.enter_context(small_chunks())
 
     def name(self, expr: Expr) -> str:
         return expr.value.name if expr.op == "code" else super().name(expr)
