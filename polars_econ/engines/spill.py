@@ -137,19 +137,17 @@ class Store:
         self._pieces: list[deque[pl.DataFrame | Path]] = [deque() for _ in range(split.count if split else 1)]
         self._heights: list[int] = []
         self._empty = pl.DataFrame()
+        self.schema = pl.Schema()
         self.is_in_memory = True
 
     @property
     def rows(self) -> int:
         return sum(self._heights)
 
-    @property
-    def schema(self) -> pl.Schema:
-        return self._empty.schema
-
     def add(self, frame: pl.DataFrame, partition: int = 0) -> None:
         """Several threads may add at once, each to a partition of its own."""
-        self._empty = self._empty if self._empty.width else frame.clear()
+        if not self.schema:
+            self._empty, self.schema = frame.clear(), frame.schema
         if frame.is_empty():
             return
         self._heights.append(frame.height)
@@ -215,7 +213,7 @@ class Store:
         return self._with_keys(pl.concat(stretches) if len(stretches) > 1 else [*stretches, self._empty.lazy()][0])
 
     def _with_keys(self, rows: pl.LazyFrame) -> pl.LazyFrame:
-        return with_keys(rows, codes_in(self.have), self._empty.columns)
+        return with_keys(rows, codes_in(self.have), self.schema)
 
 
 def partitions_of(frame: pl.DataFrame) -> dict[int, pl.DataFrame]:

@@ -16,6 +16,7 @@ import polars as pl
 from polars_econ.engines.base import Match, Request, inputs, provided, still_useful
 from polars_econ.engines.polars import exprs as polars_exprs
 from polars_econ.engines.polars.codes import codes_of
+from polars_econ.engines.polars.counting import FilteredTotals, SideTotals
 from polars_econ.engines.polars.groups import Grouping
 from polars_econ.engines.polars.history import with_history
 from polars_econ.engines.polars.joins import join_frames, look_up_codes, look_up_levels
@@ -23,7 +24,7 @@ from polars_econ.engines.polars.run import run_frames
 from polars_econ.engines.polars.staging import KeyCoder
 from polars_econ.engines.polars.steps import PolarsSteps
 from polars_econ.engines.spill import Parts, Split, Store
-from polars_econ.expr.tree import FALSE, TRUE, Expr, lit, max_of, min_of, substitute, walk
+from polars_econ.expr.tree import FALSE, TRUE, Expr, count, lit, max_of, min_of, substitute, walk
 from polars_econ.plan.tables import (
     DISTANCE,
     RANK,
@@ -40,7 +41,7 @@ from polars_econ.plan.tables import (
 )
 
 _STREAMED_GROUPS = 1000  # Polars sums this many groups in place; past that it starts to buffer rows
-_SCANNED_VALUES = 5_000_000  # in one batch of the scan that stages a sample
+_SCANNED_ROWS = 400_000  # in one batch of the scan that stages a sample
 
 
 class PolarsEngine(PolarsSteps):
@@ -111,25 +112,28 @@ class PolarsEngine(PolarsSteps):
         leaves = walk(inputs(whole, aggregates), lambda e: () if e in wanted or whole.child.provides(e) else e.args)
         columns = tuple(dict.fromkeys([*sample.exprs, *filter(whole.child.provides, leaves), keep]))
         rows = self._only(self.frame(whole.child, columns), columns)
-        # The totals are much simpler on each side of the filter than across it.
-        on_kept, on_dropped = (substitute(aggregates, {keep: side}) for side in (TRUE, FALSE))
-        kept, subtotals = Store(self.workspace, sample.exprs), []
-        batch_rows = min(_SCANNED_VALUES // len(columns), self._batch_rows(len(columns)))
-        for i in range(rows.count):
-            for batch in self._batches_of(rows.part(i), batch_rows):
-                is_kept = batch[self.name(keep)]
-                own = batch if is_kept.all() else batch.filter(is_kept)
-                kept.add(own.select(map(self.name, sample.exprs)))
-                sides = [(own, on_kept), (batch.filter(~is_kept), on_dropped)] if batch.height else [(own, aggregates)]
-                for side, simplified in sides:
-                    if side.height or not batch.height:
-                        subtotals.append(self.collect(Values(side, columns).group(), simplified))
-        names = {str(i): self.name(aggregate) for i, aggregate in enumerate(aggregates)}
-        self.sizes.stores[whole] = Store(self.workspace, aggregates)
-        self.sizes.stores[whole].add(
-            self._grouping(whole, aggregates, set(columns)).merged([own.rename(names) for own in subtotals])
+        totals = FilteredTotals(
+            whole=self._grouping(whole, aggregates, rows.have),
+            condition=self.name(keep),
+            sides=(
+                self._side(whole, aggregates, rows, {keep: TRUE}),
+                self._side(whole, aggregates, rows, {keep: FALSE}),
+            ),
+            run=self._run,
         )
+        kept, names = Store(self.workspace, sample.exprs), [self.name(expr) for expr in sample.exprs]
+        for i in range(rows.count):
+            for batch in self._batches_of(rows.part(i), min(_SCANNED_ROWS, self._batch_rows(len(columns)))):
+                kept.add(totals.kept(batch).select(names))
+        self.sizes.stores[whole] = Store(self.workspace, aggregates)
+        self.sizes.stores[whole].add(totals.result())
         self.sizes.stores[sample] = self._with_codes(kept, sample)
+
+    def _side(self, whole: Group, aggregates: list[Expr], rows: Parts, known: Mapping[Expr, Expr]) -> SideTotals:
+        simplified = substitute(aggregates, known)
+        needed = provided(whole, [*simplified, count()])
+        totals = zip(self._exprs(simplified, set(needed)), aggregates, strict=True)
+        return SideTotals(self._grouping(whole, needed, rows.have), [own.alias(self.name(e)) for own, e in totals])
 
     def _with_codes(self, rows: Store, sample: Coded) -> Store:
         if not sample.groupings or not rows.rows:

@@ -212,7 +212,7 @@ class KeyCoder:
 
 def _sort(rows: pl.DataFrame, keys: list[str], name: str) -> tuple[pl.DataFrame, pl.DataFrame]:
     """The rows with each level's together and numbered from zero, and the levels."""
-    groups = rows.select(keys).with_row_index("_row").group_by(keys, maintain_order=True).agg("_row")
+    groups = rows.select(keys).with_row_index("_row").group_by(keys).agg("_row")
     starts = groups["_row"].list.len().cum_sum().head(max(groups.height - 1, 0))
     codes = pl.zeros(rows.height, pl.UInt32, eager=True).scatter(starts, 1).cum_sum().alias(name)
     order = groups["_row"].explode().drop_nulls()
