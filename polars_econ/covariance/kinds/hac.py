@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from polars_econ.aggregate.products import wide_sums
+from polars_econ.aggregate.families import wide_sums
 from polars_econ.aggregate.totals import Groups, sums, totals
 from polars_econ.covariance.base import Covariance, Vcov, shown
 from polars_econ.covariance.meats import cluster_meats
