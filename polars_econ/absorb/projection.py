@@ -24,10 +24,10 @@ from polars_econ.sample.effects import Effects
 
 
 class Rider(NamedTuple):
-    """Aggregates to take from the first scan, and what to do with them before anything else is."""
+    """Aggregates to take from the first scan. If `accept` returns False for them, the effects are not solved for."""
 
     aggregates: Sequence[Expr]
-    accept: Callable[[Array], None]
+    accept: Callable[[Array], bool | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,11 +93,10 @@ def project(
         rows = RowProducts(table, [*columns, *flags], weight, minors.tail)
         levels = _MajorLevels(table, [*columns, *flags], weight, effects, minors) if effects else None
         extra = rows.scan(rider.aggregates if rider else (), [levels.request] if levels else [])
-        if rider:
-            rider.accept(extra)
+        is_refused = rider is not None and rider.accept(extra) is False
         raw = rows.assemble()
         undemeaned = Projection(table, tuple(columns), weight, raw.head[:size, :size], raw.head[:size, :size])
-        if effects is None or levels is None or not np.isfinite(raw.head).all():
+        if effects is None or levels is None or is_refused or not np.isfinite(raw.head).all():
             return undemeaned
         solution = minors.solve(raw, levels.products(), engine.workspace.working_bytes, _solution(previous, effects))
     return replace(

@@ -22,6 +22,7 @@ _ROUNDING = 1e-28  # of a column's raw sum of squares: the right-hand side is no
 _TOLERANCE_FORMED, _TOLERANCE_IMPLICIT = 1e-11, 1e-8  # the second costs a sweep over every cell for each digit
 _FACTORISE_AFTER = 60
 _BLOCK_COLUMNS = 8  # with many columns, this many share each sweep over the matrix; a few are faster one by one
+_THREADS_FROM = 200_000  # entries: with fewer, the steps' own overhead outweighs the products
 _MAX_ITERATIONS = 20_000
 #: With this many levels, it is worth holding BLAS to one thread while ours work.
 SERIAL_BLAS_FROM = 10_000
@@ -98,6 +99,8 @@ class SparseSystem:
         """
         count = right.shape[1]
         width = 1 if count <= _BLOCK_COLUMNS * self._threads else _BLOCK_COLUMNS
+        if self._tail.nnz < _THREADS_FROM and not self._strips:
+            width = count
         blocks = [slice(first, first + width) for first in range(0, count, width)]
         solution, residual = np.zeros(right.T.shape) if start is None else start.T.copy(), right.T.copy()
 

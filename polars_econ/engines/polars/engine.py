@@ -307,7 +307,8 @@ class PolarsEngine(PolarsSteps):
 
     def _computed(self, table: Stage, columns: list[Expr], hint: Split | None) -> Store:
         if not isinstance(table, Coded):
-            return self._store(self._only(self.frame(table.child, columns, hint), columns), hint)
+            rows = self._only(self.frame(table.child, columns, hint), columns)
+            return self._store(rows, hint, self.sizes.known_rows(table.child))
         self.sizes.stores.pop(table, None)
         rows = self._only(self.frame(table.child, columns), columns)
         return self._with_codes(self._store(replace(rows, split=None), None), table)

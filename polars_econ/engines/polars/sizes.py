@@ -64,6 +64,12 @@ class Sizes:
                 return self.rows(table.child)
         return self._source_rows
 
+    def known_rows(self, table: Table) -> float:
+        """An upper bound that takes no scan, or infinity."""
+        while isinstance(table, Derived) and not isinstance(table, Checked | Join) and table not in self.stores:
+            table = table.child
+        return self.rows(table) if isinstance(table, Checked | Values) or table in self.stores else math.inf
+
     def fits(self, rows: float, columns: int) -> bool:
         return rows <= self.rows_that_fit(columns)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Iterator, Sequence
 from functools import partial
 
@@ -134,14 +135,15 @@ class PolarsSteps(Engine[Parts]):
         self.record(lambda: frame.explain(optimized=False))
         yield from run_in_batches(frame, rows)
 
-    def _store(self, parts: Parts, split: Split | None) -> Store:
+    def _store(self, parts: Parts, split: Split | None, most_rows: float = math.inf) -> Store:
         """Compute the rows and keep them, partitioned by `split` if one is given."""
         coded = {name for codes in codes_in(parts.have) for name in codes.schema}
         if split is None or parts.split == split:
             kept = parts.split if parts.split and parts.split.key in parts.have else None
             store = Store(self.workspace, parts.have, kept)
             for i in range(parts.count):
-                for batch in self._batches_of(parts.part(i).drop(coded), self._batch_rows(len(parts.have))):
+                rows, size = parts.part(i).drop(coded), self._batch_rows(len(parts.have))
+                for batch in self._run([rows]) if most_rows <= size else self._batches_of(rows, size):
                     store.add(batch, i if kept else 0)
             return store
         store = Store(self.workspace, parts.have, split, on_disk=True)
