@@ -18,6 +18,7 @@ from polars_econ.formula.columns import Columns
 from polars_econ.formula.expressions import read_number
 from polars_econ.formula.factors import Factor
 from polars_econ.formula.language import Formula, read_terms
+from polars_econ.formula.polars_exprs import read_selection
 from polars_econ.plan.tables import Source
 from polars_econ.sample.lags import SampleLags
 from polars_econ.sample.selection import Options, Screen
@@ -26,7 +27,7 @@ from polars_econ.sample.selection import Options, Screen
 def _number(columns: Columns, item: str | pl.Expr) -> Factor:
     if isinstance(item, str):
         return Factor(item, read_number(item, columns))
-    found = columns.expand(item)
+    found = read_selection(item, columns)
     if len(found) != 1:
         raise EconError(f"Expected one column, and {item} gives {len(found)}.")
     return Factor(found[0][0], columns.number(found[0][1]))

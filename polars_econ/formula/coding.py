@@ -1,30 +1,32 @@
-"""From terms to columns: the levels of categories, and which of their dummies give full rank."""
+"""From terms to columns: each category's dummies, as many of them as give full rank."""
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import polars as pl
 
 from polars_econ.aggregate.families import dummies
-from polars_econ.engines.base import Request
-from polars_econ.engines.session import session
 from polars_econ.errors import EconError, listing, warn
-from polars_econ.expr.tree import ONE, Expr, all_of, col, is_null, product
-from polars_econ.formula.advice.text_columns import check_category
+from polars_econ.expr.tree import ONE, Expr, all_of, product
 from polars_econ.formula.columns import Columns, label
 from polars_econ.formula.factors import Factor
 from polars_econ.formula.language import Formula
-from polars_econ.formula.limits import MAX_LEVELS, MAX_TERMS
+from polars_econ.formula.levels import find_levels, is_among, level_labels, reference_positions
+from polars_econ.formula.limits import MAX_TERMS
 from polars_econ.formula.nesting import Groupings
 from polars_econ.formula.terms import Term, term_name
-from polars_econ.plan.tables import Table, Values
+from polars_econ.plan.tables import Table
 
 INTERCEPT = "Intercept"
+
+#: A block of a term's columns: the factors that it multiplies, and whether each keeps all its levels.
+_Piece = dict[Factor, bool]
 
 
 class Column(NamedTuple):
@@ -46,24 +48,35 @@ class Coding:
 
 def code(formula: Formula, columns: Columns, table: Table) -> Coding:
     """The columns of a formula, with levels as they occur in `table`."""
-    levels = _find_levels([factor for factor in formula.factors if factor.key is not None], columns, table)
+    levels = find_levels(formula.factors, columns, table)
     coder = _Coder(levels, Groupings(table, formula), has_constant=formula.intercept or bool(formula.effects))
-    intercept = (Column(INTERCEPT, ONE),) if formula.intercept and not formula.effects else ()
-    exogenous = intercept + coder.columns(formula.terms)
-    endogenous, instruments = coder.branch().columns(formula.endogenous), coder.branch().columns(formula.instruments)
+    exogenous = coder.columns(formula.terms)
+    if formula.intercept and not formula.effects:
+        exogenous = (Column(INTERCEPT, ONE), *exogenous)
+    # Each of these is coded against the exogenous terms alone.
+    endogenous = coder.branch().columns(formula.endogenous)
+    instruments = coder.branch().columns(formula.instruments)
     _warn_of_unused_references(formula, coder.reduced)
-    names = [column.name for column in (*exogenous, *endogenous)]
-    if len(set(names)) < len(names):
-        repeated = sorted({name for name in names if names.count(name) > 1})
+    _check_names([*exogenous, *endogenous])
+    regressor_keys = {factor.key for term in (*formula.terms, *formula.endogenous) for factor in term}
+    return Coding(
+        exogenous=exogenous,
+        endogenous=endogenous,
+        instruments=instruments,
+        seen=all_of(is_among(key, levels[key]) for key in levels if key in regressor_keys),
+        base_terms=tuple(coder.base_terms),
+    )
+
+
+def _check_names(columns: Sequence[Column]) -> None:
+    uses = Counter(column.name for column in columns)
+    if repeated := sorted(name for name in uses if uses[name] > 1):
         raise EconError(f"More than one term is named {listing(repeated)}. Remove one, or rename its column.")
-    predictors = {factor.key for term in (*formula.terms, *formula.endogenous) for factor in term}
-    seen = all_of(_is_among(key, found) for key, found in levels.items() if key in predictors)
-    return Coding(exogenous, endogenous, instruments, seen, tuple(coder.base_terms))
 
 
 def _has_reference(factor: Factor) -> bool:
-    """Whether it is a `C()` with `ref=`. An `i()` leaves out its `ref` wherever it stands."""
-    return bool(factor.references) and not factor.affixes
+    """Whether it is a `C()` with `ref=`."""
+    return bool(factor.references) and not factor.is_indicator_set
 
 
 def _warn_of_unused_references(formula: Formula, reduced: Collection[Factor]) -> None:
@@ -77,136 +90,131 @@ def _warn_of_unused_references(formula: Formula, reduced: Collection[Factor]) ->
             )
 
 
-def _is_among(key: Expr, levels: pl.Series) -> Expr:
-    table = Values(levels.to_frame().with_columns(seen=True), (key, col("level seen")), (key,))
-    return ~is_null(table.lookup(col("level seen")))
-
-
-def _find_levels(factors: Sequence[Factor], columns: Columns, table: Table) -> dict[Expr, pl.Series]:
-    requests = {f.key: Request(table.group(f.key), [f.key]) for f in factors if f.key is not None}
-    if not requests:
-        return {}
-    with session(table.source) as engine:
-        engine.together(list(requests.values()))
-        found = {
-            key: engine.collect(request.table, request.exprs, MAX_LEVELS + 1).to_series().sort()
-            for key, request in requests.items()
-        }
-    for factor in factors:
-        assert factor.key is not None
-        name, dtype, levels = label(factor.key), columns.dtype_of(factor.key), found[factor.key]
-        if dtype == pl.String:
-            check_category(name, levels.to_list(), declared=factor.declared)
-        if len(levels) > MAX_LEVELS:
-            raise EconError(
-                f"{factor.name!r} has more than {MAX_LEVELS:,} levels, which is the limit for dummies. "
-                f"Absorb it instead: 'y ~ x | {name}'."
-            )
-        if isinstance(dtype, pl.Enum):
-            found[factor.key] = levels.cast(dtype).sort().cast(pl.String)
-        elif (declared := columns.declared_levels(factor.key)) is not None:
-            found[factor.key] = declared.filter(declared.is_in(levels.implode())).alias(levels.name)
-    return found
-
-
 class _Coder:
-    """Codes terms in turn, giving a category all its dummies only where earlier terms do not already span one."""
+    """Codes terms in turn, giving a category all its dummies only where earlier terms do not already span one.
+
+    A term such as `x:g:h` spans `x` times each subset of its categories, each less its base level. The subsets that no
+    earlier term has spanned are its pieces, and pieces are merged where they can be. This is the rule of patsy.
+    """
 
     def __init__(self, levels: Mapping[Expr, pl.Series], groupings: Groupings, has_constant: bool) -> None:
         self._levels = levels
         self._groupings = groupings
-        self._count = 0
+        self._column_count = 0
         self.base_terms: list[str] = []
         #: The categories that have been coded against a base level.
         self.reduced: set[Factor] = set()
+        #: The products of factors that the columns so far span. The empty one is the constant.
         self._spanned: set[frozenset[Factor]] = {frozenset()} if has_constant else set()
 
     def branch(self) -> _Coder:
-        copy = _Coder(self._levels, self._groupings, False)
-        copy.reduced = self.reduced
-        copy._spanned, copy._count = set(self._spanned), self._count
-        return copy
+        """A coder that goes on from here, and leaves what this one has spanned as it is."""
+        branch = _Coder(self._levels, self._groupings, has_constant=False)
+        branch.reduced = self.reduced
+        branch._spanned = set(self._spanned)
+        branch._column_count = self._column_count
+        return branch
 
     def columns(self, terms: Sequence[Term]) -> tuple[Column, ...]:
         columns: list[Column] = []
         for term in terms:
-            for coding in self._codings(term):
-                parts = [self._factor_columns(f, full=coding[f]) for f in term if f in coding]
-                self._count += math.prod(map(len, parts))
-                if self._count > MAX_TERMS:
-                    raise EconError(
-                        f"With {term_name(term)!r} the model has more than {MAX_TERMS:,} columns, which "
-                        "is the limit. Absorb large categories instead: 'y ~ x | g', or 'g^h' for an interaction."
-                    )
-                for chosen in itertools.product(*reversed(parts)):
-                    name = ":".join(c.name for c in chosen[::-1]) or INTERCEPT
-                    columns.append(Column(name, product(c.expr for c in chosen[::-1])))
+            for piece in self._pieces(term):
+                by_factor = [self._factor_columns(factor, full=piece[factor]) for factor in term if factor in piece]
+                self._count_columns(term, math.prod(map(len, by_factor)))
+                columns += _products(by_factor)
         return tuple(columns)
 
-    def _codings(self, term: Term) -> list[dict[Factor, bool]]:
-        """The parts of a term not yet spanned, each saying which categories keep their base level."""
-        if len(term) == 1 and term[0].affixes and term[0].value is None and not term[0].references:
-            full = frozenset() not in self._spanned
-            self._spanned.add(frozenset())
-            return [{term[0]: full}]
-        categories = [f for f in term if f.key is not None and not f.affixes]
+    def _count_columns(self, term: Term, more: int) -> None:
+        self._column_count += more
+        if self._column_count > MAX_TERMS:
+            raise EconError(
+                f"With {term_name(term)!r} the model has more than {MAX_TERMS:,} columns, which "
+                "is the limit. Absorb large categories instead: 'y ~ x | g', or 'g^h' for an interaction."
+            )
+
+    def _newly_spans(self, product_of: frozenset[Factor]) -> bool:
+        """Note that this product is now spanned, and say whether it was not before."""
+        is_new = product_of not in self._spanned
+        self._spanned.add(product_of)
+        return is_new
+
+    def _pieces(self, term: Term) -> list[_Piece]:
+        if _is_bare_indicator_set(term):
+            return [{term[0]: self._newly_spans(frozenset())}]
+        categories = [factor for factor in term if factor.key is not None and not factor.is_indicator_set]
         if 2 ** len(categories) > 2 * MAX_TERMS:
             raise EconError(f"An interaction of {len(categories)} categories is past the limit. Absorb it with ^.")
-        fixed = [f for f in term if f not in categories]
+        in_every_piece = [factor for factor in term if factor not in categories]
         names_a_base = any(map(_has_reference, categories))
-        pieces: list[dict[Factor, bool]] = []
-        for size in range(len(categories) + 1):
-            for subset in itertools.combinations(categories, size):
-                span = frozenset([*fixed, *subset])
-                if span in self._spanned:
-                    continue
-                self._spanned.add(span)
-                # In C(t, ref=0):treated | id, the effects stand for `treated`, which is what gives ref= its meaning.
-                is_lower_order = size < len(categories)
-                if not (names_a_base and is_lower_order and self._groupings.explain(span)):
-                    _merge_into(pieces, dict.fromkeys(fixed, True) | dict.fromkeys(subset, False))
+        pieces: list[_Piece] = []
+        for subset in _subsets(categories):
+            factors = frozenset([*in_every_piece, *subset])
+            if not self._newly_spans(factors):
+                continue
+            # In C(t, ref=0):treated | id, the effects stand for `treated`, which is what gives ref= its meaning.
+            if names_a_base and len(subset) < len(categories) and self._groupings.explain(factors):
+                continue
+            _merge_into(pieces, dict.fromkeys(in_every_piece, True) | dict.fromkeys(subset, False))
         return pieces
 
-    def _factor_columns(self, factor: Factor, full: bool) -> list[Column]:
+    def _factor_columns(self, factor: Factor, *, full: bool) -> list[Column]:
         if factor.key is None:
             assert factor.value is not None
             return [Column(factor.name, factor.value)]
         levels = self._levels[factor.key]
-        flags, values = dummies([factor.key], levels.to_frame()), levels.to_list()
-        if len(set(values)) < len(values):  # Python has no nanoseconds
-            values = levels.cast(pl.String).to_list()
-        omitted = [_find_reference(factor, values, reference) for reference in factor.references]
-        if factor.affixes:
-            omitted = omitted or [0] * (not full)
-            before, after = factor.affixes
-            self.base_terms += [f"{before}{values[i]}{after}" for i in omitted]
-        else:
-            omitted = [] if full else omitted or [0]
-            if omitted:
-                self.reduced.add(factor)
-            before, after = f"{factor.name}[{'' if full else 'T.'}", "]"
-        if len(set(omitted)) == len(values):
+        labels = level_labels(levels)
+        names = [_dummy_name(factor, level, full=full) for level in labels]
+        omitted = _omitted_levels(factor, labels, full=full)
+        if factor.is_indicator_set:
+            self.base_terms += [names[i] for i in omitted]
+        elif omitted:
+            self.reduced.add(factor)
+        if len(set(omitted)) == len(labels):
             warn(f"{factor.name!r} has no level in the sample but its base, so it adds no term.")
+        flags = dummies([factor.key], levels.to_frame())
         slope = ONE if factor.value is None else factor.value
-        return [Column(f"{before}{v}{after}", flags[i] * slope) for i, v in enumerate(values) if i not in omitted]
+        return [Column(name, flags[i] * slope) for i, name in enumerate(names) if i not in omitted]
 
 
-def _merge_into(pieces: list[dict[Factor, bool]], new: dict[Factor, bool]) -> None:
+def _is_bare_indicator_set(term: Term) -> bool:
+    """Whether it is `i(g)` alone, which spans the constant as `C(g)` does."""
+    return len(term) == 1 and term[0].is_indicator_set and term[0].value is None and not term[0].references
+
+
+def _subsets(factors: Sequence[Factor]) -> Iterator[tuple[Factor, ...]]:
+    """Smallest first."""
+    for size in range(len(factors) + 1):
+        yield from itertools.combinations(factors, size)
+
+
+def _merge_into(pieces: list[_Piece], new: _Piece) -> None:
     """Add a piece. One that is another times a reduced category joins it, and that category gets all its levels."""
     for old in pieces:
         extra = [factor for factor in new if factor not in old]
         if len(extra) == 1 and old.items() <= new.items() and not new[extra[0]]:
             pieces.remove(old)
-            return _merge_into(pieces, new | {extra[0]: True})
+            _merge_into(pieces, new | {extra[0]: True})
+            return
     pieces.append(new)
 
 
-def _find_reference(factor: Factor, levels: list[Any], reference: Any) -> int:
-    for i, level in enumerate(levels):
-        if (
-            level == reference
-            or str(level) == str(reference)
-            or (isinstance(level, float) and f"{level:.7g}" == str(reference))
-        ):
-            return i
-    raise EconError(f"In {factor.name}, the level {reference!r} is not in the sample. It has {listing(levels)}.")
+def _omitted_levels(factor: Factor, labels: Sequence[Any], *, full: bool) -> list[int]:
+    named = reference_positions(factor, labels)
+    if not full:
+        return named or [0]
+    return named if factor.is_indicator_set else []
+
+
+def _dummy_name(factor: Factor, level: Any, *, full: bool) -> str:
+    if factor.affixes:
+        before, after = factor.affixes
+        return f"{before}{level}{after}"
+    return f"{factor.name}[{level}]" if full else f"{factor.name}[T.{level}]"
+
+
+def _products(by_factor: Sequence[Sequence[Column]]) -> Iterator[Column]:
+    """Each way to take one column of every factor. The first factor's varies fastest."""
+    for backwards in itertools.product(*reversed(by_factor)):
+        chosen = backwards[::-1]
+        name = ":".join(column.name for column in chosen) or INTERCEPT
+        yield Column(name, product(column.expr for column in chosen))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,11 +12,11 @@ import polars as pl
 from polars_econ.engines.imported import declared_levels
 from polars_econ.engines.session import collect
 from polars_econ.errors import EconError, suggestion
-from polars_econ.expr.tree import TRUE, Expr, as_float, col, column_names, is_finite, is_null, lit, node, walk
+from polars_econ.expr.tree import TRUE, Expr, as_float, col, column_names, is_finite, is_null, lit, walk
 from polars_econ.formula.advice.csv_headers import misread_header
 from polars_econ.formula.advice.other_tools import check_key_spelling
 from polars_econ.formula.advice.text_columns import describe_text
-from polars_econ.plan.tables import Native, Source
+from polars_econ.plan.tables import Source
 
 _PEEK_ROWS = 1000
 
@@ -46,10 +45,14 @@ def as_list(value: Any) -> list[Any]:
 
 
 class Columns:
-    def __init__(self, source: Source) -> None:
-        self.source, self.schema = source, source.schema
+    """A *stored value* is a column, its lag or a Polars expression, in the type that the source gives it."""
 
-    def dtype(self, name: str) -> pl.DataType:
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self.schema = source.schema
+
+    def dtype(self, name: object) -> pl.DataType:
+        """The type of a column. This is also the check that it exists."""
         if not isinstance(name, str):
             raise EconError(f"Expected a column name, and got {name!r}. Add it to the data and pass its name.")
         if name in self.schema:
@@ -79,7 +82,8 @@ class Columns:
 
     def number(self, value: Expr) -> Expr:
         """A stored value as a 64-bit float, which no product can overflow."""
-        dtype, name = self.dtype_of(value), label(value)
+        dtype = self.dtype_of(value)
+        name = label(value)
         if dtype.is_numeric() or dtype in (pl.Boolean, pl.Null):
             return as_float(value)
         if is_text(dtype):
@@ -100,13 +104,8 @@ class Columns:
     def key(self, text: str | Sequence[str]) -> Key:
         """`"a"`, `"a^b"`, or a list of columns."""
         if not isinstance(text, str | list | tuple) or not text:
-            self.dtype(text)  # type: ignore[arg-type]
-        if not isinstance(text, str):
-            names = list(text)
-        elif text in self.schema:
-            names = [text]
-        else:
-            names = [part.strip().strip("`") for part in re.findall(r"(?:`[^`]*`|[^^])+", text)] or [text]
+            self.dtype(text)
+        names = self._combined(text) if isinstance(text, str) else list(text)
         for name in names:
             if isinstance(name, str) and name not in self.schema:
                 check_key_spelling(name, self.schema)
@@ -114,11 +113,17 @@ class Columns:
             self.level(col(name))
         return Key("^".join(names), tuple(dict.fromkeys(names)))
 
+    def _combined(self, text: str) -> list[str]:
+        """The names in `"a^b"`, unless that is a column's own name."""
+        if text in self.schema:
+            return [text]
+        return [part.strip("`") for part in _split_outside_backticks(text, "^")] or [text]
+
     def summands(self, text: str) -> list[str]:
         """The keys in `"a + b^c"`, unless that is a column's own name."""
         if text in self.schema or "+" not in text:
             return [text]
-        return [part.strip() for part in re.findall(r"(?:`[^`]*`|[^+])+", text)] or [text]
+        return _split_outside_backticks(text, "+") or [text]
 
     def present(self, key: Expr) -> Expr:
         """Whether a key has a value. NaN and ±inf are not values."""
@@ -126,46 +131,22 @@ class Columns:
             return TRUE
         return is_finite(key) if self.dtype_of(key).is_float() else ~is_null(key)
 
-    def expand(self, item: str | pl.Expr) -> list[tuple[str, Expr]]:
-        """The names and stored values that a column name, a selector or a Polars expression stands for."""
-        if not isinstance(item, pl.Expr):
-            self.dtype(item)
-            return [(item, col(item))]
-        for name in item.meta.root_names():
-            self.dtype(name)
-        try:
-            outputs = pl.LazyFrame(schema=dict(self.schema)).select(item).collect_schema()
-        except pl.exceptions.PolarsError as error:
-            raise EconError(f"The expression {item} cannot be computed: {error}") from error
-        if item.meta.is_column_selection():
-            return [(name, col(name)) for name in outputs]
-        from polars_econ.formula.polars_exprs import translate
-
-        if self.source.kind != "polars":
-            return [(name, translate(item, self)) for name in outputs]
-        if len(outputs) > 1:
-            parts = enumerate(outputs.items())
-            return [
-                (name, node("native", value=Native(pl.struct(item).struct[i], name, dtype)))
-                for i, (name, dtype) in parts
-            ]
-        if not any(is_text(self.schema[name]) for name in item.meta.root_names()):
-            # Plain arithmetic is done our way: integers then cannot wrap, and every engine agrees.
-            with suppress(EconError):
-                return [(name, translate(item, self)) for name in outputs]
-        return [(name, node("native", value=Native(item, name, dtype))) for name, dtype in outputs.items()]
-
     def reads_float32(self, expr: Expr) -> bool:
         return any(self.schema.get(name) == pl.Float32 for name in column_names([expr]))
 
     def as_compared(self, a: Expr, b: Expr) -> tuple[Expr, Expr]:
         """Two sides of a comparison. Beside a Float32 column, 0.2 means the Float32 nearest to it."""
+        return self._rounded_like(a, b), self._rounded_like(b, a)
 
-        def rounded(value: Expr, other: Expr) -> Expr:
-            is_narrow = other.op in ("float", "lag") and self.dtype_of(_stored(other)) == pl.Float32
-            return lit(pl.Series([value.value]).cast(pl.Float32).item()) if value.op == "lit" and is_narrow else value
+    def _rounded_like(self, value: Expr, other: Expr) -> Expr:
+        other_is_float32 = other.op in ("float", "lag") and self.dtype_of(_stored(other)) == pl.Float32
+        if value.op == "lit" and other_is_float32:
+            return lit(pl.Series([value.value]).cast(pl.Float32).item())
+        return value
 
-        return rounded(a, b), rounded(b, a)
+
+def _split_outside_backticks(text: str, separator: str) -> list[str]:
+    return [part.strip() for part in re.findall(rf"(?:`[^`]*`|[^{re.escape(separator)}])+", text)]
 
 
 def _stored(expr: Expr) -> Expr:
@@ -177,8 +158,9 @@ def _stored(expr: Expr) -> Expr:
 def columns_read(exprs: Iterable[Expr]) -> list[str]:
     """The source's columns that these need, including those inside a user's Polars expression."""
     nodes = list(walk(exprs))
-    natives = (name for e in nodes if e.op == "native" for name in e.value.expr.meta.root_names())
-    return [*(e.value for e in nodes if e.op == "col"), *natives]
+    named = [expr.value for expr in nodes if expr.op == "col"]
+    in_natives = [name for expr in nodes if expr.op == "native" for name in expr.value.expr.meta.root_names()]
+    return named + in_natives
 
 
 def label(expr: Expr) -> str:

@@ -18,13 +18,18 @@ from polars_econ.expr.tree import Expr, all_of, any_of, call, col, is_finite, is
 from polars_econ.formula.advice.other_tools import naming_ours
 from polars_econ.formula.columns import Columns, is_text
 from polars_econ.formula.limits import MAX_LAG
+from polars_econ.formula.polars_exprs import read_selection
 from polars_econ.formula.syntax import Syntax, is_plain_value
 
 _BINARY = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Pow: "pow"}
 _COMPARISONS: dict[type, Callable[[Expr, Expr], Expr]] = {
-    ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge,
-    ast.Eq: Expr.eq, ast.NotEq: lambda a, b: ~a.eq(b),
-}  # fmt: skip
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.Eq: Expr.eq,
+    ast.NotEq: lambda a, b: ~a.eq(b),
+}
 LAGS = ("lag", "lead", "diff")
 #: Functions of one argument.
 FUNCTIONS: dict[str, Callable[[Expr], Expr]] = {
@@ -43,11 +48,20 @@ def lag(expr: Expr, periods: int) -> Expr:
     return expr if periods == 0 else node("lag", expr, value=periods)
 
 
+def _shifted(function: str, value: Expr, periods: int) -> Expr:
+    """One of `LAGS`, applied."""
+    if function == "diff":
+        return value - lag(value, periods)
+    return lag(value, -periods if function == "lead" else periods)
+
+
 class Reader:
     """Turns syntax into expressions. `symbols` are names with a meaning of their own, such as parameters."""
 
     def __init__(self, syntax: Syntax, columns: Columns | None, symbols: Mapping[str, Expr] | None = None) -> None:
-        self.syntax, self._columns, self._symbols = syntax, columns, symbols or {}
+        self.syntax = syntax
+        self._columns = columns
+        self._symbols = symbols or {}
 
     def number(self, tree: ast.expr) -> Expr:
         """A float expression. A comparison is 0 or 1, and is missing where either side is."""
@@ -56,9 +70,11 @@ class Reader:
                 return lit(float(value))
             case ast.Name():
                 return self._name(self.syntax.name(tree.id))
-            case ast.UnaryOp(op=ast.USub() | ast.UAdd()):
-                return -self.number(tree.operand) if isinstance(tree.op, ast.USub) else self.number(tree.operand)
-            case ast.UnaryOp():
+            case ast.UnaryOp(op=ast.USub()):
+                return -self.number(tree.operand)
+            case ast.UnaryOp(op=ast.UAdd()):
+                return self.number(tree.operand)
+            case ast.UnaryOp(op=ast.Not() | ast.Invert()):
                 operand = self.number(tree.operand)
                 return _indicator(operand.eq(0.0), operand)
             case ast.BinOp() if type(tree.op) in _BINARY:
@@ -69,7 +85,7 @@ class Reader:
                 return self._join(tree, tree.values, needs_all=isinstance(tree.op, ast.And))
             case ast.Compare() if all(type(op) in _COMPARISONS for op in tree.ops):
                 pairs = zip(tree.ops, pairwise([tree.left, *tree.comparators]), strict=True)
-                return product(self._compare(_COMPARISONS[type(op)], *sides) for op, sides in pairs)
+                return product(self._compare(op, *sides) for op, sides in pairs)
             case ast.Call() if self.syntax.function(tree):
                 return self._call(tree)
         raise EconError(
@@ -86,10 +102,11 @@ class Reader:
             inner, periods = self.lag_arguments(tree)
             value = self.stored(inner)
             if value is not None and len(periods) == 1:
-                return lag(value, periods[0] * (1 if function == "lag" else -1))
+                return _shifted(function, value, periods[0])
         return None
 
     def lag_arguments(self, tree: ast.expr) -> tuple[ast.expr, list[int]]:
+        """What a call of one of `LAGS` shifts, and by which numbers of periods."""
         arguments = self.syntax.arguments(tree, ["x", "k"], required=1)
         periods = self.syntax.constant(arguments["k"]) if "k" in arguments else 1
         periods = periods if isinstance(periods, list) else [periods]
@@ -119,23 +136,26 @@ class Reader:
         combine = all_of if needs_all else any_of
         return _indicator(combine(~part.eq(0.0) for part in parts), *parts)
 
-    def _compare(self, compare: Callable[[Expr, Expr], Expr], left: ast.expr, right: ast.expr) -> Expr:
-        sides = [self._text(left), self._text(right)]
-        if sides[0] is not None and sides[1] is not None:
-            if compare not in (_COMPARISONS[ast.Eq], _COMPARISONS[ast.NotEq]):
-                name = self.syntax.show(right if sides[0].op == "lit" else left)
-                raise EconError(
-                    f"{name!r} is text, which would be ordered by the alphabet, so only == and != can compare it. "
-                    "Convert it to a number or a date, and compute the comparison as a column."
-                )
-            known = all_of(~is_null(side) for side in sides if side is not None)
-            return where(known, where(compare(sides[0], sides[1]), 1.0, 0.0))
-        a, b = self.number(left), self.number(right)
-        if self._columns:
-            a, b = self._columns.as_compared(a, b)
-        return _indicator(compare(a, b), a, b)
+    def _compare(self, op: ast.cmpop, left: ast.expr, right: ast.expr) -> Expr:
+        compare = _COMPARISONS[type(op)]
+        left_text = self._text(left)
+        right_text = self._text(right)
+        if left_text is None or right_text is None:
+            sides = self.number(left), self.number(right)
+            if self._columns:
+                sides = self._columns.as_compared(*sides)
+            return _indicator(compare(*sides), *sides)
+        if not isinstance(op, ast.Eq | ast.NotEq):
+            name = self.syntax.show(right if left_text.op == "lit" else left)
+            raise EconError(
+                f"{name!r} is text, which would be ordered by the alphabet, so only == and != can compare it. "
+                "Convert it to a number or a date, and compute the comparison as a column."
+            )
+        both_present = ~is_null(left_text) & ~is_null(right_text)
+        return where(both_present, where(compare(left_text, right_text), 1.0, 0.0))
 
     def _text(self, tree: ast.expr) -> Expr | None:
+        """A string or a column of text; None if `tree` is anything else."""
         if isinstance(tree, ast.Constant) and isinstance(tree.value, str):
             return lit(tree.value)
         value = self.stored(tree)
@@ -144,24 +164,30 @@ class Reader:
     def _call(self, tree: ast.Call) -> Expr:
         function = self.syntax.function(tree) or ""
         if function in LAGS and self._columns:
-            inner, periods = self.lag_arguments(tree)
-            if len(periods) > 1:
-                raise EconError(f"{self.syntax.show(tree)} is several terms, so it cannot stand inside an expression.")
-            x = self.number(inner)
-            return (
-                x - lag(x, periods[0]) if function == "diff" else lag(x, periods[0] * (1 if function == "lag" else -1))
-            )
+            return self._shift(function, tree)
         if function == "where":
-            arguments = self.syntax.arguments(tree, ["condition", "then", "otherwise"], required=3)
-            condition, then, otherwise = (self.number(arguments[name]) for name in ("condition", "then", "otherwise"))
-            return where(is_finite(condition), where(condition.eq(0.0), otherwise, then))
+            return self._choice(tree)
+        if function in ("C", "i"):
+            raise EconError(f"{self.syntax.show(tree)} is a set of dummies, and a single number is needed here.")
+        if function not in FUNCTIONS:
+            raise EconError(f"There is no function {function!r}. {suggestion(function, [*FUNCTIONS, *LAGS, 'where'])}")
         if function == "I" and tree.keywords:
             raise EconError(f"{self.syntax.show(tree)} has a single =. To compare two values, write ==.")
-        if function not in FUNCTIONS:
-            if function in ("C", "i"):
-                raise EconError(f"{self.syntax.show(tree)} is a set of dummies, and a single number is needed here.")
-            raise EconError(f"There is no function {function!r}. {suggestion(function, [*FUNCTIONS, *LAGS, 'where'])}")
-        return FUNCTIONS[function](self.number(self.syntax.arguments(tree, ["x"], required=1)["x"]))
+        argument = self.syntax.arguments(tree, ["x"], required=1)["x"]
+        return FUNCTIONS[function](self.number(argument))
+
+    def _shift(self, function: str, tree: ast.Call) -> Expr:
+        inner, periods = self.lag_arguments(tree)
+        if len(periods) > 1:
+            raise EconError(f"{self.syntax.show(tree)} is several terms, so it cannot stand inside an expression.")
+        return _shifted(function, self.number(inner), periods[0])
+
+    def _choice(self, tree: ast.Call) -> Expr:
+        arguments = self.syntax.arguments(tree, ["condition", "then", "otherwise"], required=3)
+        condition = self.number(arguments["condition"])
+        then = self.number(arguments["then"])
+        otherwise = self.number(arguments["otherwise"])
+        return where(is_finite(condition), where(condition.eq(0.0), otherwise, then))
 
 
 def _indicator(condition: Expr, *operands: Expr) -> Expr:
@@ -183,10 +209,11 @@ def read_option(keyword: str, value: Any, columns: Columns) -> Expr:
     if isinstance(value, str):
         _check_no_tilde(keyword, value, columns)
         return read_number(value, columns)
-    found = columns.expand(value) if isinstance(value, pl.Expr) else []
-    if len(found) != 1:
+    selected = read_selection(value, columns) if isinstance(value, pl.Expr) else []
+    if len(selected) != 1:
         raise EconError(f"{keyword}= takes one column name or expression; got {type(value).__name__}.")
-    return columns.number(found[0][1])
+    ((_, stored),) = selected
+    return columns.number(stored)
 
 
 def _check_no_tilde(keyword: str, text: str, columns: Columns) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -23,6 +24,7 @@ class Factor:
     name: str
     value: Expr | None = field(default=None, compare=False)
     key: Expr | None = field(default=None, compare=False)
+    #: The levels named by `ref=`.
     references: tuple[Any, ...] = field(default=(), compare=False)
     #: For `i()`: what stands before and after the level in a column's name.
     affixes: tuple[str, str] | None = field(default=None, compare=False)
@@ -31,12 +33,22 @@ class Factor:
     #: For a column of numbers that is a category by its type.
     number: Expr | None = field(default=None, compare=False)
 
+    @property
+    def exprs(self) -> list[Expr]:
+        return [expr for expr in (self.value, self.key) if expr is not None]
+
+    @property
+    def is_indicator_set(self) -> bool:
+        """Whether it is an `i()`, which leaves out its `ref` wherever it stands, whatever the other terms span."""
+        return self.affixes is not None
+
     def preferring_number(self) -> Factor:
         """For a place where dummies have no meaning, such as the outcome."""
         return self if self.number is None else Factor(self.name, value=self.number)
 
 
 def stored_factor(name: str, stored: Expr, columns: Columns) -> Factor:
+    """A category or a number, as its type says."""
     dtype = columns.dtype_of(stored)
     if columns.is_category(stored):
         number = columns.number(stored) if dtype.is_numeric() else None
@@ -46,47 +58,86 @@ def stored_factor(name: str, stored: Expr, columns: Columns) -> Factor:
 
 def read_factors(text: str, columns: Columns) -> list[Factor]:
     """The factors that a name or a call stands for: one, except for a list of lags."""
-    if text.strip("`") in columns.schema and (text.startswith("`") or "(" not in text):
-        return [stored_factor(text.strip("`"), col(text.strip("`")), columns)]
+    name = text.strip("`")
+    is_call = "(" in text and not text.startswith("`")
+    if name in columns.schema and not is_call:
+        return [stored_factor(name, col(name), columns)]
     reader = Reader(Syntax(text), columns)
     return [_factor(tree, reader, columns) for tree in _each_lag(reader.syntax.tree, reader)]
 
 
 def _each_lag(tree: ast.expr, reader: Reader) -> list[ast.expr]:
+    """`lag(x, [0, 1])` as `x` and `lag(x, 1)`. Anything without a list of lags stays as it was written."""
     function = reader.syntax.function(tree)
     if function not in LAGS:
         return [tree]
     assert isinstance(tree, ast.Call)
-    inner, periods = reader.lag_arguments(tree)
-    items, periods = _each_lag(inner, reader), list(dict.fromkeys(periods))
-    check_term_count(len(items) * len(periods))
-    if len(tree.args) == 1 and not tree.keywords:
-        return [tree] if len(items) == 1 else [ast.Call(tree.func, [item], []) for item in items]
-    return [
-        item if k == 0 and function != "diff" else ast.Call(tree.func, [item, ast.Constant(k)], [])
-        for item in items
-        for k in periods
-    ]
+    inner, listed = reader.lag_arguments(tree)
+    values = _each_lag(inner, reader)
+    periods = list(dict.fromkeys(listed))
+    check_term_count(len(values) * len(periods))
+
+    def shifted(value: ast.expr, k: int) -> ast.expr:
+        if len(tree.args) == 1 and not tree.keywords:
+            return tree if len(values) == 1 else ast.Call(tree.func, [value], [])
+        if k == 0 and function != "diff":
+            return value
+        return ast.Call(tree.func, [value, ast.Constant(k)], [])
+
+    return [shifted(value, k) for value in values for k in periods]
 
 
 def _factor(tree: ast.expr, reader: Reader, columns: Columns) -> Factor:
+    read = _CODED_CALLS.get(reader.syntax.function(tree) or "", _plain)
+    return read(tree, reader, columns)
+
+
+def _plain(tree: ast.expr, reader: Reader, columns: Columns) -> Factor:
+    """A column, its lag, or arithmetic."""
+    name = reader.syntax.show(tree)
+    stored = reader.stored(tree)
+    if stored is not None and columns.is_category(stored):
+        return stored_factor(name, stored, columns)
+    return Factor(name, value=reader.number(tree))
+
+
+def _category(tree: ast.expr, reader: Reader, columns: Columns) -> Factor:
+    """`C(g, ref=)`."""
+    arguments = reader.syntax.arguments(tree, ["g", "ref"], required=1)
+    return Factor(
+        reader.syntax.show(tree),
+        key=_key(arguments["g"], reader, columns),
+        references=_references(arguments.get("ref"), reader.syntax),
+    )
+
+
+def _indicator_set(tree: ast.expr, reader: Reader, columns: Columns) -> Factor:
+    """`i(g, x, ref=)`: a dummy for each level, or with `x` a slope."""
     syntax = reader.syntax
-    name, function = syntax.show(tree), syntax.function(tree)
-    if function not in ("C", "i"):
-        stored = reader.stored(tree)
-        if stored is not None and columns.is_category(stored):
-            return stored_factor(name, stored, columns)
-        return Factor(name, value=reader.number(tree))
-    arguments = syntax.arguments(tree, ["g", "ref"] if function == "C" else ["g", "x", "ref"], required=1)
+    name = syntax.show(tree)
+    arguments = syntax.arguments(tree, ["g", "x", "ref"], required=1)
     if "x" in arguments and is_plain_value(arguments["x"]):
         if "ref" in arguments:
             raise EconError(f"In {name}, the slope is a constant. Name a column, or list all the base levels in ref=.")
         arguments["ref"] = arguments.pop("x")  # i(t, -1) can only mean the base level
-    stored = reader.stored(arguments["g"])
-    key = reader.number(arguments["g"]) if stored is None else columns.level(stored)
-    references = tuple(as_list(syntax.constant(arguments["ref"]))) if "ref" in arguments else ()
-    if function == "C":
-        return Factor(name, key=key, references=references)
     slope = arguments.get("x")
-    affixes = (f"{syntax.show(arguments['g'])}::", f":{syntax.show(slope)}" if slope else "")
-    return Factor(name, reader.number(slope) if slope else None, key, references, affixes)
+    return Factor(
+        name,
+        key=_key(arguments["g"], reader, columns),
+        references=_references(arguments.get("ref"), syntax),
+        value=reader.number(slope) if slope else None,
+        affixes=(f"{syntax.show(arguments['g'])}::", f":{syntax.show(slope)}" if slope else ""),
+    )
+
+
+def _key(tree: ast.expr, reader: Reader, columns: Columns) -> Expr:
+    stored = reader.stored(tree)
+    return reader.number(tree) if stored is None else columns.level(stored)
+
+
+def _references(tree: ast.expr | None, syntax: Syntax) -> tuple[Any, ...]:
+    return () if tree is None else tuple(as_list(syntax.constant(tree)))
+
+
+#: The calls whose columns depend on the sample, and so cannot stand inside arithmetic.
+_CODED_CALLS: dict[str, Callable[[ast.expr, Reader, Columns], Factor]] = {"C": _category, "i": _indicator_set}

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 from polars_econ.errors import EconError, listing, warn
-from polars_econ.expr.tree import Expr, col, column_names, walk
+from polars_econ.expr.tree import Expr, column_names, walk
 from polars_econ.formula.advice.other_tools import naming_ours
 from polars_econ.formula.columns import Columns, Key, as_list
+from polars_econ.formula.effects import read_absorb, read_effects, unique_effects
 from polars_econ.formula.factors import Factor, stored_factor
 from polars_econ.formula.limits import MAX_EFFECTS, check_term_count
-from polars_econ.formula.syntax import NAME, check_nesting, split_outside_brackets
-from polars_econ.formula.terms import CONSTANT, Block, Term, parse_side, term_name, tokens_of, unique_terms
+from polars_econ.formula.polars_exprs import read_selection
+from polars_econ.formula.terms import CONSTANT, Block, Term, parse_regressors, parse_side, term_name, unique_terms
+from polars_econ.formula.tokens import check_nesting, split_outside_brackets, tokens_of
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,24 @@ def read_formula(
     else:
         with naming_ours(text, columns.schema):
             formula = _from_text(columns, text, absorb, reserved)
+    _check_model(formula)
+    _warn_of_outcome_in_terms(formula)
+    return formula
+
+
+def read_terms(columns: Columns, text: str | Sequence[str]) -> Formula:
+    """A right-hand side alone, such as "z1 + z2", or a list of its terms."""
+    if not all(isinstance(item, str | int) for item in as_list(text)):
+        raise EconError(f"Expected terms as text, such as 'z1 + z2' or ['z1', 'z2']; got {text!r}.")
+    if not isinstance(text, str) or text in columns.schema:
+        text = " + ".join(f"`{item}`" if item in columns.schema else str(item) for item in as_list(text))
+    check_nesting(text)
+    with naming_ours(text, columns.schema):
+        side = parse_side(text, columns)
+    return Formula(outcome=None, terms=side.terms, intercept=side.intercept is not False, text=text)
+
+
+def _check_model(formula: Formula) -> None:
     assert formula.outcome
     if (formula.outcome,) in (*formula.terms, *formula.endogenous, *formula.instruments):
         raise EconError(f"The outcome {formula.outcome.name!r} is also on the right-hand side. Remove it there.")
@@ -55,8 +76,6 @@ def read_formula(
             f"The model absorbs {len(formula.effects):,} effects, and the limit is {MAX_EFFECTS}. "
             "If they are dummies, absorb the one column that they were made from."
         )
-    _warn_of_outcome_in_terms(formula)
-    return formula
 
 
 def _warn_of_outcome_in_terms(formula: Formula) -> None:
@@ -66,8 +85,7 @@ def _warn_of_outcome_in_terms(formula: Formula) -> None:
     stored = outcome.args[0] if outcome.op == "float" else outcome
 
     def has_outcome(factor: Factor) -> bool:
-        exprs = [expr for expr in (factor.value, factor.key) if expr is not None]
-        return stored in walk(exprs, _in_the_same_period)
+        return stored in walk(factor.exprs, _in_the_same_period)
 
     if names := [term_name(term) for term in (*formula.terms, *formula.instruments) if any(map(has_outcome, term))]:
         warn(
@@ -80,99 +98,129 @@ def _in_the_same_period(expr: Expr) -> tuple[Expr, ...]:
     return () if expr.op == "lag" else expr.args
 
 
-def read_terms(columns: Columns, text: str | Sequence[str]) -> Formula:
-    """A right-hand side alone, such as "z1 + z2", or a list of its terms."""
-    if not all(isinstance(item, str | int) for item in as_list(text)):
-        raise EconError(f"Expected terms as text, such as 'z1 + z2' or ['z1', 'z2']; got {text!r}.")
-    if not isinstance(text, str) or text in columns.schema:
-        text = " + ".join(f"`{item}`" if item in columns.schema else str(item) for item in as_list(text))
-    check_nesting(text)
-    with naming_ours(text, columns.schema):
-        side = parse_side(text, columns)
-    return Formula(None, side.terms, side.intercept is not False, text=text)
-
-
 def _from_columns(columns: Columns, outcome: Any, x: Any, absorb: Any) -> Formula:
     if isinstance(outcome, str) and outcome not in columns.schema and "~" in outcome:
         raise EconError("Give either a formula or x=, not both. With x=, the first argument is the outcome column.")
-    outcomes = columns.expand(outcome)
+    outcomes = read_selection(outcome, columns)
     if len(outcomes) != 1:
         raise EconError(f"The outcome must be one column, and {outcome} gives {len(outcomes)}.")
-    name, stored = outcomes[0]
-    effects = tuple(dict.fromkeys(_absorbed(columns, absorb)))
-    used = {col(column) for effect in effects for column in effect.columns} | {stored}
-    found: dict[str, Any] = {}
+    ((name, stored),) = outcomes
+    effects = tuple(dict.fromkeys(read_absorb(absorb, columns)))
+    used = {stored, *(key for effect in effects for key in effect.exprs)}
+    regressors = _selected_regressors(x, columns, used)
+    if regressors.get(name, stored) is not stored:
+        raise EconError(f"A term in x= has the outcome's name, {name!r}. Give it another with .alias().")
+    terms = tuple((stored_factor(term, value, columns),) for term, value in regressors.items())
+    check_term_count(len(terms))
+    text = f"{name} ~ {' + '.join(regressors) or 1}"
+    if effects:
+        text += f" | {' + '.join(effect.name for effect in effects)}"
+    return Formula(outcome=Factor(name, columns.number(stored)), terms=terms, effects=effects, text=text)
+
+
+def _selected_regressors(x: Any, columns: Columns, used: Collection[Expr]) -> dict[str, Expr]:
+    """The stored values in `x=`, by name. A selector passes over those that the model has `used` already."""
+    regressors: dict[str, Expr] = {}
     for item in as_list(x):
-        expanded = columns.expand(item)
-        if not expanded:
+        selected = read_selection(item, columns)
+        if not selected:
             raise EconError(f"{item} in x= matches no column.")
         is_selector = not isinstance(item, str) and item.meta.has_multiple_outputs()
-        for term, value in expanded:
-            if not (is_selector and value in used) and found.setdefault(term, value) is not value:
-                raise EconError(f"Two terms in x= are named {term!r}. Give one another name with .alias().")
-    if name in found and found[name] is not stored:
-        raise EconError(f"A term in x= has the outcome's name, {name!r}. Give it another with .alias().")
-    terms = tuple((stored_factor(term, value, columns),) for term, value in found.items())
-    text = f"{name} ~ {' + '.join(found) or 1}" + (f" | {' + '.join(e.name for e in effects)}" if effects else "")
-    check_term_count(len(terms))
-    return Formula(Factor(name, columns.number(stored)), terms, True, effects, text=text)
+        for name, value in selected:
+            if is_selector and value in used:
+                continue
+            if regressors.setdefault(name, value) is not value:
+                raise EconError(f"Two terms in x= are named {name!r}. Give one another name with .alias().")
+    return regressors
 
 
-def _absorbed(columns: Columns, absorb: Any) -> Iterator[Key]:
-    for item in as_list(absorb):
-        if isinstance(item, str | list | tuple):
-            yield from map(columns.key, columns.summands(item) if isinstance(item, str) else [item])
-            continue
-        for name, value in columns.expand(item):
-            if value.op != "col":
-                raise EconError(f"absorb= takes columns, and {item} is computed. Add it to the data first.")
-            yield columns.key(name)
+class _Parts(NamedTuple):
+    """A formula's text, cut at its bars and tildes."""
+
+    outcome: str
+    regressors: str
+    effects: str | None = None
+    #: The endogenous regressors and their instruments.
+    block: tuple[str, str] | None = None
 
 
 def _from_text(columns: Columns, text: str, absorb: Any, reserved: Collection[str]) -> Formula:
-    check_nesting(text)
-    main, *parts = split_outside_brackets(text, "|")
-    sides = split_outside_brackets(main, "~")
-    if len(sides) == 1 and re.fullmatch(r"[\w. ]+", text):
-        columns.dtype(text)
-    if len(sides) != 2 or not all(side.strip() for side in sides):
-        raise EconError(f"{text!r} is not a formula. Write it as 'y ~ x1 + x2 | effects | endogenous ~ instruments'.")
-    outcome = _outcome(sides[0], columns)
-    pairs = [split_outside_brackets(part, "~") for part in parts]
-    if [len(pair) for pair in pairs] not in ([], [1], [2], [1, 2]):
-        raise EconError(f"{text!r} has parts out of order. Write 'y ~ x | effects | endogenous ~ instruments'.")
-    effects = [
-        *(e for pair in pairs if len(pair) == 1 for e in _effects(pair[0], columns)),
-        *_absorbed(columns, absorb),
-    ]
-    blocks = [Block(*(parse_side(side, columns) for side in pair)) for pair in pairs if len(pair) == 2]
+    parts = _split(text, columns)
+    outcome = _read_outcome(parts.outcome, columns)
+    effects = [] if parts.effects is None else read_effects(parts.effects, columns)
+    effects += read_absorb(absorb, columns)
+    blocks = [] if parts.block is None else [Block(*(parse_side(side, columns) for side in parts.block))]
 
-    def others(inline: Sequence[Block]) -> list[str]:
-        terms = [term for block in (*blocks, *inline) for side in block for term in side.terms]
-        factors = [outcome, *(factor for term in terms for factor in term)]
-        used = column_names(e for factor in factors for e in (factor.value, factor.key) if e is not None)
-        taken = {*used, *reserved, *(column for effect in effects for column in effect.columns)}
-        return [name for name in columns.schema if name not in taken]
-
-    regressors = parse_side(sides[1], columns, others)
-    terms, intercept = regressors.terms, regressors.intercept is not False
+    taken = {
+        *reserved,
+        *column_names(outcome.exprs),
+        *(name for effect in effects for name in effect.columns),
+        *_columns_in(blocks),
+    }
+    regressors = parse_regressors(parts.regressors, columns, partial(_unused_columns, columns, taken))
+    intercept = regressors.intercept is not False
     blocks += regressors.blocks
+
+    endogenous, instruments = _endogenous_and_instruments(blocks, regressors.terms, text)
+    if not effects:
+        instruments = (*_constant_instrument(blocks, intercept), *instruments)
+    return Formula(
+        outcome=outcome,
+        terms=regressors.terms,
+        intercept=intercept,
+        effects=unique_effects(effects),
+        endogenous=endogenous,
+        instruments=instruments,
+        text=" ".join(text.split()),
+    )
+
+
+def _split(text: str, columns: Columns) -> _Parts:
+    check_nesting(text)
+    main, *rest = (split_outside_brackets(part, "~") for part in split_outside_brackets(text, "|"))
+    if re.fullmatch(r"[\w. ]+", text):  # a lone name is more likely a misspelt outcome column than a formula
+        columns.dtype(text)
+    if len(main) != 2 or not all(side.strip() for side in main):
+        raise EconError(f"{text!r} is not a formula. Write it as 'y ~ x1 + x2 | effects | endogenous ~ instruments'.")
+    outcome, regressors = main
+    match rest:
+        case []:
+            return _Parts(outcome, regressors)
+        case [[effects]]:
+            return _Parts(outcome, regressors, effects=effects)
+        case [[endogenous, instruments]]:
+            return _Parts(outcome, regressors, block=(endogenous, instruments))
+        case [[effects], [endogenous, instruments]]:
+            return _Parts(outcome, regressors, effects=effects, block=(endogenous, instruments))
+    raise EconError(f"{text!r} has parts out of order. Write 'y ~ x | effects | endogenous ~ instruments'.")
+
+
+def _columns_in(blocks: Sequence[Block]) -> list[str]:
+    terms = [term for block in blocks for side in block for term in side.terms]
+    return column_names(expr for term in terms for factor in term for expr in factor.exprs)
+
+
+def _unused_columns(columns: Columns, taken: Collection[str], blocks: Sequence[Block]) -> list[str]:
+    used = {*taken, *_columns_in(blocks)}
+    return [name for name in columns.schema if name not in used]
+
+
+def _endogenous_and_instruments(
+    blocks: Sequence[Block], exogenous: Sequence[Term], text: str
+) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
+    """The terms of all the blocks. Only excluded instruments are listed: a regressor is its own."""
     endogenous = unique_terms(term for block in blocks for term in block.endogenous.terms)
     instruments = unique_terms(term for block in blocks for term in block.instruments.terms)
     if blocks and not endogenous:
         raise EconError(f"The instrument part of {text!r} names no endogenous regressor.")
-    included, excluded = set(map(frozenset, terms)), set(map(frozenset, instruments))
-    if repeated := [term for term in endogenous if frozenset(term) in included or frozenset(term) in excluded]:
+    included = set(map(frozenset, exogenous))
+    all_exogenous = included | set(map(frozenset, instruments))
+    if both := [term for term in endogenous if frozenset(term) in all_exogenous]:
         raise EconError(
-            f"{listing(map(term_name, repeated))} cannot be both endogenous and exogenous. "
+            f"{listing(map(term_name, both))} cannot be both endogenous and exogenous. "
             "Name it only before the ~ of the instrument part."
         )
-    instruments = tuple(term for term in instruments if frozenset(term) not in included)
-    if not effects:
-        instruments = (*_constant_instrument(blocks, intercept), *instruments)
-    unique_effects = tuple({frozenset(effect.columns): effect for effect in reversed(effects)}.values())
-    ordered = tuple(effect for effect in dict.fromkeys(effects) if effect in unique_effects)
-    return Formula(outcome, terms, intercept, ordered, endogenous, instruments, " ".join(text.split()))
+    return endogenous, tuple(term for term in instruments if frozenset(term) not in included)
 
 
 def _constant_instrument(blocks: Sequence[Block], intercept: bool) -> list[Term]:
@@ -189,7 +237,7 @@ def _constant_instrument(blocks: Sequence[Block], intercept: bool) -> list[Term]
     return [CONSTANT] if any(block.instruments.intercept for block in blocks) else []
 
 
-def _outcome(text: str, columns: Columns) -> Factor:
+def _read_outcome(text: str, columns: Columns) -> Factor:
     is_single = sum(token not in "()" for token in tokens_of(text)) == 1
     terms = parse_side(text, columns).terms if is_single else ()
     if len(terms) != 1:
@@ -197,28 +245,6 @@ def _outcome(text: str, columns: Columns) -> Factor:
     factor = terms[0][0].preferring_number()
     if factor.key is not None:
         if factor.name in columns.schema:
-            columns.number(factor.key)
+            columns.number(factor.key)  # raises, with the remedy for what the text holds
         raise EconError(f"The outcome {factor.name!r} is a category, and must be a number.")
     return factor
-
-
-def _effects(text: str, columns: Columns) -> list[Key]:
-    if text.strip() == "0":
-        return []
-    groups: list[list[str]] = [[]]
-    tokens = tokens_of(text)
-    for i, token in enumerate(tokens):
-        name = token[2:-1].strip() if token.startswith("C(") else token
-        if i % 2 == 0 and re.fullmatch(NAME, name):
-            groups[-1].append(name.strip("`"))
-        elif i % 2 == 1 and token in ("+", "^", ":"):
-            groups += [[]] * (token == "+")
-        else:
-            break
-    else:
-        if len(tokens) % 2:
-            return [columns.key(names) for names in groups]
-    raise EconError(
-        f"Cannot read the effects {text.strip()!r}. Join columns with +, or with ^ for their combinations. "
-        "For a slope in each level, put i(g, x) among the regressors."
-    )

@@ -8,12 +8,9 @@ from functools import reduce
 from typing import Any
 
 from polars_econ.errors import EconError
-from polars_econ.formula.limits import MAX_NESTING
+from polars_econ.formula.limits import MAX_CHAIN, too_deep
+from polars_econ.formula.tokens import NAME, NUMBER, STRING, check_nesting, is_name
 
-NAME = r"`[^`]+`|(?:[^\W\d]|\.(?=[^\W\d]))[\w.\u0300-\u036f]*"
-STRING = r"'(?:[^'\\]|\\.)*'|\"(?:[^\"\\]|\\.)*\""
-NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
-BRACKETS = re.compile(rf"`[^`]*`|{STRING}|[()\[\]|~:]")
 _TOKEN = re.compile(
     rf"(?P<kept>{STRING}|{NUMBER}|\b(?:True|False|None|and|or|not)\b(?![.\w]))|(?P<name>{NAME})"
     r"|(?P<comment>(?<!\S)#.*)|[\^&|#]"
@@ -21,7 +18,6 @@ _TOKEN = re.compile(
 #: Python would bind `&` and `|` before a comparison and `^` after a sum, and would read `a#b` as a alone.
 _OPERATORS = {"^": "**", "&": " and ", "|": " or ", "#": "?"}
 _PLACEHOLDER = re.compile(rf"{STRING}|\b_(\d+)_")
-_MAX_DEPTH = 8 * MAX_NESTING  # a chain of sums nests without brackets
 
 
 class Syntax:
@@ -29,28 +25,33 @@ class Syntax:
 
     def __init__(self, text: str) -> None:
         check_nesting(text)
-        self.text, self._names = text, list[str]()
-        hidden = " ".join(_TOKEN.sub(self._hide, text).strip().splitlines())
-        try:
-            self.tree = ast.parse(hidden, mode="eval").body
-        except (SyntaxError, ValueError) as error:
-            raise EconError(
-                f"Cannot read {text!r}. Check its brackets, and put unusual names in `backticks`."
-            ) from error
-        except (RecursionError, MemoryError):
-            raise _too_deep() from None
-        _check_depth(self.tree)
-        if "~" in text or "&" in text or "|" in text:
+        self.text = text
+        self._names: list[str] = []
+        self.tree = self._parse()
+        if any(symbol in text for symbol in "~&|"):
             self.tree = _Logic(as_symbols="&" in text or "|" in text).visit(self.tree)
             _check_depth(self.tree)
 
-    def _hide(self, match: re.Match[str]) -> str:
-        if match["comment"]:
+    def _parse(self) -> ast.expr:
+        python = " ".join(_TOKEN.sub(self._as_python, self.text).strip().splitlines())
+        try:
+            tree = ast.parse(python, mode="eval").body
+        except (SyntaxError, ValueError) as error:
+            raise EconError(
+                f"Cannot read {self.text!r}. Check its brackets, and put unusual names in `backticks`."
+            ) from error
+        except (RecursionError, MemoryError):
+            raise too_deep() from None
+        _check_depth(tree)
+        return tree
+
+    def _as_python(self, token: re.Match[str]) -> str:
+        if token["comment"]:
             return ""
-        if match["name"] is None:
-            return match["kept"] or _OPERATORS[match[0]]
-        self._names.append(match["name"])
-        return f"_{len(self._names) - 1}_"
+        if token["name"]:
+            self._names.append(token["name"])
+            return f"_{len(self._names) - 1}_"
+        return token["kept"] or _OPERATORS[token[0]]
 
     def name(self, placeholder: str) -> str:
         return self._names[int(placeholder.strip("_"))].strip("`")
@@ -62,13 +63,15 @@ class Syntax:
         return None
 
     def arguments(self, tree: ast.AST, names: list[str], required: int) -> dict[str, ast.expr]:
+        """A call's arguments by name, however they were passed. The first `required` of `names` must be there."""
         assert isinstance(tree, ast.Call)
-        given = dict(zip(names, tree.args, strict=False))
+        positional = dict(zip(names, tree.args, strict=False))
         keywords = {self.name(keyword.arg or "_0_"): keyword.value for keyword in tree.keywords}
-        known = len(tree.args) <= len(names) and set(keywords) <= set(names) - set(given)
-        if not known or not set(names[:required]) <= {*given, *keywords}:
+        given = positional | keywords
+        all_known = len(tree.args) <= len(names) and set(keywords) <= set(names) - set(positional)
+        if not all_known or not set(names[:required]) <= set(given):
             raise EconError(f"{self.show(tree)} has the wrong arguments. It takes ({', '.join(names)}).")
-        return given | keywords
+        return given
 
     def constant(self, tree: ast.expr) -> Any:
         """A number, a string, or a list of them. A bare word is read as a string."""
@@ -93,7 +96,7 @@ class Syntax:
             if match[1] is None:
                 return match[0]
             name = self.name(match[0])
-            return name if re.fullmatch(NAME, name) else f"`{name}`"
+            return name if is_name(name) else f"`{name}`"
 
         return _PLACEHOLDER.sub(reveal, ast.unparse(tree))
 
@@ -124,37 +127,10 @@ class _Logic(ast.NodeTransformer):
 
 def _check_depth(root: ast.AST) -> None:
     level = [root]
-    for _ in range(_MAX_DEPTH // 2):
+    for _ in range(MAX_CHAIN):
         level = [child for tree in level for child in ast.iter_child_nodes(tree)]
     if level:
-        raise _too_deep()
-
-
-def _too_deep() -> EconError:
-    return EconError(
-        f"The expression nests too deeply: the limit is {MAX_NESTING} brackets, or {_MAX_DEPTH // 2} operations in a "
-        "chain. Compute part of it as a column first."
-    )
-
-
-def check_nesting(text: str) -> None:
-    depth = 0
-    for bracket in re.findall(r"[()\[\]]", re.sub(rf"`[^`]*`|{STRING}", "", text)):
-        depth += 1 if bracket in "([" else -1
-        if depth > MAX_NESTING:
-            raise _too_deep()
-
-
-def split_outside_brackets(text: str, separator: str) -> list[str]:
-    parts, start, depth = [], 0, 0
-    for match in BRACKETS.finditer(text):
-        depth += (match[0] in ("(", "[")) - (match[0] in (")", "]"))
-        if match[0] == separator and depth == 0:
-            parts.append(text[start : match.start()])
-            start = match.end()
-    if depth:
-        raise EconError(f"The brackets in {text!r} do not match.")
-    return [*parts, text[start:]]
+        raise too_deep()
 
 
 def is_plain_value(tree: ast.expr) -> bool:

@@ -5,12 +5,13 @@ from __future__ import annotations
 import ast
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property, lru_cache
 from typing import Any, Literal, TypeVar
 
 from polars_econ.errors import EconError
-from polars_econ.formula.syntax import NAME, Syntax, split_outside_brackets
+from polars_econ.formula.syntax import Syntax
+from polars_econ.formula.tokens import NAME, split_outside_brackets
 
 Value = TypeVar("Value")
 #: How much of a category's column counts: all of it, all but the choice of base, or only which category it is.
@@ -34,10 +35,11 @@ class TermIndex:
             return None
         if typed in self.names:
             return typed
-        found = self._by_meaning.get(term_meaning(typed), [])
-        if not found:
-            found = [f"{fit}.{name}" for fit, rest, own in self._within_fits(typed) if (name := own.find(rest))]
-        return found[0] if len(found) == 1 else None
+        matches = self._by_meaning.get(term_meaning(typed), [])
+        if not matches:
+            prefix, rest, fit_terms = self._within_fit(typed)
+            matches = [prefix + name] if fit_terms and (name := fit_terms.find(rest)) else []
+        return matches[0] if len(matches) == 1 else None
 
     def rename(self, by_term: Mapping[Any, Value]) -> dict[Any, Value]:
         """The mapping with each term under its own name. Other keys stay as they are."""
@@ -48,22 +50,25 @@ class TermIndex:
         meaning = term_meaning(typed, "category")
         if meaning != term_meaning(typed, "level"):
             return []
-        found = [name for name in self.names if term_meaning(name, "category") == meaning]
-        return found or [f"{fit}.{name}" for fit, rest, own in self._within_fits(typed) for name in own.family(rest)]
+        if members := [name for name in self.names if term_meaning(name, "category") == meaning]:
+            return members
+        prefix, rest, fit_terms = self._within_fit(typed)
+        return [prefix + name for name in fit_terms.family(rest)] if fit_terms else []
 
     @cached_property
     def _by_meaning(self) -> dict[tuple[str, ...], list[str]]:
-        found: dict[tuple[str, ...], list[str]] = {}
+        names: dict[tuple[str, ...], list[str]] = {}
         for name in self.names:
             for meaning in {term_meaning(name), term_meaning(name, "level")}:
-                found.setdefault(meaning, []).append(name)
-        return found
+                names.setdefault(meaning, []).append(name)
+        return names
 
-    def _within_fits(self, typed: str) -> Iterator[tuple[str, str, TermIndex]]:
-        """A joint fit's terms are `fit.term`."""
+    def _within_fit(self, typed: str) -> tuple[str, str, TermIndex | None]:
+        """A joint fit's terms are `fit.term`. This gives `fit.`, `term`, and that fit's terms if there is one."""
         fit, _, rest = typed.partition(".")
-        if own := [name.removeprefix(f"{fit}.") for name in self.names if name.startswith(f"{fit}.")]:
-            yield fit, rest, TermIndex(own)
+        prefix = f"{fit}."
+        names = [name.removeprefix(prefix) for name in self.names if name.startswith(prefix)]
+        return prefix, rest, TermIndex(names) if names else None
 
 
 def term_meaning(name: str, detail: Detail = "base") -> tuple[str, ...]:
@@ -76,7 +81,7 @@ def term_meaning(name: str, detail: Detail = "base") -> tuple[str, ...]:
     while pieces:
         piece = pieces.pop(0)
         if len(pieces) >= 2 and not pieces[0]:  # g::b
-            level, pieces = pieces[1], pieces[2:]
+            _, level, *pieces = pieces
             factors.append(_dummy(piece, "::", level, detail))
         elif dummy := _DUMMY.fullmatch(piece):
             factors.append(_dummy(dummy["factor"], f"[{dummy['contrast'] or ''}", dummy["level"], detail))
@@ -103,13 +108,13 @@ def _factors(text: str, keeps_base: bool) -> tuple[str, ...]:
     try:
         syntax = Syntax(text)
         if isinstance(syntax.tree, ast.Call):
-            return tuple(sorted(_Standard(syntax, keeps_base).factors(syntax.tree)))
+            return tuple(sorted(_Speller(syntax, keeps_base).factors(syntax.tree)))
     except EconError:
         pass
     return (repr(text),)
 
 
-class _Standard:
+class _Speller:
     """Writes a tree so that spellings of one value come out alike."""
 
     def __init__(self, syntax: Syntax, keeps_base: bool) -> None:
@@ -138,21 +143,28 @@ class _Standard:
         if function == "I":
             return self.factors(syntax.arguments(tree, ["x"], required=1)["x"])
         if function in ("C", "i"):
-            arguments = syntax.arguments(tree, ["g", "ref"] if function == "C" else ["g", "x", "ref"], required=1)
-            category = self._text(arguments["g"])
-            if self._keeps_base and "ref" in arguments:
-                category += f" against {syntax.constant(arguments['ref'])}"
-            return [category, *(self.factors(arguments["x"]) if "x" in arguments else [])]
+            names = ["g", "ref"] if function == "C" else ["g", "x", "ref"]
+            return self._category(syntax.arguments(tree, names, required=1))
         if function in ("lag", "lead", "diff"):
-            arguments = syntax.arguments(tree, ["x", "k"], required=1)
-            periods = syntax.constant(arguments["k"]) if "k" in arguments else 1
-            if function == "lead" and isinstance(periods, int):
-                function, periods = "lag", -periods
-            if function == "lag" and periods == 0:
-                return self.factors(arguments["x"])
-            return [f"{function}({self._text(arguments['x'])},{periods})"]
+            return self._shift(function, syntax.arguments(tree, ["x", "k"], required=1))
         values = [*tree.args, *(keyword.value for keyword in tree.keywords)]
         return [f"{function}({','.join(map(self._text, values))})"]
+
+    def _category(self, arguments: Mapping[str, ast.expr]) -> list[str]:
+        category = self._text(arguments["g"])
+        if self._keeps_base and "ref" in arguments:
+            category += f" against {self._syntax.constant(arguments['ref'])}"
+        slope = self.factors(arguments["x"]) if "x" in arguments else []
+        return [category, *slope]
+
+    def _shift(self, function: str, arguments: Mapping[str, ast.expr]) -> list[str]:
+        periods = self._syntax.constant(arguments["k"]) if "k" in arguments else 1
+        if function == "lead" and isinstance(periods, int):
+            function = "lag"
+            periods = -periods
+        if function == "lag" and periods == 0:
+            return self.factors(arguments["x"])
+        return [f"{function}({self._text(arguments['x'])},{periods})"]
 
     def _operation(self, tree: ast.expr) -> str:
         match tree:

@@ -11,6 +11,7 @@ from polars_econ.engines.session import session
 from polars_econ.errors import EconError
 from polars_econ.expr.tree import col, where
 from polars_econ.formula.columns import Columns, as_list
+from polars_econ.formula.polars_exprs import read_selection
 from polars_econ.numerics.orthogonal import NOISE
 from polars_econ.plan.tables import Source
 from polars_econ.results.rows import lazy_rows, with_input
@@ -21,7 +22,7 @@ def demean(source: Source, selection: Any, by: Any, options: Options) -> Any:
     columns = Columns(source)
     keys = list(dict.fromkeys(columns.key(name) for name in as_list(by)))
     grouping = {col(name) for key in keys for name in key.columns}
-    found = [pair for item in as_list(selection) for pair in columns.expand(item) if pair[1] not in grouping]
+    found = [pair for item in as_list(selection) for pair in read_selection(item, columns) if pair[1] not in grouping]
     values = {name: columns.number(stored) for name, stored in found}
     if len(values) < len(set(found)):
         raise EconError("Two of the columns to demean have the same name. Give one another with .alias().")

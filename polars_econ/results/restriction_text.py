@@ -9,8 +9,8 @@ from polars_econ.estimators.estimate import Estimate
 from polars_econ.expr.tree import Expr, is_constant, param
 from polars_econ.formula.advice.other_tools import remedy_for
 from polars_econ.formula.expressions import LAGS, read_number
-from polars_econ.formula.syntax import NAME, NUMBER, STRING, check_nesting
 from polars_econ.formula.term_names import TermIndex
+from polars_econ.formula.tokens import NAME, NUMBER, STRING, check_nesting
 from polars_econ.results.by_term import no_such_term
 
 _WORD = re.compile(NAME)

@@ -18,7 +18,7 @@ from polars_econ.formula.columns import Columns, as_list
 from polars_econ.formula.expressions import lag, read_number
 from polars_econ.formula.factors import Factor
 from polars_econ.formula.language import Formula
-from polars_econ.formula.syntax import split_outside_brackets
+from polars_econ.formula.tokens import split_outside_brackets
 from polars_econ.numerics.optimise import Bounds
 from polars_econ.plan.tables import Source
 from polars_econ.sample.selection import Options, Sample, Screen

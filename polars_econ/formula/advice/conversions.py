@@ -27,24 +27,13 @@ _CLOCK_FORMATS = ("", " %H:%M", " %H:%M:%S", "T%H:%M:%S")
 
 
 def number_remedy(name: str, values: Sequence[str]) -> str:
-    filled = [value.strip() for value in values if value.strip().lower() not in MISSING_SPELLINGS]
+    filled = _filled(values)
     digits = [re.sub(r"[^\d.,]", "", value).rstrip(".") for value in filled]
-    has_decimal_comma, has_thousands_comma, has_decimal_point = (
-        any(map(pattern.search, digits)) for pattern in (_DECIMAL_COMMA, _THOUSANDS_COMMA, _DECIMAL_POINT)
-    )
-    if has_decimal_comma and has_thousands_comma:
+    if _any_has(_DECIMAL_COMMA, digits) and _any_has(_THOUSANDS_COMMA, digits):
         return "Its commas mark decimals in some values and thousands in others. Give them one form, and cast it."
+    opening, separator_edits = _separators(digits)
     edits = {symbol: plain for symbol, plain in _SYMBOLS.items() if any(symbol in value for value in filled)}
-    decimal_option = "read the file with decimal_comma=True (decimal=',' in DuckDB, decimal_separator= in SQL)"
-    opening = "Convert it with a cast"
-    if has_decimal_comma:
-        edits |= {",": "."} if has_decimal_point else {".": "", ",": "."}
-        if not any("." in value for value in digits):  # the reader would take 1.200 for 1.2
-            opening = f"Either {decimal_option}, or cast it"
-    elif any("," in value for value in digits):
-        edits[","] = ""
-        if not has_decimal_point:
-            opening = f"If the commas mark decimals, {decimal_option}. If they mark thousands, cast it"
+    edits |= separator_edits
     polars, sql = _cleaned(name, values)
     if any(character.isdigit() and not character.isascii() for value in filled for character in value):
         polars += '.str.normalize("NFKC")'
@@ -59,8 +48,33 @@ def number_remedy(name: str, values: Sequence[str]) -> str:
     )
 
 
+def _separators(digits: Sequence[str]) -> tuple[str, dict[str, str]]:
+    """How the remedy opens, and the replacements that leave a decimal point as the only separator."""
+    cast = "Convert it with a cast"
+    reread = "read the file with decimal_comma=True (decimal=',' in DuckDB, decimal_separator= in SQL)"
+    has_decimal_point = _any_has(_DECIMAL_POINT, digits)
+    if _any_has(_DECIMAL_COMMA, digits):
+        edits = {",": "."} if has_decimal_point else {".": "", ",": "."}
+        if any("." in value for value in digits):  # the reader would take 1.200 for 1.2
+            return cast, edits
+        return f"Either {reread}, or cast it", edits
+    if not any("," in value for value in digits):
+        return cast, {}
+    if has_decimal_point:
+        return cast, {",": ""}
+    return f"If the commas mark decimals, {reread}. If they mark thousands, cast it", {",": ""}
+
+
+def _any_has(pattern: re.Pattern[str], values: Sequence[str]) -> bool:
+    return any(map(pattern.search, values))
+
+
+def _filled(values: Sequence[str]) -> list[str]:
+    return [value.strip() for value in values if value.strip().lower() not in MISSING_SPELLINGS]
+
+
 def date_remedy(name: str, values: Sequence[str] = ()) -> str:
-    filled = [value.strip() for value in values if value.strip().lower() not in MISSING_SPELLINGS]
+    filled = _filled(values)
     formats = [day + clock for day in _DAY_FORMATS for clock in _CLOCK_FORMATS]
     fitting = [form for form in formats if filled and all(_parses(value, form) for value in filled)]
     form = fitting[0] if fitting else "%d/%m/%Y"
@@ -88,7 +102,8 @@ def _cleaned(name: str, values: Sequence[str]) -> tuple[str, str]:
     """The column in Polars and in SQL, trimmed, and null where it spells a missing value."""
     markers = sorted({value.strip() for value in values if value.strip().lower() in MISSING_SPELLINGS})
     quoted = name.replace('"', '""')
-    polars, sql = f"pl.col({_python(name)}).str.strip_chars()", f'trim("{quoted}")'
+    polars = f"pl.col({_python(name)}).str.strip_chars()"
+    sql = f'trim("{quoted}")'
     if markers:
         polars += f".replace({_python(markers)}, None)"
     for marker in markers:

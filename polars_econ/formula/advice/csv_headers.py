@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from contextlib import suppress
 
 import polars as pl
 
 from polars_econ.engines.csv_errors import ENCODING, LINE_ENDS, RAGGED
+from polars_econ.engines.native import is_cheap_to_peek
 from polars_econ.engines.session import collect
 from polars_econ.errors import EconError
 from polars_econ.expr.tree import col
@@ -66,7 +66,8 @@ def _above_header(name: str, source: Source) -> str | None:
     if not texts or (len(names) > _TITLE_FIELDS and not has_unnamed):
         return None
     try:
-        rows = collect(source, texts, _TITLE_ROWS).rows() if _is_cheap_to_peek(source) else []
+        # A misspelt name must not wait for a join or a sort.
+        rows = collect(source, texts, _TITLE_ROWS).rows() if is_cheap_to_peek(source) else []
     except EconError as error:
         return RAGGED if RAGGED in str(error) else None
     for place, row in enumerate(rows, start=1):
@@ -83,18 +84,6 @@ def _above_header(name: str, source: Source) -> str | None:
             "read the file with skip_rows= in Polars, or skiprows= in DuckDB (skip= in SQL)."
         )
     return None
-
-
-def _is_cheap_to_peek(source: Source) -> bool:
-    """A misspelt name must not wait for a join or a sort."""
-    if isinstance(source.native, pl.DataFrame):
-        return True
-    if source.kind == "spark":
-        return False
-    with suppress(pl.exceptions.PolarsError):
-        plan = source.native.explain() if source.kind == "polars" else source.native.sql_query()
-        return not re.search(r"\b(join|sort|order by|group by|aggregate|unique|distinct)\b", plan, re.IGNORECASE)
-    return False
 
 
 def _no_header(names: Sequence[str]) -> str | None:
@@ -124,5 +113,7 @@ def _options(skipped: int, separator: str | None) -> str:
         options = {skip_option: skipped, separator_option: separator}
         return ", ".join(f"{option}={value!r}" for option, value in options.items() if value)
 
-    polars, duckdb, sql = spelled("skip_rows", "separator"), spelled("skiprows", "sep"), spelled("skip", "delim")
+    polars = spelled("skip_rows", "separator")
+    duckdb = spelled("skiprows", "sep")
+    sql = spelled("skip", "delim")
     return f"{polars} in Polars, or {duckdb} in DuckDB ({sql} in SQL)"

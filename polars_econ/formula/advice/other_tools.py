@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 
-from polars_econ.errors import EconError
-from polars_econ.formula.syntax import NAME, STRING
+from polars_econ.errors import DataError, EconError
+from polars_econ.formula.tokens import NAME, QUOTED
 
 _STATA_PREFIX = re.compile(r"(?i)(?P<operators>(?:[lfds]\d*)+|[ic]|ibn?\d*|b\d+)\.(?P<rest>.+)")
 _STATA_SHIFTS = {"l": "lag", "f": "lead", "s": "diff"}
@@ -49,17 +49,19 @@ def naming_ours(text: str, known: Collection[str]) -> Iterator[None]:
     """If `text` cannot be read and has another tool's spelling, the error names ours. `known` are the valid names."""
     try:
         yield
-    except EconError as error:
+    except DataError:
+        raise
+    except EconError:
         if remedy := remedy_for(text, known):
-            raise EconError(f"Cannot read {text.strip()!r}. {remedy}") from error.__cause__
+            raise EconError(f"Cannot read {text.strip()!r}. {remedy}") from None
         raise
 
 
 def remedy_for(text: str, known: Collection[str]) -> str | None:
-    code = re.sub(rf"`[^`]*`|{STRING}", "_", text)
+    code = re.sub(QUOTED, "_", text)
     remedies = [remedy for pattern, remedy in _REMEDIES.items() if _occurs(pattern, code, known)]
     for name in dict.fromkeys(re.findall(NAME, code)):
-        if name not in known and (ours := _from_stata(name, known.__contains__)):
+        if name not in known and (ours := _from_stata(name, known)):
             remedies.append(f"For {name}, write {ours}.")
     return " ".join(remedies) or None
 
@@ -68,13 +70,14 @@ def _occurs(pattern: str, code: str, known: Collection[str]) -> bool:
     return any(match[0] not in known for match in re.finditer(pattern, code))
 
 
-def _from_stata(name: str, is_known: Callable[[str], bool]) -> str | None:
+def _from_stata(name: str, known: Collection[str]) -> str | None:
     """Our spelling of `L2.x`, `LD.x`, `i.g`, `ib3.g` or `c.x`."""
     match = _STATA_PREFIX.fullmatch(name)
     if not match:
         return None
-    operators, rest = match["operators"].lower(), match["rest"]
-    ours = rest if is_known(rest) else _from_stata(rest, is_known)
+    operators = match["operators"].lower()
+    rest = match["rest"]
+    ours = rest if rest in known else _from_stata(rest, known)
     if ours is None or operators == "c":
         return ours
     if operators.startswith(("i", "b")):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from typing import Literal, NamedTuple
 
 import polars as pl
 
@@ -23,15 +24,22 @@ _DATE = re.compile(
 )
 
 
-def _holds(values: Sequence[str]) -> tuple[str, str] | None:
-    """ "numbers" or "dates" if most of the values are, with the one that best shows why they were read as text."""
+class _Contents(NamedTuple):
+    """What most of a column's values are, and the one that best shows why they were read as text."""
+
+    kind: Literal["numbers", "dates"]
+    example: str
+
+
+def _contents(values: Sequence[str]) -> _Contents | None:
     filled = [value for value in values if value.strip().lower() not in MISSING_SPELLINGS]
     dates = [value for value in filled if _DATE.fullmatch(value.strip().lower())]
     if 2 * len(dates) > len(filled):
-        return "dates", dates[0]
+        return _Contents("dates", dates[0])
     numbers = [value for value in filled if _NUMBER.fullmatch(value.strip())]
     if 2 * len(numbers) > len(filled):
-        return "numbers", next((value for value in values if not re.fullmatch(r"-?\d+\.?\d*", value)), numbers[0])
+        odd = (value for value in values if not re.fullmatch(r"-?\d+\.?\d*", value))
+        return _Contents("numbers", next(odd, numbers[0]))
     return None
 
 
@@ -39,13 +47,13 @@ def describe_text(name: str, values: Sequence[str]) -> str:
     """What a text column seems to hold, with a value, and how to cast it."""
     if not values:
         return "It has no values at all: check that the source has rows, and that this column is filled."
-    found = _holds(values)
-    if found is None:
+    contents = _contents(values)
+    if contents is None:
         return (
             f"It holds values such as {values[0]!r}. "
             f"Cast it to a number, or compare it with a value, as in I({name} == 'yes')."
         )
-    kind, example = found
+    kind, example = contents
     if kind == "dates":
         return f"It seems to hold dates, such as {example!r}. {date_remedy(name, values)}"
     return f"It seems to hold numbers, with values such as {example!r}. {number_remedy(name, values)}"
@@ -53,15 +61,15 @@ def describe_text(name: str, values: Sequence[str]) -> str:
 
 def check_category(name: str, levels: Sequence[str], *, declared: bool) -> None:
     """Refuse to make dummies of text that was probably not meant as these categories, or not in this order."""
-    kind, example = _holds(levels) or ("", "")
-    if kind and not declared:
+    contents = _contents(levels)
+    if contents and not declared:
         raise EconError(
             f"{name!r} is text, and would become a dummy for each value. {describe_text(name, levels)} "
             f"If its values are meant as categories just as they stand, write C({name})."
         )
-    if kind == "dates" and not all(re.match(r"\d{4}\D\d\d\D\d\d", level) for level in levels):
+    if contents and contents.kind == "dates" and not all(re.match(r"\d{4}\D\d\d\D\d\d", level) for level in levels):
         remedy = date_remedy(name, levels)
-        raise EconError(f"{name!r} holds dates as text, such as {example!r}, which sort wrongly. {remedy}")
+        raise EconError(f"{name!r} holds dates as text, such as {contents.example!r}, which sort wrongly. {remedy}")
     if not declared:
         warn_of_spellings(name, pl.Series(levels, dtype=pl.String), f"write C({name})")
 
@@ -73,7 +81,9 @@ def is_untidy(key: Expr) -> Expr:
 
 def check_untidy_key(table: Table, key: Expr) -> None:
     """Padding splits a group in two, and a missing value spelled as text makes one up."""
-    name, levels, trimmed = key.value, table.group(key).stage(), call("trim", key)
+    name = key.value
+    levels = table.group(key).stage()
+    trimmed = call("trim", key)
     twins = collect(levels.group(trimmed).filter(count() > 1.0), [min_of(key), max_of(key)], 1)
     if twins.height:
         raise EconError(
@@ -84,12 +94,12 @@ def check_untidy_key(table: Table, key: Expr) -> None:
     if missing.is_empty():
         return
     marker = missing.item()
-    found = f"{name!r} is text, and has the value {marker!r}"
+    fault = f"{name!r} is text, and has the value {marker!r}"
     # For this column alone: in another, NA may be Namibia.
     remedy = f"read the file with null_values={{{name!r}: {marker!r}}}, or use nullif(..., {marker!r}) in SQL"
-    if holds := _holds(collect(levels, [key], _PEEK_LEVELS).to_series().to_list()):
+    if contents := _contents(collect(levels, [key], _PEEK_LEVELS).to_series().to_list()):
         raise EconError(
-            f"{found} among {holds[0]}. If that means missing, {remedy}. "
+            f"{fault} among {contents.kind}. If that means missing, {remedy}. "
             f"If it is a level, cast the column to Categorical, or for dummies write C({name})."
         )
-    warn(f"{found}, which counts as a level. If it means missing, {remedy}; if not, cast the column to Categorical.")
+    warn(f"{fault}, which counts as a level. If it means missing, {remedy}; if not, cast the column to Categorical.")
