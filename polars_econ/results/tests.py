@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from polars_econ.diagnostics import bootstrap, functional_form, serial, variance
+from polars_econ.diagnostics import bootstrap, functional_form, heteroskedasticity, serial
 from polars_econ.engines.session import session
 from polars_econ.errors import EconError, switch
 from polars_econ.numerics.inference import Test
@@ -27,7 +27,7 @@ class Tests(ModelTests):
         >>> grunfeld.econ.reg("inv ~ value + capital").test.white().df
         5
         """
-        return self._run(variance.white)
+        return self._run(heteroskedasticity.white)
 
     def breusch_pagan(self, on: str | Sequence[str] | None = None, studentize: bool = False) -> Test:
         """Heteroskedasticity: half the explained sum of squares of e²/σ̂² on the terms `on`, by default the regressors.
@@ -37,7 +37,7 @@ class Tests(ModelTests):
         >>> grunfeld.econ.reg("inv ~ value + capital").test.breusch_pagan("log(value)", studentize=True).df
         1
         """
-        return self._run(variance.breusch_pagan, on, switch("studentize", studentize))
+        return self._run(heteroskedasticity.breusch_pagan, on, switch("studentize", studentize))
 
     def reset(self) -> Test:
         """Ramsey's RESET: the F test of the squares and cubes of x′β as further terms, under this fit's covariance.
@@ -53,7 +53,7 @@ class Tests(ModelTests):
         >>> grunfeld.econ.reg("inv ~ value + capital").test.jarque_bera().p_value < 0.001
         True
         """
-        return self._run(variance.jarque_bera)
+        return self._run(heteroskedasticity.jarque_bera)
 
     def durbin_watson(self) -> Test:
         """d = Σ (e_t − e_{t−1})² / Σ e², over adjacent periods of an entity. The p-value is against ρ > 0.
