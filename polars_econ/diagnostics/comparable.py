@@ -1,4 +1,7 @@
-"""Whether two fits that a test compares have the same rows, outcome and weights, and whether one nests the other."""
+"""Whether two fits that a test compares have the same rows, outcome and weights, and whether one nests the other.
+
+A fit that was loaded, or has lost its source, is out of reach: it is compared by its counts alone.
+"""
 
 from __future__ import annotations
 
@@ -19,119 +22,137 @@ from polars_econ.sample.selection import Sample
 _SAME = 1e-6  # of a sum's size: a Float32 copy of the data passes
 #: Rows that an estimator leaves out because they tell it nothing. They are part of its data all the same.
 _UNINFORMATIVE = ("singleton", "separated", "no_previous_period")
+#: A loaded fit has no model, so these are known by their titles.
 _DIFFERENCED = ("First differences", "Difference GMM", "System GMM", "Anderson–Hsiao")
-
-
-class _Rows(NamedTuple):
-    sample: Sample
-    #: The outcome and the terms by name, before any transformation; none for a model without a formula.
-    columns: dict[str, Expr]
-    design: Design | None
-
-
-def _rows_of(estimate: Estimate) -> _Rows:
-    model = estimate.model
-    design: Design | None = getattr(model, "original", None) or getattr(model, "design", None)
-    if design is None:
-        return _Rows(model.sample, {}, None)
-    return _Rows(design.sample, dict(design.columns), design)
-
-
-def _if_in_reach(check: Callable[[_Rows, _Rows], bool], first: Estimate, second: Estimate) -> bool:
-    """False for fits that were loaded or have lost their source, which can be compared by their counts alone."""
-    try:
-        return check(_rows_of(first), _rows_of(second))
-    except EconError:
-        return False
-
-
-def _are_same_rows(first: Sample, second: Sample) -> bool:
-    """Whether that is plain without a scan."""
-    is_one_group = isinstance(first.rows, Filter) or isinstance(second.rows, Filter)
-    return first.source.native is second.source.native and first.keep is second.keep and not is_one_group
-
-
-def _moments(sample: Sample, columns: list[Expr], weight: Expr) -> Array:
-    """Means of the columns and of their squares, one row each."""
-    powers = [*columns, *(column * column for column in columns)]
-    total, *found = sums(sample.table, [weight, *(weight * power for power in powers)])
-    return np.reshape(found, (2, -1)) / total
-
-
-def _differ(first: Array, second: Array) -> bool:
-    sizes = np.array([np.sqrt(first[1]), first[1]])
-    return bool((np.abs(first - second) > _SAME * sizes).any())
-
-
-def _values_differ(first: _Rows, second: _Rows) -> bool:
-    shared = [name for name, expr in first.columns.items() if name in second.columns and expr.op != "dummy"]
-    if not shared or first.sample.nobs != second.sample.nobs or _are_same_rows(first.sample, second.sample):
-        return False
-    one, other = (
-        _moments(sample, [columns[name] for name in shared], sample.repeats) for sample, columns, _ in (first, second)
-    )
-    return _differ(one, other)
-
-
-def _observations(estimate: Estimate) -> int | None:
-    if estimate.method != "Between":
-        return estimate.nobs
-    try:
-        return estimate.model.sample.nobs
-    except EconError:
-        return None
 
 
 def sample_difference(first: Estimate, second: Estimate) -> str | None:
     """How the fits' data differ, if they are seen to."""
-    fits = (first, second)
-    is_differenced = any(fit.method.startswith(_DIFFERENCED) for fit in fits)
-    counts = []
-    for fit in fits:
-        if (nobs := _observations(fit)) is None:
-            return None
-        # A row without a difference is counted as missing, so only the whole sources can then be compared.
-        counts.append(nobs + sum(n for reason, n in fit.dropped.items() if is_differenced or reason in _UNINFORMATIVE))
-    if counts[0] != counts[1]:
-        return f"The fits use different samples, of {counts[0]:,} and {counts[1]:,} rows."
+    is_differenced = any(fit.method.startswith(_DIFFERENCED) for fit in (first, second))
+    # A row without a difference is counted as missing, so only the whole sources can then be compared.
+    first_count = _row_count(first, whole_source=is_differenced)
+    second_count = _row_count(second, whole_source=is_differenced)
+    if first_count is None or second_count is None:
+        return None
+    if first_count != second_count:
+        return f"The fits use different samples, of {first_count:,} and {second_count:,} rows."
     if not is_differenced and _if_in_reach(_values_differ, first, second):
         return "The fits use different samples: they have as many rows, but not the same values."
     return None
 
 
 def weights_differ(first: Estimate, second: Estimate, *, up_to_scale: bool) -> bool:
-    """For fits on the same rows."""
+    """For fits on the same rows: whether the moments of the weight, or of the weighted outcome, differ."""
 
-    def profile(rows: _Rows) -> Array:
-        sample = rows.sample
-        weight, outcome = sample.weight, ONE if rows.design is None else rows.design.outcome.expr
+    def moments(sample: Sample, outcome: Expr) -> _Moments:
+        weight = sample.weight
         if up_to_scale:
             weight = weight * (sample.row_count / sample.sums(sample.weight)[0])
         return _moments(sample, [weight, weight * outcome], ONE)
 
-    def check(one: _Rows, other: _Rows) -> bool:
-        is_same_source = one.sample.source.native is other.sample.source.native
-        if one.sample.weight is other.sample.weight and (is_same_source or one.sample.weight is ONE):
+    def check(one: _Data, other: _Data) -> bool:
+        is_same_weight = one.sample.weight is other.sample.weight
+        if is_same_weight and (one.sample.weight is ONE or _share_source(one.sample, other.sample)):
             return False
         if one.design is None or other.design is None:
-            one, other = one._replace(design=None), other._replace(design=None)
-        return _differ(profile(one), profile(other))
+            return moments(one.sample, ONE).differ_from(moments(other.sample, ONE))
+        return moments(one.sample, one.design.outcome.expr).differ_from(
+            moments(other.sample, other.design.outcome.expr)
+        )
 
     return _if_in_reach(check, first, second)
 
 
 def is_not_nested(full: Estimate, restricted: Estimate) -> bool:
     """Whether the restricted fit is seen to have a term outside the span of the full one's terms and effects."""
+    return _if_in_reach(_adds_terms, full, restricted)
 
-    def check(wide: _Rows, narrow: _Rows) -> bool:
-        if wide.design is None or narrow.design is None or wide.sample.source.native is not narrow.sample.source.native:
-            return False
-        own, sample = wide.design.coding.exogenous, wide.sample
-        extra = [column for column in narrow.design.coding.exogenous if column.expr not in wide.columns.values()]
-        lags = [node for node in walk(column.expr for column in extra) if node.op == "lag"]
-        if not extra or not all(map(sample.table.provides, lags)):
-            return False
-        space = build_space(sample.table, [*own, *extra], sample.weight, sample.effects)
-        return bool(space.independent[len(own) :].any())
 
-    return _if_in_reach(check, full, restricted)
+class _Data(NamedTuple):
+    """What a model was fitted to, before any transformation. One without a formula has no design."""
+
+    sample: Sample
+    design: Design | None
+
+    @property
+    def columns(self) -> dict[str, Expr]:
+        """The terms and the outcome, by name."""
+        return {} if self.design is None else dict(self.design.columns)
+
+
+def _data_of(estimate: Estimate) -> _Data:
+    model = estimate.model
+    design: Design | None = getattr(model, "original", None) or getattr(model, "design", None)
+    return _Data(model.sample if design is None else design.sample, design)
+
+
+def _if_in_reach(check: Callable[[_Data, _Data], bool], first: Estimate, second: Estimate) -> bool:
+    try:
+        return check(_data_of(first), _data_of(second))
+    except EconError:
+        return False
+
+
+def _row_count(estimate: Estimate, *, whole_source: bool) -> int | None:
+    """The observations, with the uninformative rows or with all that were dropped. None if that is out of reach."""
+    nobs = estimate.nobs
+    if estimate.method == "Between":  # whose observations are entities
+        try:
+            nobs = estimate.model.sample.nobs
+        except EconError:
+            return None
+    return nobs + sum(rows for reason, rows in estimate.dropped.items() if whole_source or reason in _UNINFORMATIVE)
+
+
+class _Moments(NamedTuple):
+    """Of each of some columns."""
+
+    means: Array
+    mean_squares: Array
+
+    def differ_from(self, other: _Moments) -> bool:
+        in_mean = np.abs(self.means - other.means) > _SAME * np.sqrt(self.mean_squares)
+        in_square = np.abs(self.mean_squares - other.mean_squares) > _SAME * self.mean_squares
+        return bool((in_mean | in_square).any())
+
+
+def _moments(sample: Sample, columns: list[Expr], weight: Expr) -> _Moments:
+    powers = [*columns, *(column * column for column in columns)]
+    total_weight, *summed = sums(sample.table, [weight, *(weight * power for power in powers)])
+    return _Moments(*np.reshape(summed, (2, -1)) / total_weight)
+
+
+def _share_source(first: Sample, second: Sample) -> bool:
+    return first.source.native is second.source.native
+
+
+def _are_same_rows(first: Sample, second: Sample) -> bool:
+    """Whether that is plain without a scan."""
+    is_one_group = isinstance(first.rows, Filter) or isinstance(second.rows, Filter)
+    return _share_source(first, second) and first.keep is second.keep and not is_one_group
+
+
+def _values_differ(first: _Data, second: _Data) -> bool:
+    shared = [name for name, expr in first.columns.items() if name in second.columns and expr.op != "dummy"]
+    if not shared or first.sample.nobs != second.sample.nobs or _are_same_rows(first.sample, second.sample):
+        return False
+
+    def moments(data: _Data) -> _Moments:
+        columns = data.columns
+        return _moments(data.sample, [columns[name] for name in shared], data.sample.repeats)
+
+    return moments(first).differ_from(moments(second))
+
+
+def _adds_terms(full: _Data, restricted: _Data) -> bool:
+    if full.design is None or restricted.design is None or not _share_source(full.sample, restricted.sample):
+        return False
+    sample = full.sample
+    terms = full.design.coding.exogenous
+    known = set(full.columns.values())
+    extra = [column for column in restricted.design.coding.exogenous if column.expr not in known]
+    lags = [node for node in walk(column.expr for column in extra) if node.op == "lag"]
+    if not extra or not all(map(sample.table.provides, lags)):
+        return False
+    space = build_space(sample.table, [*terms, *extra], sample.weight, sample.effects)
+    return bool(space.independent[len(terms) :].any())

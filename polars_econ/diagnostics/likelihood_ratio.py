@@ -10,9 +10,38 @@ from polars_econ.errors import EconError, warn
 from polars_econ.estimators.estimate import Estimate
 from polars_econ.numerics.inference import Test, chi2_test
 
-_NORMAL = ("OLS", "WLS", "Nonlinear least squares")
-_FAMILIES = dict.fromkeys(_NORMAL, "normal") | {name: name for name in ("Logit", "Probit", "Poisson")}
-_ROUNDING = 1e-10
+#: The density behind each method that has a known one.
+_DENSITIES = {
+    "OLS": "normal",
+    "WLS": "normal",
+    "Nonlinear least squares": "normal",
+    "Logit": "logit",
+    "Probit": "probit",
+    "Poisson": "poisson",
+}
+_ROUNDING = 1e-10  # of |log-likelihood| + N
+
+
+def lr_test(full: Estimate, restricted: Estimate) -> Test:
+    """Twice the gain in log-likelihood, χ² in the number of further parameters."""
+    _require_comparable(full, restricted)
+    df = _parameter_count(full) - _parameter_count(restricted)
+    if df <= 0:
+        raise EconError("The first fit must have more parameters than the second: lr_test(full, restricted).")
+    gain = full.stats["loglik"] - restricted.stats["loglik"]
+    if gain < -_ROUNDING * (abs(full.stats["loglik"]) + full.nobs):
+        raise EconError(
+            "The restricted fit has the higher likelihood, so it is not nested in the full one, or that stopped at a "
+            "local maximum. Start the full model from the restricted estimates."
+        )
+    _warn_of_differences(full, restricted)
+    if full.covariance and not full.covariance.kind.is_model_based:
+        warn("The likelihood ratio is χ² only for a correct density and independent rows. wald() uses the fit's vcov.")
+    factor = _bartlett_factor(full, df)
+    name = "Likelihood-ratio test"
+    if factor != 1:
+        name += f" (times {factor:.4g} for the absorbed levels)"
+    return chi2_test(name, 2 * factor * max(gain, 0.0), df, "the restricted model holds")
 
 
 def _require_comparable(full: Estimate, restricted: Estimate) -> None:
@@ -26,7 +55,7 @@ def _require_comparable(full: Estimate, restricted: Estimate) -> None:
         )
     if full.outcome and restricted.outcome and full.outcome != restricted.outcome:
         raise EconError(f"The fits have different outcomes, {full.outcome!r} and {restricted.outcome!r}.")
-    if len({_FAMILIES[fit.method] for fit in (full, restricted) if fit.method in _FAMILIES}) > 1:
+    if len({_DENSITIES[fit.method] for fit in (full, restricted) if fit.method in _DENSITIES}) > 1:
         raise EconError(f"{restricted.method} is not nested in {full.method}. Compare their AIC or BIC.")
     if full.weighting != restricted.weighting:
         raise EconError("The fits are weighted differently, so their likelihoods cannot be compared.")
@@ -34,46 +63,28 @@ def _require_comparable(full: Estimate, restricted: Estimate) -> None:
 
 def _warn_of_differences(full: Estimate, restricted: Estimate) -> None:
     """What only the rows can tell."""
-    remedy = "so their likelihood ratio is not χ²."
+    consequence = "so their likelihood ratio is not χ²."
     if difference := sample_difference(full, restricted):
         warn(f"{difference} Their likelihood ratio means nothing: filter the data to the rows that both can use.")
-    elif weights_differ(full, restricted, up_to_scale=_is_normal(full) and _is_normal(restricted)):
-        warn(f"The fits are weighted differently, {remedy} Give both the same weights, or use wald().")
+    elif weights_differ(full, restricted, up_to_scale=_is_least_squares(full) and _is_least_squares(restricted)):
+        warn(f"The fits are weighted differently, {consequence} Give both the same weights, or use wald().")
     elif is_not_nested(full, restricted):
-        warn(f"The restricted fit has terms that the full one does not span, {remedy} Compare their AIC or BIC.")
+        warn(f"The restricted fit has terms that the full one does not span, {consequence} Compare their AIC or BIC.")
 
 
-def _is_normal(estimate: Estimate) -> bool:
+def _is_least_squares(estimate: Estimate) -> bool:
     return "ssr" in estimate.stats
 
 
 def _bartlett_factor(full: Estimate, df: int) -> float:
     """Least squares' ratio is N·log(SSR₀/SSR₁), and many absorbed levels make N far more than the variance rests on."""
-    if _is_normal(full) and counted(full.absorbed_rank, full.nobs):
+    if _is_least_squares(full) and counted(full.absorbed_rank, full.nobs):
         return (full.df_resid + df / 2 - 1) / full.nobs
     return 1.0
 
 
-def _parameters(estimate: Estimate) -> int:
+def _parameter_count(estimate: Estimate) -> int:
     """As the AIC counts them, and the variance that least squares leaves out of it."""
     stats = estimate.stats
     in_aic = round(stats["aic"] / 2 + stats["loglik"]) if "aic" in stats else estimate.nobs - estimate.df_resid
-    return in_aic + _is_normal(estimate)
-
-
-def lr_test(full: Estimate, restricted: Estimate) -> Test:
-    _require_comparable(full, restricted)
-    df, gain = _parameters(full) - _parameters(restricted), full.stats["loglik"] - restricted.stats["loglik"]
-    if df <= 0:
-        raise EconError("The first fit must have more parameters than the second: lr_test(full, restricted).")
-    if gain < -_ROUNDING * (abs(full.stats["loglik"]) + full.nobs):
-        raise EconError(
-            "The restricted fit has the higher likelihood, so it is not nested in the full one, or that stopped at a "
-            "local maximum. Start the full model from the restricted estimates."
-        )
-    _warn_of_differences(full, restricted)
-    if full.covariance and not full.covariance.kind.is_model_based:
-        warn("The likelihood ratio is χ² only for a correct density and independent rows. wald() uses the fit's vcov.")
-    factor = _bartlett_factor(full, df)
-    name = "Likelihood-ratio test" + f" (times {factor:.4g} for the absorbed levels)" * (factor != 1)
-    return chi2_test(name, 2 * factor * max(gain, 0.0), df, "the restricted model holds")
+    return in_aic + 1 if _is_least_squares(estimate) else in_aic

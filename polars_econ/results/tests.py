@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from polars_econ.diagnostics import bootstrap, functional_form, heteroskedasticity, serial
+from polars_econ.diagnostics import bootstrap, durbin_watson, functional_form, heteroskedasticity, normality, serial
 from polars_econ.engines.session import session
 from polars_econ.errors import EconError, switch
 from polars_econ.numerics.inference import Test
@@ -53,7 +53,7 @@ class Tests(ModelTests):
         >>> grunfeld.econ.reg("inv ~ value + capital").test.jarque_bera().p_value < 0.001
         True
         """
-        return self._run(heteroskedasticity.jarque_bera)
+        return self._run(normality.jarque_bera)
 
     def durbin_watson(self) -> Test:
         """d = Σ (e_t − e_{t−1})² / Σ e², over adjacent periods of an entity. The p-value is against ρ > 0.
@@ -64,7 +64,7 @@ class Tests(ModelTests):
         >>> round(fit.test.durbin_watson().statistic, 4)
         0.6845
         """
-        return self._run(serial.durbin_watson)
+        return self._run(durbin_watson.durbin_watson)
 
     def box_pierce(self, lags: int, modified: bool = False) -> Test:
         """Serial correlation: Q = N·Σ r_j² for the residuals' first `lags` autocorrelations, χ²(lags).
@@ -76,7 +76,7 @@ class Tests(ModelTests):
         """
         if switch("modified", modified):
             return self._run(serial.modified_box_pierce, lags)
-        return self._run(serial.portmanteau, lags, "box_pierce")
+        return self._run(serial.box_pierce, lags)
 
     def ljung_box(self, lags: int) -> Test:
         """Serial correlation: Q = N(N + 2)·Σ r_j²/n_j, χ²(lags), where n_j pairs of rows are j periods apart.
@@ -84,7 +84,7 @@ class Tests(ModelTests):
         >>> capm.econ.reg("american_can ~ market").test.ljung_box(4).df
         4
         """
-        return self._run(serial.portmanteau, lags, "ljung_box")
+        return self._run(serial.ljung_box, lags)
 
     def breusch_godfrey(self, lags: int) -> Test:
         """Serial correlation: N·R² from the residuals on the terms and their own lags, missing ones as 0; χ²(lags).

@@ -245,9 +245,9 @@ def test_clusters_read_in_batches_give_the_same_test(econ, panel, monkeypatch, w
         return fit.test.wild_bootstrap("z = -0.3", reps=3999, weights=weights, seed=1)
 
     held = bootstrap(panel.econ)
-    monkeypatch.setattr("polars_econ.diagnostics.bootstrap._HELD_SUMS", 0)
+    monkeypatch.setattr("polars_econ.diagnostics.bootstrap_sums._HELD_SUMS", 0)
     whole = bootstrap(panel.reverse().econ)
-    monkeypatch.setattr("polars_econ.diagnostics.bootstrap._VALUES_AT_ONCE", 15_001)
+    monkeypatch.setattr("polars_econ.diagnostics.bootstrap_sums._VALUES_AT_ONCE", 15_001)
     monkeypatch.setattr("polars_econ.covariance.cluster_sums._VALUES_AT_ONCE", 500)
     batched = bootstrap(econ(panel))
     assert batched.p_value == whole.p_value
