@@ -15,11 +15,11 @@ from polars_econ.errors import EconError, EconWarning
 from polars_econ.numerics.inference import Test
 
 if _TYPE_CHECKING:
+    from polars_econ.fitted.comparisons import hausman, install_macros, joint, lr_test
+    from polars_econ.fitted.fits import Fits
     from polars_econ.namespace import Econ, on
-    from polars_econ.namespace.functions import hausman, install_macros, joint, lr_test
     from polars_econ.report.charts import coefplot, curveplot
     from polars_econ.report.fit import Fit, load
-    from polars_econ.report.fits import Fits
     from polars_econ.report.table import table
 
 __all__ = [
@@ -30,10 +30,10 @@ __all__ = [
 # These load on first use, which halves the cost of importing the package.
 _HOMES = {
     "namespace": ["Econ", "on"],
-    "namespace.functions": ["hausman", "install_macros", "joint", "lr_test"],
+    "fitted.comparisons": ["hausman", "install_macros", "joint", "lr_test"],
     "report.charts": ["coefplot", "curveplot"],
     "report.fit": ["Fit", "load"],
-    "report.fits": ["Fits"],
+    "fitted.fits": ["Fits"],
     "report.table": ["table"],
 }
 

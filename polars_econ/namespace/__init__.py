@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from polars_econ.namespace.inference import InferenceMethods
+from polars_econ.namespace.gls import InferenceMethods
 from polars_econ.namespace.likelihood import LikelihoodMethods
 from polars_econ.namespace.linear import LinearMethods
 from polars_econ.namespace.panel import PanelMethods

@@ -10,9 +10,9 @@ import polars as pl
 
 from polars_econ.estimators.grouped.estimator import Fitter, fit_groups
 from polars_econ.estimators.linear.least_squares import ols
+from polars_econ.fitted.fits import Fits
 from polars_econ.namespace.base import Common, Methods
 from polars_econ.report.fit import Fit
-from polars_econ.report.fits import Fits
 
 Selection = str | pl.Expr | Sequence[str | pl.Expr]
 

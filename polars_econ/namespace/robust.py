@@ -14,13 +14,13 @@ from polars_econ.aggregate.totals import Groups
 from polars_econ.errors import EconError, choice, whole_number
 from polars_econ.estimators.grouped.estimator import GroupEstimates
 from polars_econ.expr.tree import column_names
+from polars_econ.fitted.fits import Fits
 from polars_econ.formula.coding import Column
 from polars_econ.formula.columns import Key
 from polars_econ.formula.expressions import read_number
 from polars_econ.namespace.base import Call, Common, Methods
 from polars_econ.numerics.inference import check_level
 from polars_econ.report.fit import Fit
-from polars_econ.report.fits import Fits
 
 if TYPE_CHECKING:
     from polars_econ.estimators.smoothing.kernels import Smoothing

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 from polars_econ.errors import EconError
 from polars_econ.estimators.estimate import Estimate
-from polars_econ.report import foreign, summary
-from polars_econ.results.fit import Results
+from polars_econ.fitted import foreign
+from polars_econ.fitted.fit import Results
+from polars_econ.report import summary
 
 
 class Fit(Results):

@@ -8,7 +8,7 @@ import sqlglot
 from support import close, collected
 
 import polars_econ as pe
-from polars_econ.results import scoring
+from polars_econ.results import prediction_sql
 
 FORMULAS = [
     "y ~ x + log(z) + sqrt(x) + I(1 / f) + I(z ** 3) + I(x ** 0.5 * z) + log1p(w) + exp(-w) + I(x > 0.5)",
@@ -152,6 +152,6 @@ def test_refusals(panel, monkeypatch):
     fit = panel.econ.reg("y ~ x | id")
     with pytest.raises(pe.EconError, match="Did you mean 'postgres'"):
         fit.predict_sql("postgresql")
-    monkeypatch.setattr(scoring, "MAX_CASE_LEVELS", 39)
+    monkeypatch.setattr(prediction_sql, "MAX_CASE_LEVELS", 39)
     with pytest.raises(pe.EconError, match="'id' has more than 39 levels"):
         fit.predict_sql()

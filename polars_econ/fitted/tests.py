@@ -8,10 +8,10 @@ from typing import Any
 from polars_econ.diagnostics import bootstrap, durbin_watson, functional_form, heteroskedasticity, normality, serial
 from polars_econ.engines.session import session
 from polars_econ.errors import EconError, switch
+from polars_econ.fitted.model_tests import ModelTests
 from polars_econ.numerics.inference import Test
 from polars_econ.results.by_term import ByTerm
 from polars_econ.results.hypotheses import read_functions
-from polars_econ.results.model_tests import ModelTests
 
 
 class Tests(ModelTests):

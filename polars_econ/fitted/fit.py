@@ -21,7 +21,7 @@ from polars_econ.results.by_term import ByTerm
 from polars_econ.results.hypotheses import read_functions, read_restrictions
 
 if TYPE_CHECKING:
-    from polars_econ.results.tests import Tests
+    from polars_econ.fitted.tests import Tests
 
 
 class Results:
@@ -99,7 +99,7 @@ class Results:
     @property
     def test(self) -> Tests:
         """Diagnostic and specification tests, such as ``fit.test.white()``."""
-        from polars_econ.results.tests import Tests
+        from polars_econ.fitted.tests import Tests
 
         return Tests(self._estimate)
 
@@ -198,7 +198,7 @@ class Results:
         >>> round(duckdb.sql(f"SELECT {fitted} FROM (SELECT 1000 AS value)").fetchall()[0][0], 1)
         134.4
         """
-        from polars_econ.results.scoring import predict_sql
+        from polars_econ.results.prediction_sql import predict_sql
 
         return predict_sql(self._estimate, dialect)
 

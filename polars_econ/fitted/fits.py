@@ -11,9 +11,9 @@ import polars as pl
 
 from polars_econ.errors import EconError, listing
 from polars_econ.estimators.grouped.estimator import GroupEstimates
+from polars_econ.fitted.fit import glance_row
 from polars_econ.report.fit import Fit, estimate_of
 from polars_econ.results.coefficients import errors_and_df, tidy_frame
-from polars_econ.results.fit import glance_row
 from polars_econ.results.rows import as_stored
 
 
