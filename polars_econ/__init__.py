@@ -10,31 +10,47 @@ from typing import Any as _Any
 import polars as _pl
 
 from polars_econ.config import Config
-from polars_econ.covariance.kinds import HAC, Cluster
 from polars_econ.errors import EconError, EconWarning
-from polars_econ.numerics.inference import Test
 
 if _TYPE_CHECKING:
-    from polars_econ.fitted.comparisons import hausman, install_macros, joint, lr_test
+    from polars_econ.covariance.kinds import HAC, Cluster
+    from polars_econ.fitted.comparisons import hausman, joint, lr_test
+    from polars_econ.fitted.display import coefplot, curveplot, table
+    from polars_econ.fitted.fit import Fit, load
     from polars_econ.fitted.fits import Fits
-    from polars_econ.namespace import Econ, on
-    from polars_econ.report.charts import coefplot, curveplot
-    from polars_econ.report.fit import Fit, load
-    from polars_econ.report.table import table
+    from polars_econ.namespace.econ import Econ, install_macros, on
+    from polars_econ.numerics.inference import Test
 
 __all__ = [
-    "HAC", "Cluster", "Config", "Econ", "EconError", "EconWarning", "Fit", "Fits", "Test", "coefplot", "curveplot",
-    "hausman", "install_macros", "joint", "load", "lr_test", "on", "table",
-]  # fmt: skip
+    "HAC",
+    "Cluster",
+    "Config",
+    "Econ",
+    "EconError",
+    "EconWarning",
+    "Fit",
+    "Fits",
+    "Test",
+    "coefplot",
+    "curveplot",
+    "hausman",
+    "install_macros",
+    "joint",
+    "load",
+    "lr_test",
+    "on",
+    "table",
+]
 
-# These load on first use, which halves the cost of importing the package.
-_HOMES = {
-    "namespace": ["Econ", "on"],
-    "fitted.comparisons": ["hausman", "install_macros", "joint", "lr_test"],
-    "report.charts": ["coefplot", "curveplot"],
-    "report.fit": ["Fit", "load"],
+# These load on first use, so that importing the package costs little more than importing Polars.
+_NAMES_BY_MODULE = {
+    "covariance.kinds": ["HAC", "Cluster"],
+    "fitted.comparisons": ["hausman", "joint", "lr_test"],
+    "fitted.display": ["coefplot", "curveplot", "table"],
+    "fitted.fit": ["Fit", "load"],
     "fitted.fits": ["Fits"],
-    "report.table": ["table"],
+    "namespace.econ": ["Econ", "install_macros", "on"],
+    "numerics.inference": ["Test"],
 }
 
 
@@ -42,10 +58,10 @@ def _load(module: str, name: str) -> _Any:
     return getattr(_import_module(f"polars_econ.{module}"), name)
 
 
-if not _TYPE_CHECKING:
+if not _TYPE_CHECKING:  # or a type checker would accept any name
 
     def __getattr__(name: str) -> _Any:
-        for module, names in _HOMES.items():
+        for module, names in _NAMES_BY_MODULE.items():
             if name in names:
                 return _load(module, name)
         raise AttributeError(f"module 'polars_econ' has no attribute {name!r}")
@@ -58,6 +74,6 @@ def _namespace(module: str, name: str) -> _Any:
     return lambda owner: _load(module, name)(owner)
 
 
-_pl.api.register_dataframe_namespace("econ")(_namespace("namespace", "Econ"))
-_pl.api.register_lazyframe_namespace("econ")(_namespace("namespace", "Econ"))
+_pl.api.register_dataframe_namespace("econ")(_namespace("namespace.econ", "Econ"))
+_pl.api.register_lazyframe_namespace("econ")(_namespace("namespace.econ", "Econ"))
 _pl.api.register_expr_namespace("econ")(_namespace("namespace.expressions", "ExprEcon"))

@@ -1,4 +1,4 @@
-"""The package's error and warning."""
+"""The package's errors and warning, the phrases of their messages, and the checks of simple options."""
 
 from __future__ import annotations
 
@@ -11,7 +11,9 @@ from contextlib import suppress
 from difflib import get_close_matches
 from pathlib import Path
 from types import FrameType
-from typing import Any
+from typing import Any, TypeVar
+
+Option = TypeVar("Option", bound=str)
 
 
 class EconError(Exception):
@@ -20,6 +22,12 @@ class EconError(Exception):
 
 class DataError(EconError):
     """The source or its engine failed, whatever the model. Code that would try another start or group lets it pass."""
+
+
+class NoSuchKey(EconError, KeyError):
+    """A term or group was looked up and is not there."""
+
+    __str__ = EconError.__str__  # KeyError would quote the message
 
 
 class EconWarning(UserWarning):
@@ -31,14 +39,16 @@ def warn(message: str) -> None:
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith(("polars_econ", "contextlib")):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, EconWarning, stacklevel=level)
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:
     """Quoted names for a message, cut short when there are many."""
     shown = [repr(name) for name in names]
-    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
+    text = ", ".join(shown[:most])
+    return f"{text} and {len(shown) - most} more" if len(shown) > most else text
 
 
 def after_dropping(dropped: Mapping[str, int]) -> str:
@@ -52,14 +62,14 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     known = list(known)
     folded = {other.strip().casefold(): other for other in known}
     nearest = get_close_matches(name.strip().casefold(), folded, n=1)
-    return f"Did you mean {folded[nearest[0]]!r}?" if nearest else f"Choose from {listing(known, 12)}."
+    return f"Did you mean {folded[nearest[0]]!r}?" if nearest else f"Choose from {listing(known, most=12)}."
 
 
-def choice(keyword: str, value: object, allowed: Iterable[str]) -> str:
+def choice(keyword: str, value: object, allowed: Iterable[Option]) -> Option:
     """The allowed spelling of an option given in any letter case."""
     spellings = {option.casefold(): option for option in allowed}
     if not isinstance(value, str) or value.casefold() not in spellings:
-        raise EconError(f"{keyword}={value!r} is not known. Choose from {listing(spellings.values(), 20)}.")
+        raise EconError(f"{keyword}={value!r} is not known. Choose from {listing(spellings.values(), most=20)}.")
     return spellings[value.casefold()]
 
 
@@ -80,6 +90,7 @@ def switch(keyword: str, value: object) -> bool:
 
 
 def file_path(keyword: str, value: Any) -> Path:
+    """An option that names a file or folder."""
     with suppress(TypeError):
         if "\0" not in os.fspath(value):
             return Path(value)

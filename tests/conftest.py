@@ -20,8 +20,8 @@ def engine(request):
 class Streamed(pe.Econ):
     """Passes engine="duckdb" to every call."""
 
-    def _call(self, method, given, *args, **keywords):
-        return super()._call(method, {**given, "engine": "duckdb"}, *args, **keywords)
+    def _call(self, given, **keywords):
+        return super()._call({**given, "engine": "duckdb"}, **keywords)
 
 
 @pytest.fixture

@@ -26,6 +26,7 @@ LAYERS = [
     "diagnostics",
     "results",
     "report",
+    "fitted",
     "namespace",
     "__init__",
 ]

@@ -1,31 +1,53 @@
-"""A fitted model's numbers, and what can be computed from them."""
+"""A fitted model, as users hold it."""
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Generic, Literal, Self, get_args, overload
 
 import numpy as np
 import polars as pl
 
 from polars_econ.covariance.kinds import VcovLike, read_vcov
+from polars_econ.diagnostics import inflation
 from polars_econ.engines.session import session
-from polars_econ.errors import EconError, warn
+from polars_econ.errors import EconError, choice, warn
 from polars_econ.estimators.estimate import Estimate
 from polars_econ.expr.tree import Array, col
+from polars_econ.fitted import foreign
+from polars_econ.fitted.tests import Tests
+from polars_econ.fitted.types import ChartKind, Frame, Interval
 from polars_econ.formula.columns import as_list
-from polars_econ.numerics.inference import Test, two_sided_p
-from polars_econ.results import coefficients, rows
+from polars_econ.numerics.inference import Test
+from polars_econ.report import charts, maketables, storage
+from polars_econ.report.summary import summarise
+from polars_econ.report.text import Text
+from polars_econ.results import coefficients, effects, rows
 from polars_econ.results.by_term import ByTerm
 from polars_econ.results.hypotheses import read_functions, read_restrictions
 
 if TYPE_CHECKING:
-    from polars_econ.fitted.tests import Tests
+    import altair as alt
+    from duckdb import DuckDBPyRelation
+    from numpy.typing import ArrayLike
+
+_USUAL_LEVEL = 0.95
 
 
-class Results:
-    """The computing half of `Fit`. It is immutable: every attribute gives a copy."""
+class Fit(Generic[Frame]):
+    """A fitted model. It is immutable and holds no rows; what needs them scans the source again.
+
+    A method that needs the rows raises `EconError` if the source has changed, or if the fit was loaded from a file.
+    The type parameter is the lazy frame that `predict`, `augment` and `scores` give for the fit's own source.
+
+    Examples
+    --------
+    >>> fit = grunfeld.econ.reg("inv ~ value + capital | firm", cluster="firm")
+    >>> round(fit.coef["value"], 4), round(fit.se["value"], 4)
+    (0.1101, 0.0152)
+    """
 
     __slots__ = ("_estimate",)
     _estimate: Estimate
@@ -33,17 +55,7 @@ class Results:
     def __init__(self, estimate: Estimate) -> None:
         object.__setattr__(self, "_estimate", estimate)
 
-    def __setattr__(self, name: str, value: object) -> None:
-        raise AttributeError("A fit cannot be changed. with_vcov() and restrict() return new ones.")
-
-    def __copy__(self) -> Self:
-        return self
-
-    def __deepcopy__(self, memo: object) -> Self:
-        return self
-
-    def _by_term(self, values: Array) -> dict[str, float]:
-        return ByTerm(zip(self._estimate.terms, values.tolist(), strict=True))
+    # The numbers. Each is a copy.
 
     @property
     def terms(self) -> list[str]:
@@ -63,8 +75,7 @@ class Results:
     @property
     def p(self) -> dict[str, float]:
         """Two-sided p-values by term."""
-        errors, df = self._estimate.errors.errors, coefficients.errors_and_df(self._estimate)[1]
-        return self._by_term(two_sided_p(self._estimate.coef / np.where(errors > 0, errors, np.nan), df))
+        return self._by_term(coefficients.p_values(self._estimate))
 
     @property
     def vcov(self) -> Array:
@@ -96,56 +107,141 @@ class Results:
         """Terms dropped because earlier terms or the absorbed effects explain them."""
         return list(self._estimate.collinear)
 
-    @property
-    def test(self) -> Tests:
-        """Diagnostic and specification tests, such as ``fit.test.white()``."""
-        from polars_econ.fitted.tests import Tests
-
-        return Tests(self._estimate)
+    def _by_term(self, values: Array) -> dict[str, float]:
+        return ByTerm(zip(self._estimate.terms, values.tolist(), strict=True))
 
     def tidy(self, level: float = 0.95) -> pl.DataFrame:
-        """One row a term. The interval is estimate ± t·std_error, or ± z·std_error for likelihoods and GMM.
+        """The coefficients and their intervals: estimate ± t·std_error, or ± z·std_error for likelihoods and GMM.
 
+        Parameters
+        ----------
+        level
+            The intervals' coverage.
+
+        Returns
+        -------
+        polars.DataFrame
+            One row a term. An estimator without standard errors has nulls beside its estimates.
+
+        Raises
+        ------
+        EconError
+            If `level` is not between 0 and 1.
+
+        Examples
+        --------
         >>> grunfeld.econ.reg("inv ~ value").tidy().columns
         ['term', 'estimate', 'std_error', 'statistic', 'p_value', 'conf_low', 'conf_high']
         """
-        estimate = self._estimate
-        return coefficients.tidy_frame(estimate.terms, estimate.coef, *coefficients.errors_and_df(estimate), level)
+        return coefficients.tidy(self._estimate, level)
 
     def glance(self) -> pl.DataFrame:
-        """One row: `nobs`, `df_resid` and `stats`.
+        """The measures of fit.
 
+        Returns
+        -------
+        polars.DataFrame
+            One row: `nobs`, `df_resid` and `stats`.
+
+        Examples
+        --------
         >>> round(grunfeld.econ.reg("inv ~ value").glance()["r2"].item(), 3)
         0.734
         """
-        return pl.DataFrame([glance_row(self._estimate)]).fill_nan(None)
+        return coefficients.glance(self._estimate)
 
-    def wald(self, *restrictions: str | Sequence[str], R: Any = None, q: Any = None) -> Test:
-        """Test R·β = q with W = (Rβ − q)′(R·V·R′)⁻¹(Rβ − q): F = W/rows for least squares, else χ².
+    # Inference.
 
-        A restriction is text such as ``"x1 + 2*x2 = 1"``, a bare term for zero, or a category for all its dummies.
-        Commas separate several. A nonlinear one is linearised at the estimate. With none, every slope is tested.
+    @property
+    def test(self) -> Tests:
+        """Diagnostic and specification tests, such as ``fit.test.white()``."""
+        return Tests(self._estimate)
 
+    def wald(self, *restrictions: str | Sequence[str], R: ArrayLike | None = None, q: ArrayLike | None = None) -> Test:
+        """Test R·β = q with W = (Rβ − q)′(R·V·R′)⁻¹(Rβ − q). With no restriction, every slope is tested.
+
+        Parameters
+        ----------
+        *restrictions
+            Text such as ``"x1 + 2*x2 = 1"``, a bare term for zero, or a category for all its dummies. Commas separate
+            several. A nonlinear one is linearised at the estimate.
+        R, q
+            In place of text: a row for each restriction and a column for each term, and the values (default zero).
+
+        Returns
+        -------
+        Test
+            F = W/rows for least squares, else χ².
+
+        Raises
+        ------
+        EconError
+            If a term is unknown, or there are more restrictions than their covariance has rank.
+
+        References
+        ----------
+        Wald (1943), Transactions of the American Mathematical Society 54.
+
+        Examples
+        --------
         >>> grunfeld.econ.reg("inv ~ value + capital").wald("value", "capital = 0.2").df
         (2, 197)
         """
         return coefficients.wald(self._estimate, read_restrictions(self._estimate, restrictions, R, q))
 
     def estimate(self, *functions: str, level: float = 0.95) -> pl.DataFrame:
-        """A `tidy` row for each function g of the coefficients, with variance ∇g′·V·∇g (the delta method).
+        """Functions g of the coefficients, with variance ∇g′·V·∇g (the delta method).
 
+        Parameters
+        ----------
+        *functions
+            Text such as ``"x1 / x2"``, one function an argument.
+        level
+            The intervals' coverage.
+
+        Returns
+        -------
+        polars.DataFrame
+            A `tidy` row for each function.
+
+        Raises
+        ------
+        EconError
+            If a term is unknown, or a function is not finite at the estimates.
+
+        Examples
+        --------
         >>> fit = grunfeld.econ.reg("inv ~ value + capital")
         >>> round(fit.estimate("value / capital")["estimate"].item(), 3)
         0.501
         """
-        found = read_functions(self._estimate, functions)
-        if not functions or len(found.values) != len(functions):
+        linearised = read_functions(self._estimate, functions)
+        if not functions or len(linearised.values) != len(functions):
             raise EconError("estimate() takes functions of the coefficients, one an argument, such as 'x1 / x2'.")
-        return coefficients.delta_method(self._estimate, found, functions, level)
+        return coefficients.delta_method(self._estimate, linearised, functions, level)
 
-    def restrict(self, *restrictions: str | Sequence[str], R: Any = None, q: Any = None) -> Self:
+    def restrict(
+        self, *restrictions: str | Sequence[str], R: ArrayLike | None = None, q: ArrayLike | None = None
+    ) -> Self:
         """Least squares subject to R·β = q: β − A·R′(R·A·R′)⁻¹(Rβ − q), where A = (X′WX)⁻¹.
 
+        Parameters
+        ----------
+        *restrictions, R, q
+            Linear restrictions, as in `wald`.
+
+        Returns
+        -------
+        Fit
+            A new fit with the same terms and kind of covariance.
+
+        Raises
+        ------
+        EconError
+            If a restriction is not linear, or this fit is not least squares.
+
+        Examples
+        --------
         >>> fit = grunfeld.econ.reg("inv ~ value + capital").restrict("value = capital")
         >>> round(fit.coef["value"], 4), round(fit.coef["capital"], 4)
         (0.1304, 0.1304)
@@ -153,21 +249,40 @@ class Results:
         if R is None and not any(map(as_list, restrictions)):
             raise EconError("restrict() needs a restriction, such as 'x1 + x2 = 1'.")
         estimate = self._estimate
-        found = read_restrictions(estimate, restrictions, R, q)
-        if not found.is_linear:
-            raise EconError(f"restrict() takes linear restrictions, and {found.text!r} is not. Use nls() for others.")
-        target = found.matrix @ estimate.coef - found.values
+        null = read_restrictions(estimate, restrictions, R, q)
+        if not null.is_linear:
+            raise EconError(f"restrict() takes linear restrictions, and {null.text!r} is not. Use nls() for others.")
+        target = null.matrix @ estimate.coef - null.values
         with estimate.open_model() as model:
-            return type(self)(model.restrict(estimate, found.matrix, target, found.text).reviewed())
+            restricted = model.restrict(estimate, null.matrix, target, null.text)
+        return type(self)(restricted.reviewed())
 
     def with_vcov(self, vcov: VcovLike | None = None, *, cluster: str | Sequence[str] | None = None) -> Self:
-        """The same estimates with another covariance. It scans the source again, and checks that it is unchanged.
+        """The same estimates with another covariance. It scans the source again, and does not estimate again.
 
+        Parameters
+        ----------
+        vcov, cluster
+            One of them, as an estimator takes it: see `Econ`.
+
+        Returns
+        -------
+        Fit
+            A new fit.
+
+        Raises
+        ------
+        EconError
+            If the estimator has no such covariance, or a column that it needs is missing on rows of the sample.
+
+        Examples
+        --------
         >>> fit = grunfeld.econ.reg("inv ~ value + capital")
         >>> round(fit.with_vcov(pe.Cluster("firm")).se["value"], 4)
         0.0159
         """
-        kind, model = read_vcov(vcov, cluster, None), self._estimate.model
+        kind = read_vcov(vcov, cluster, None)
+        model = self._estimate.model
         kind = kind.resolved(model.sample.columns)
         with session(model.sample.source) as engine:
             if needed := kind.required_columns(model.sample.columns):
@@ -175,73 +290,186 @@ class Results:
             estimate = model.with_vcov(self._estimate, kind).reviewed()
             return type(self)(replace(estimate, queries=(*self._estimate.queries, *engine.log())))
 
-    def predict(self, new: Any = None, interval: str | None = None, level: float = 0.95) -> Any:
-        """A lazy frame with `fitted` for each row of the source, or of `new`, in that data's own engine.
+    # Rows.
+
+    @overload
+    def predict(self, new: None = None, interval: Interval | None = None, level: float = 0.95) -> Frame: ...
+
+    @overload
+    def predict(
+        self, new: pl.DataFrame | pl.LazyFrame, interval: Interval | None = None, level: float = 0.95
+    ) -> pl.LazyFrame: ...
+
+    @overload
+    def predict(
+        self, new: DuckDBPyRelation, interval: Interval | None = None, level: float = 0.95
+    ) -> DuckDBPyRelation: ...
+
+    @overload
+    def predict(self, new: object, interval: Interval | None = None, level: float = 0.95) -> Any: ...
+
+    def predict(self, new: object = None, interval: Interval | None = None, level: float = 0.95) -> Any:
+        """The fitted value of each row of the source, or of `new`.
 
         It is null where an input is missing, or where the sample does not identify it: for a level that the sample
-        lacks, a row that needs a dropped term, or effects that no rows connect. `interval` adds `conf_low` and
-        `conf_high`: ``"confidence"`` uses x′Vx, and ``"prediction"`` adds s²/w.
+        lacks, a row that needs a dropped term, or effects that no rows connect.
 
+        Parameters
+        ----------
+        new
+            Any data that `pe.on` takes.
+        interval
+            ``"confidence"`` uses the variance x′Vx, and ``"prediction"`` adds s²/w.
+        level
+            The interval's coverage.
+
+        Returns
+        -------
+        lazy frame
+            In the data's own engine, with `fitted`, and for an interval `conf_low` and `conf_high`.
+
+        Raises
+        ------
+        EconError
+            If `new` lacks a column or has it in another type, or an interval is asked of absorbed effects.
+
+        Examples
+        --------
         >>> fit = grunfeld.econ.reg("inv ~ value")
         >>> round(fit.predict(pl.DataFrame({"value": [1000]})).collect().item(), 1)
         134.4
         """
-        if interval is None and level != 0.95:
+        if interval is None and level != _USUAL_LEVEL:
             warn("level= has no effect without an interval. Pass interval='confidence' or 'prediction' too.")
-        return rows.predict(self._estimate, new, interval, level)
+        kind = None if interval is None else choice("interval", interval, get_args(Interval))
+        return rows.predict(self._estimate, new, kind, level)
 
-    def predict_sql(self, dialect: str = "duckdb") -> str:
-        """A SQL expression for `fitted`, over the source's column names, in any dialect that sqlglot writes.
+    @overload
+    def augment(self, new: None = None) -> Frame: ...
 
-        >>> import duckdb
-        >>> fitted = grunfeld.econ.reg("inv ~ value").predict_sql()
-        >>> round(duckdb.sql(f"SELECT {fitted} FROM (SELECT 1000 AS value)").fetchall()[0][0], 1)
-        134.4
-        """
-        from polars_econ.results.prediction_sql import predict_sql
+    @overload
+    def augment(self, new: pl.DataFrame | pl.LazyFrame) -> pl.LazyFrame: ...
 
-        return predict_sql(self._estimate, dialect)
+    @overload
+    def augment(self, new: DuckDBPyRelation) -> DuckDBPyRelation: ...
 
-    def augment(self, new: Any = None) -> Any:
-        """The source, or `new`, with `fitted` and `resid` = outcome − fitted added, as a lazy frame.
+    @overload
+    def augment(self, new: object) -> Any: ...
 
+    def augment(self, new: object = None) -> Any:
+        """The source, or `new`, with `fitted` and `resid` = outcome − fitted added.
+
+        Parameters
+        ----------
+        new
+            Any data that `pe.on` takes. Without the outcome it gets no `resid`.
+
+        Returns
+        -------
+        lazy frame
+            In the data's own engine, with a row for each of its rows. The nulls are those of `predict`.
+
+        Raises
+        ------
+        EconError
+            If the data already have a column that would be added, or lack one that is needed.
+
+        Examples
+        --------
         >>> grunfeld.econ.reg("inv ~ value | firm").augment().collect().columns[-2:]
         ['fitted', 'resid']
         """
         return rows.augment(self._estimate, new)
 
-    def fixef(self) -> dict[str, pl.DataFrame]:
-        """For each absorbed effect, its keys and `effect`, so that fitted = x′β + Σ effects.
+    def predict_sql(self, dialect: str = "duckdb") -> str:
+        """The fitted value as SQL, for a database without Python.
 
-        The effect with the most levels carries the constant. Each other one has its first level at zero, in every
-        connected set of levels.
+        Parameters
+        ----------
+        dialect
+            Any that sqlglot writes, such as ``"postgres"`` or ``"snowflake"``.
 
-        >>> grunfeld.econ.reg("inv ~ value | firm + year").fixef()["firm"].shape
-        (10, 2)
+        Returns
+        -------
+        str
+            One expression over the source's column names.
+
+        Raises
+        ------
+        EconError
+            If the model has lags, an effect of over 10,000 levels, or a function without portable SQL.
+
+        Examples
+        --------
+        >>> import duckdb
+        >>> fitted = grunfeld.econ.reg("inv ~ value").predict_sql()
+        >>> round(duckdb.sql(f"SELECT {fitted} FROM (SELECT 1000 AS value)").fetchall()[0][0], 1)
+        134.4
         """
-        return rows.fixef(self._estimate)
+        from polars_econ.results.prediction_sql import predict_sql  # sqlglot is slow to load
 
-    def scores(self) -> Any:
-        """A lazy frame of the sample's scores, one column a term: w·e·x for least squares, with x demeaned.
+        return predict_sql(self._estimate, dialect)
 
+    def scores(self) -> Frame:
+        """Each row's contribution to the estimating equations: w·e·x for least squares, with x demeaned.
+
+        Returns
+        -------
+        lazy frame
+            In the source's engine, with a row for each of the sample's and a column for each term.
+
+        Raises
+        ------
+        EconError
+            If the estimator has no scores.
+
+        Examples
+        --------
         >>> grunfeld.econ.reg("inv ~ value").scores().collect().shape
         (200, 2)
         """
         return rows.scores(self._estimate)
 
-    def explain(self) -> str:
-        """The queries that ran, as Polars plans or SQL.
+    def fixef(self) -> dict[str, pl.DataFrame]:
+        """The absorbed effects, such that fitted = x′β + Σ effects.
 
-        >>> "SELECT" in grunfeld.econ.reg("inv ~ value", engine="duckdb").explain()
-        True
+        The effect with the most levels carries the constant. Each other one has its first level at zero, in every
+        connected set of levels.
+
+        Returns
+        -------
+        dict
+            For each effect, a frame of its keys and `effect`.
+
+        Raises
+        ------
+        EconError
+            If an absorbed column is itself named `effect`.
+
+        Examples
+        --------
+        >>> grunfeld.econ.reg("inv ~ value | firm + year").fixef()["firm"].shape
+        (10, 2)
         """
-        if not self._estimate.queries:
-            raise EconError("A loaded fit does not keep its queries.")
-        return "\n\n".join(f"-- query {i}\n{text}" for i, text in enumerate(self._estimate.queries, start=1))
+        return effects.fixef(self._estimate)
+
+    # What only some estimators have.
 
     def first_stages(self) -> dict[str, Self]:
-        """For each endogenous term, its regression on all the instruments, under this fit's covariance.
+        """Each endogenous term's regression on all the instruments, under this fit's covariance.
 
+        Returns
+        -------
+        dict
+            A `Fit` by endogenous term.
+
+        Raises
+        ------
+        EconError
+            If the model has no instruments.
+
+        Examples
+        --------
         >>> fit = grunfeld.econ.reg("inv ~ 1 | value ~ capital")
         >>> fit.first_stages()["value"].terms
         ['Intercept', 'capital']
@@ -251,38 +479,97 @@ class Results:
         return ByTerm({name: type(self)(stage.reviewed()) for name, stage in stages.items()})
 
     def vif(self) -> dict[str, float]:
-        """Variance inflation by term: 1/(1 − R²) from its regression on the other terms.
+        """Variance inflation: 1/(1 − R²), from a term's regression on the other terms.
 
+        Returns
+        -------
+        dict
+            The factor by term.
+
+        Raises
+        ------
+        EconError
+            If the fit is not linear.
+
+        Examples
+        --------
         >>> round(grunfeld.econ.reg("inv ~ value + capital").vif()["value"], 2)
         1.31
         """
-        from polars_econ.diagnostics.inflation import vif
-
-        return ByTerm(vif(self._estimate))
+        return ByTerm(inflation.vif(self._estimate))
 
     def moulton(self, cluster: str) -> dict[str, float]:
-        """Variance inflation by term that the correlations within clusters imply: 1 + (V(n)/n̄ + n̄ − 1)·ρₓ·ρₑ.
+        """The variance inflation that correlations within clusters imply: 1 + (V(n)/n̄ + n̄ − 1)·ρₓ·ρₑ.
 
+        Parameters
+        ----------
+        cluster
+            The column of clusters, whose sizes are n.
+
+        Returns
+        -------
+        dict
+            The factor by term.
+
+        Raises
+        ------
+        EconError
+            If the fit is not linear, or the column is missing on rows of the sample.
+
+        References
+        ----------
+        Moulton (1986), Journal of Econometrics 32.
+
+        Examples
+        --------
         >>> grunfeld.econ.reg("inv ~ value").moulton("firm")["value"] > 1
         True
         """
-        from polars_econ.diagnostics.inflation import moulton
-
-        return ByTerm(moulton(self._estimate, cluster))
+        return ByTerm(inflation.moulton(self._estimate, cluster))
 
     def margins(self, level: float = 0.95) -> pl.DataFrame:
-        """Average marginal effects of `logit`, `probit` or `poisson`, as `tidy` rows with delta-method errors.
+        """Average marginal effects: the sample's mean of ∂E(y)/∂x, or for a category, of the change from its base.
 
+        Parameters
+        ----------
+        level
+            The intervals' coverage.
+
+        Returns
+        -------
+        polars.DataFrame
+            `tidy` rows, with errors by the delta method.
+
+        Raises
+        ------
+        EconError
+            If the fit is not `logit`, `probit` or `poisson`.
+
+        Examples
+        --------
         >>> grunfeld.econ.poisson("inv ~ value", vcov="HC0").margins()["term"].to_list()
         ['value']
         """
         with self._estimate.open_model() as model:
             names, values, errors = model.margins(self._estimate)
-        return coefficients.tidy_frame(names, values, errors, np.full(len(names), np.inf), level)
+        normal = np.full(len(names), np.inf)
+        return coefficients.Coefficients(names, values, errors, df=normal).tidy(level)
 
     def path(self) -> pl.DataFrame:
-        """For a cross-validated `lasso` or `ridge`: each penalty tried, its error and its coefficients.
+        """The penalties that cross-validation tried.
 
+        Returns
+        -------
+        polars.DataFrame
+            A row for each: `penalty`, `cv_error`, `cv_std_error`, `n_nonzero` and the coefficients.
+
+        Raises
+        ------
+        EconError
+            If the fit is not a cross-validated `lasso` or `ridge`.
+
+        Examples
+        --------
         >>> "penalty" in grunfeld.econ.lasso("inv ~ value + capital", seed=1).path().columns
         True
         """
@@ -290,15 +577,224 @@ class Results:
             return model.path(self._estimate)
 
     def curve(self, points: int | Sequence[float] = 100) -> pl.DataFrame:
-        """For `partial_linear`: the smooth part g(z), as the kernel regression of y − x′β on z.
+        """The smooth part g(z) of `partial_linear`, as the kernel regression of y − x′β on z.
 
+        Parameters
+        ----------
+        points
+            Values of z, or a count to space evenly over the data.
+
+        Returns
+        -------
+        polars.DataFrame
+            A row for each point, as from `Econ.kernreg`.
+
+        Raises
+        ------
+        EconError
+            If the fit is not `partial_linear`.
+
+        Examples
+        --------
         >>> grunfeld.econ.partial_linear("inv ~ value", smooth="capital").curve(points=5).height
         5
         """
         with self._estimate.open_model() as model:
             return model.curve(self._estimate, points)
 
+    # Showing and keeping it.
 
-def glance_row(estimate: Estimate) -> dict[str, Any]:
-    scalars = {name: value for name, value in estimate.stats.items() if isinstance(value, int | float | str)}
-    return {"nobs": estimate.nobs, "df_resid": estimate.df_resid, **scalars}
+    def summary(self, level: float = 0.95) -> Text:
+        """The table of coefficients, with the covariance, its factor and what was dropped.
+
+        Parameters
+        ----------
+        level
+            The intervals' coverage.
+
+        Returns
+        -------
+        str
+            Text for 80 columns, which a notebook shows as HTML.
+
+        Examples
+        --------
+        >>> grunfeld.econ.reg("inv ~ value").summary().splitlines()[0]
+        'OLS: inv ~ value'
+        """
+        return summarise(self._estimate, level)
+
+    @overload
+    def plot(self, kind: Literal["coefficients", "event_study", "curve"], level: float = 0.95) -> alt.LayerChart: ...
+
+    @overload
+    def plot(self, kind: Literal["residuals"], level: float = 0.95) -> alt.HConcatChart: ...
+
+    @overload
+    def plot(self, kind: Literal["path"], level: float = 0.95) -> alt.VConcatChart: ...
+
+    @overload
+    def plot(self, kind: None = None, level: float = 0.95) -> alt.LayerChart | alt.VConcatChart: ...
+
+    def plot(self, kind: ChartKind | None = None, level: float = 0.95) -> Any:
+        """A chart of the fit. Residuals are binned in the engine, so it is small whatever the size of the data.
+
+        Parameters
+        ----------
+        kind
+            The default is the ``"path"`` of a cross-validated penalty, the ``"event_study"`` of an `i()` over numbers,
+            or else the ``"coefficients"``. The others are ``"residuals"`` and ``"curve"``.
+        level
+            The intervals' coverage.
+
+        Returns
+        -------
+        Altair chart
+
+        Raises
+        ------
+        EconError
+            If the fit has no such chart, or the extra `plot` is not installed.
+
+        Examples
+        --------
+        >>> chart = grunfeld.econ.reg("inv ~ value").plot("residuals")
+        >>> len(chart.hconcat)
+        3
+        """
+        estimate = self._estimate
+        match charts.natural_kind(estimate) if kind is None else choice("kind", kind, get_args(ChartKind)):
+            case "event_study":
+                return charts.event_study(estimate, level)
+            case "residuals":
+                return charts.residuals(estimate)
+            case "path":
+                return charts.penalty_path(self.path(), estimate.stats["penalty"])
+            case "curve":
+                return charts.curve(self.curve())
+            case _:
+                return charts.coefficients([estimate], ["(1)"], level=level)
+
+    def explain(self) -> str:
+        """The queries that ran.
+
+        Returns
+        -------
+        str
+            Polars plans or SQL, numbered.
+
+        Raises
+        ------
+        EconError
+            If the fit was loaded.
+
+        Examples
+        --------
+        >>> "SELECT" in grunfeld.econ.reg("inv ~ value", engine="duckdb").explain()
+        True
+        """
+        if not self._estimate.queries:
+            raise EconError("A loaded fit does not keep its queries.")
+        return "\n\n".join(f"-- query {i}\n{text}" for i, text in enumerate(self._estimate.queries, start=1))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit as versioned JSON, for `pe.load`. It includes the absorbed effects, and not the source.
+
+        Parameters
+        ----------
+        path
+            The file, which is replaced atomically.
+
+        Raises
+        ------
+        EconError
+            If the file cannot be written, or the effects are needed from a source that has changed.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     grunfeld.econ.reg("inv ~ value").save(pathlib.Path(folder) / "fit.json")
+        ...     pe.load(pathlib.Path(folder) / "fit.json").nobs
+        200
+        """
+        storage.save(self._estimate, path)
+
+    # Python's protocols, and that by which maketables.ETable reads a model.
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str | None:
+        return self.summary()._repr_html_()
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("A fit cannot be changed. with_vcov() and restrict() return new ones.")
+
+    if not TYPE_CHECKING:  # or a type checker would accept any name
+
+        def __getattr__(self, name):
+            ours = f" Use {foreign.ATTRIBUTES[name]}." if name in foreign.ATTRIBUTES else ""
+            raise AttributeError(f"A fit has no attribute {name!r}.{ours}", name=name, obj=self)
+
+    def __copy__(self) -> Self:
+        return self
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds what `save` writes, so it comes back as a loaded fit."""
+        return _unpickled, (storage.as_data(self._estimate), storage.VERSION)
+
+    @property
+    def __maketables_coef_table__(self) -> Any:
+        return maketables.coefficient_table(self._estimate)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._estimate.outcome
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return "+".join(self._estimate.absorbed) or None
+
+    def __maketables_stat__(self, key: str) -> Any:
+        return maketables.statistic(self._estimate, key)
+
+
+def _unpickled(data: dict[str, Any], version: int) -> Fit[Any]:
+    return Fit(storage.from_data(data, version))
+
+
+def estimate_of(fit: object) -> Estimate:
+    if not isinstance(fit, Fit):
+        raise EconError(f"Expected a fitted model, and got a {type(fit).__name__}.")
+    return fit._estimate
+
+
+def load(path: str | os.PathLike[str]) -> Fit[Any]:
+    """Read a fit that `Fit.save` wrote, in this release or an earlier one.
+
+    Parameters
+    ----------
+    path
+        The file.
+
+    Returns
+    -------
+    Fit
+        Without its source. It prints, tests restrictions, and predicts for `new=` data.
+
+    Raises
+    ------
+    EconError
+        If the file cannot be read, is damaged, or comes from a later release.
+
+    Examples
+    --------
+    >>> pe.load("absent.json")
+    Traceback (most recent call last):
+    polars_econ.errors.EconError: Cannot read 'absent.json': No such file or directory.
+    """
+    return Fit(storage.load(path))

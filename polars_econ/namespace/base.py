@@ -1,108 +1,36 @@
-"""The keywords that estimators share."""
+"""What every method does: open the source, read the shared keywords, and run an estimator in a session."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, TypedDict
-
-import polars as pl
+from typing import TYPE_CHECKING, Any, Generic, get_args
 
 from polars_econ.absorb.feasibility import require_enough_rows
-from polars_econ.covariance.kinds import Vcov, VcovLike, read_vcov
+from polars_econ.covariance.kinds import IID, Vcov, read_vcov
 from polars_econ.engines.base import Engine
 from polars_econ.engines.session import session
 from polars_econ.engines.sources import open_source
-from polars_econ.errors import EconError, choice, suggestion, warn
+from polars_econ.errors import EconError, choice, warn
 from polars_econ.estimators.estimate import Estimate
+from polars_econ.estimators.grouped.estimator import fit_groups
+from polars_econ.fitted.fit import Fit
+from polars_econ.fitted.fits import Fits
+from polars_econ.fitted.types import Frame
 from polars_econ.formula.advice.key_spellings import check_key_spellings
-from polars_econ.formula.columns import Columns, columns_read
+from polars_econ.formula.columns import Columns, Key, columns_read
 from polars_econ.formula.expressions import read_option
 from polars_econ.formula.language import Formula, read_formula
 from polars_econ.namespace import foreign
+from polars_econ.namespace.keywords import DEFAULTS, Names, Selection, Singletons, WeightsType
 from polars_econ.plan.tables import Source
-from polars_econ.report.fit import Fit
 from polars_econ.sample.periods import PanelIndex
 from polars_econ.sample.selection import Options, Sample
 from polars_econ.sample.steps import step_fault
 
 
-class Shared(TypedDict, total=False):
-    """The shared keywords, for methods that name `entity` and `time` themselves."""
-
-    vcov: VcovLike | None
-    cluster: str | Sequence[str] | None
-    weights: str | pl.Expr | None
-    weights_type: str
-    every: float | str | None
-    singletons: str
-    engine: str | None
-
-
-class Common(Shared, total=False):
-    entity: str | Sequence[str] | None
-    time: str | None
-
-
-@dataclass(frozen=True)
-class Call:
-    """One call's source and shared keywords, checked."""
-
-    source: Source
-    options: Options
-    vcov: Vcov
-
-    @property
-    def columns(self) -> Columns:
-        return Columns(self.source)
-
-    def formula(
-        self,
-        text: str,
-        x: Any = None,
-        absorb: Any = None,
-        reserved: Collection[str] = (),
-        *,
-        is_penalised: bool = False,
-    ) -> Formula:
-        weights = self.options.weights
-        weighting = [] if weights is None else columns_read([read_option("weights", weights, self.columns)])
-        model = read_formula(self.columns, text, x, absorb, [*self.options.named_columns, *weighting, *reserved])
-        require_enough_rows(self.source, model, self.options, is_penalised=is_penalised)
-        return model
-
-    def options_for(self, model: object) -> Options:
-        """The options, with the columns that group the model's rows."""
-        effects = model.effects if isinstance(model, Formula) else ()
-        groupings = (*(name for effect in effects for name in effect.columns), *self.options.keys)
-        return replace(self.options, index=replace(self.options.index, groupings=tuple(dict.fromkeys(groupings))))
-
-    @contextmanager
-    def session(self) -> Iterator[Engine[Any]]:
-        """The call's work. A keyword that would have stopped it, had it been needed, gets a warning at the end."""
-        with session(self.source) as engine:
-            yield engine
-        if fault := step_fault(self.options.index, self.columns):
-            warn(f"{fault} Nothing in this call needed it.")
-
-    def fit(self, estimator: Callable[..., Estimate], model: Any, *args: Any, **keywords: Any) -> Fit:
-        """Run `estimator(source, model, options, vcov, ...)` in one session."""
-        with self.session() as engine:
-            estimate = estimator(self.source, model, self.options_for(model), self.vcov, *args, **keywords)
-            queries = engine.log()
-            self._check_spellings(estimate.model.sample)
-            return Fit(replace(estimate.reviewed(), queries=queries))
-
-    def _check_spellings(self, sample: Sample) -> None:
-        effects = sample.effects.all if sample.effects else ()
-        absorbed = [name for effect in effects for name in effect.key.columns]
-        names = [*absorbed, *self.options.keys, *self.options.index.entity]
-        counted = {key: effect.groups for effect in effects for key in effect.exprs}
-        check_key_spellings(sample.table, sample.row_count, counted, names)
-
-
-class Methods:
+class Methods(Generic[Frame]):
     """A family of estimators. The families share nothing but the data."""
 
     def __init__(self, data: Any) -> None:
@@ -114,39 +42,108 @@ class Methods:
             ours = f" Use {foreign.ESTIMATORS[name]}." if name in foreign.ESTIMATORS else ""
             raise AttributeError(f"econ has no method {name!r}.{ours}", name=name, obj=self)
 
-    def _call(self, method: str, given: Mapping[str, Any], default_vcov: VcovLike = "iid",
-              refused: Mapping[str, str] | None = None) -> Call:  # fmt: skip
-        """`refused` maps the shared keywords that make no sense for this method to the reason."""
-        for name, value in given.items():
-            if name not in Common.__annotations__:
-                if name in foreign.KEYWORDS:
-                    raise EconError(f"{method}() has no keyword {name!r}. Use {foreign.KEYWORDS[name]}.")
-                import inspect
-
-                own = [p for p in inspect.signature(getattr(self, method)).parameters if p != "options"]
-                raise EconError(
-                    f"{method}() has no keyword {name!r}. {suggestion(name, [*own, *Common.__annotations__])}"
-                )
-            if refused and name in refused and value is not None:
-                raise EconError(f"{method}() does not take {name}=: {refused[name]}")
-        source = open_source(self._data, given.get("engine"))
+    def _call(self, keywords: Mapping[str, Any], *, default_vcov: Vcov = IID, by: Names | None = None) -> Call:
+        """Open the source, and check the shared keywords against its columns."""
+        source = open_source(self._data, keywords.get("engine"))
         columns = Columns(source)
-        vcov = read_vcov(given.get("vcov"), given.get("cluster"), default_vcov).resolved(columns)
-        frequency = (
-            choice("weights_type", given.get("weights_type", "analytic"), ["analytic", "frequency"]) == "frequency"
-        )
-        if frequency and given.get("weights") is None:
-            raise EconError("weights_type='frequency' needs weights= too.")
-        entity, time = given.get("entity"), given.get("time")
-        if time is None and vcov.time_column is not None:
-            time = vcov.time_column
-        if time is not None:
-            columns.dtype(time)
-        options = Options(
-            weights=given.get("weights"),
-            frequency=frequency,
-            index=PanelIndex(() if entity is None else columns.key(entity).columns, time, given.get("every")),
-            keys=vcov.required_columns(columns),
-            keep_singletons=choice("singletons", given.get("singletons", "drop"), ["drop", "keep"]) == "keep",
-        )
-        return Call(source, options, vcov)
+        vcov = read_vcov(keywords.get("vcov"), keywords.get("cluster"), default_vcov).resolved(columns)
+        options = _sample_options({**DEFAULTS, **keywords}, vcov, columns)
+        return Call(source, options, vcov, by=None if by is None else columns.key(by))
+
+
+@dataclass(frozen=True)
+class Call:
+    """One call's source and shared keywords, checked."""
+
+    source: Source
+    options: Options
+    vcov: Vcov
+    by: Key | None
+
+    @property
+    def columns(self) -> Columns:
+        return Columns(self.source)
+
+    def formula(
+        self,
+        text: Any,
+        x: Selection | None = None,
+        absorb: Selection | None = None,
+        *,
+        reserved: Collection[str] = (),
+        is_penalised: bool = False,
+    ) -> Formula:
+        """The model. Its `.` leaves out the columns that the keywords use, and those that are `reserved`."""
+        taken = [*self.options.named_columns, *reserved]
+        if self.options.weights is not None:
+            taken += columns_read([read_option("weights", self.options.weights, self.columns)])
+        if self.by:
+            taken += self.by.columns
+        model = read_formula(self.columns, text, x, absorb, taken)
+        require_enough_rows(self.source, model, self.options, is_penalised=is_penalised)
+        return model
+
+    @contextmanager
+    def session(self) -> Iterator[Engine[Any]]:
+        """The call's work. A keyword that would have stopped it, had it been needed, gets a warning at the end."""
+        with session(self.source) as engine:
+            yield engine
+        if fault := step_fault(self.options.index, self.columns):
+            warn(f"{fault} Nothing in this call needed it.")
+
+    def fit(self, estimator: Callable[..., Estimate], model: Any, *args: Any, **keywords: Any) -> Fit[Any]:
+        """Run `estimator(source, model, options, vcov, ...)` in one session."""
+        with self.session() as engine:
+            estimate = estimator(self.source, model, self._options_for(model), self.vcov, *args, **keywords)
+            queries = engine.log()
+            self._check_spellings(estimate.model.sample)
+            return Fit(replace(estimate.reviewed(), queries=queries))
+
+    def fit_by_group(self, estimator: Callable[..., Estimate], model: Formula) -> Fit[Any] | Fits[Any]:
+        """As `fit`, for a method that takes `by=`: with groups, a fit for each."""
+        if self.by is None:
+            return self.fit(estimator, model)
+        with self.session() as engine:
+            fitted = fit_groups(self.source, model, self._options_for(model), self.vcov, self.by, estimator)
+            assert fitted.groups.levels is not None
+            keys = fitted.groups.levels.clone()
+            keys.columns = list(self.by.columns)
+            return Fits(keys, fitted.outcomes, self.source.schema, engine.log())
+
+    def _options_for(self, model: object) -> Options:
+        """The options, with the columns that group the model's rows."""
+        effects = model.effects if isinstance(model, Formula) else ()
+        absorbed = [name for effect in effects for name in effect.columns]
+        groupings = tuple(dict.fromkeys([*absorbed, *self.options.keys]))
+        return replace(self.options, index=replace(self.options.index, groupings=groupings))
+
+    def _check_spellings(self, sample: Sample) -> None:
+        effects = sample.effects.all if sample.effects else ()
+        absorbed = [name for effect in effects for name in effect.key.columns]
+        names = [*absorbed, *self.options.keys, *self.options.index.entity]
+        counted = {key: effect.groups for effect in effects for key in effect.exprs}
+        check_key_spellings(sample.table, sample.row_count, counted, names)
+
+
+def _sample_options(keywords: Mapping[str, Any], vcov: Vcov, columns: Columns) -> Options:
+    weights = keywords.get("weights")
+    is_frequency = choice("weights_type", keywords["weights_type"], get_args(WeightsType)) == "frequency"
+    if is_frequency and weights is None:
+        raise EconError("weights_type='frequency' needs weights= too.")
+    return Options(
+        weights=weights,
+        frequency=is_frequency,
+        index=_panel_index(keywords, vcov, columns),
+        keys=vcov.required_columns(columns),
+        keep_singletons=choice("singletons", keywords["singletons"], get_args(Singletons)) == "keep",
+    )
+
+
+def _panel_index(keywords: Mapping[str, Any], vcov: Vcov, columns: Columns) -> PanelIndex:
+    time = keywords.get("time")
+    if time is None:
+        time = vcov.time_column
+    if time is not None:
+        columns.dtype(time)  # raises if there is no such column
+    entity = keywords.get("entity")
+    return PanelIndex(() if entity is None else columns.key(entity).columns, time, keywords.get("every"))

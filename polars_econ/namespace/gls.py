@@ -1,69 +1,52 @@
-"""Instrumental variables, generalised least squares and correlations."""
+"""Generalised least squares."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, Unpack
-
-import polars as pl
+from typing import TYPE_CHECKING, Literal, TypeAlias, Unpack, get_args
 
 from polars_econ.errors import EconError, choice
+from polars_econ.fitted.fit import Fit
+from polars_econ.fitted.types import Frame
 from polars_econ.formula.language import Formula, read_terms
-from polars_econ.namespace.base import Common, Methods
-from polars_econ.report.fit import Fit
+from polars_econ.namespace.base import Methods
+from polars_econ.namespace.keywords import NO_EFFECTS, Keywords, Names, shared_keywords
 
-_NO_ERRORS = dict.fromkeys(["vcov", "cluster", "singletons"], "it has no standard errors and absorbs no effects.")
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+    from scipy.sparse import sparray, spmatrix
 
-
-def _require_plain(method: str, model: Formula, *, effects: bool = False) -> None:
-    if model.endogenous:
-        raise EconError(f"{method}() takes no instruments. Use iv(), whose method='gmm' weights them efficiently.")
-    if model.effects and not effects:
-        raise EconError(
-            f"{method}() cannot absorb effects, since its transformation mixes their levels. "
-            "Put them among the terms, as C(g)."
-        )
+VarianceLink: TypeAlias = Literal["linear", "exp"]
+PraisMethod: TypeAlias = Literal["prais-winsten", "cochrane-orcutt"]
+_IN_SIGMA = "divide sigma's variances by the weights instead."
 
 
-class InferenceMethods(Methods):
-    def iv(self, formula: str, method: str = "2sls", **options: Unpack[Common]) -> Fit:
-        """Instrumental variables, for ``"y ~ exogenous | effects | endogenous ~ instruments"``.
-
-        Parameters
-        ----------
-        method
-            ``"2sls"``: β = (X′PX)⁻¹X′Py, where P projects on the instruments. ``"liml"``: the same with I − κ(I − P)
-            for P. ``"gmm"``: the same with ZS⁻¹Z′, where S is the moments' covariance at 2SLS under `vcov`.
-            ``"iterated"`` repeats that step. ``"cue"``, ``"el"`` and ``"et"`` are continuous updating, empirical
-            likelihood and exponential tilting. `vcov` defaults to ``"iid"`` for the first two, else ``"HC0"``.
-
-        Examples
-        --------
-        >>> fit = grunfeld.econ.iv("inv ~ 1 | firm | value ~ capital + year", method="liml")
-        >>> fit.stats["kappa"] > 1, fit.test.weak_iv()["value"].df
-        (True, (2, 188))
-        """
-        method = choice("method", method, ["2sls", "liml", "gmm", "iterated", "cue", "el", "et"])
-        call = self._call("iv", options, "iid" if method in ("2sls", "liml") else "HC0")
-        model = call.formula(formula)
-        if not model.endogenous:
-            raise EconError(f"{formula!r} has no instruments. Write 'y ~ x | endogenous ~ instruments', or use reg().")
-        if method in ("cue", "el", "et"):
-            from polars_econ.estimators.iv.moments import moment_iv
-
-            return call.fit(moment_iv, model, method)
-        from polars_econ.estimators.iv.estimator import linear_iv
-
-        return call.fit(linear_iv, model, method)
-
-    def gls(self, formula: str, sigma: Any, **options: Unpack[Common]) -> Fit:
+class GlsMethods(Methods[Frame]):
+    @shared_keywords(weights=_IN_SIGMA, weights_type=_IN_SIGMA, singletons=NO_EFFECTS)
+    def gls(self, formula: str, sigma: ArrayLike | sparray | spmatrix, **options: Unpack[Keywords]) -> Fit[Frame]:
         """Generalised least squares, β = (X′Σ⁻¹X)⁻¹X′Σ⁻¹y, with covariance s²(X′Σ⁻¹X)⁻¹. It holds the rows in memory.
 
         Parameters
         ----------
+        formula
+            As in `reg`, without effects or instruments.
         sigma
             The errors' covariance up to scale: an array, a SciPy sparse matrix, or its diagonal. It has a row for
             each row of the data, in their order, or for each that is used.
+        **options
+            The keywords of `Econ`, but for weights.
+
+        Returns
+        -------
+        Fit
+
+        Raises
+        ------
+        EconError
+            If `sigma` has the wrong size, or is not symmetric and positive definite.
+
+        References
+        ----------
+        Aitken (1935), Proceedings of the Royal Society of Edinburgh 55.
 
         Examples
         --------
@@ -74,23 +57,41 @@ class InferenceMethods(Methods):
         """
         from polars_econ.estimators.linear.gls import gls
 
-        refused = dict.fromkeys(["weights", "weights_type"], "divide sigma's variances by the weights instead.")
-        call = self._call("gls", options, refused=refused | {"singletons": "it absorbs no effects."})
+        call = self._call(options)
         model = call.formula(formula)
-        _require_plain("gls", model)
+        _refuse_instruments("gls", model)
+        _refuse_effects("gls", model)
         return call.fit(gls, model, sigma)
 
+    @shared_keywords()
     def fgls(
-        self, formula: str, variance: str | Sequence[str] | None = None, link: str = "linear", **options: Unpack[Common]
-    ) -> Fit:
-        """Feasible GLS for heteroskedasticity: least squares, a regression for the variance, then WLS on its inverse.
+        self, formula: str, variance: Names | None = None, link: VarianceLink = "linear", **options: Unpack[Keywords]
+    ) -> Fit[Frame]:
+        """Feasible GLS for heteroskedasticity: least squares, then WLS on 1/v, for a fitted variance v = g(z′γ).
 
         Parameters
         ----------
+        formula
+            As in `reg`, without instruments.
         variance
             The terms z that the variance depends on, as in ``"z1 + z2"``. The default is the regressors.
         link
-            ``"linear"`` regresses e² on z, and raises if a fitted variance is not positive. ``"exp"`` regresses log e².
+            ``"linear"`` regresses e² on z, and ``"exp"`` regresses log e².
+        **options
+            The keywords of `Econ`.
+
+        Returns
+        -------
+        Fit
+
+        Raises
+        ------
+        EconError
+            If the linear link fits a variance that is not positive.
+
+        References
+        ----------
+        For the exponential link: Harvey (1976), Econometrica 44.
 
         Examples
         --------
@@ -100,27 +101,48 @@ class InferenceMethods(Methods):
         """
         from polars_econ.estimators.linear.fgls import fgls
 
-        call, link = self._call("fgls", options), choice("link", link, ["linear", "exp"])
+        link = choice("link", link, get_args(VarianceLink))
+        call = self._call(options)
         model = call.formula(formula)
-        _require_plain("fgls", model, effects=True)
+        _refuse_instruments("fgls", model)
         if variance is None:
             terms = Formula(None, model.terms, text="the regressors")
         else:
             terms = read_terms(call.columns, variance)
         return call.fit(fgls, model, terms, link)
 
+    @shared_keywords(singletons=NO_EFFECTS)
     def prais(
-        self, formula: str, method: str = "prais-winsten", iterate: bool = True, **options: Unpack[Common]
-    ) -> Fit:
+        self, formula: str, method: PraisMethod = "prais-winsten", iterate: bool = True, **options: Unpack[Keywords]
+    ) -> Fit[Frame]:
         """Regression with AR(1) errors: least squares on x_t − ρ·x_{t−1}, with ρ from regressing e_t on e_{t−1}.
 
         Parameters
         ----------
+        formula
+            As in `reg`, without effects or instruments.
         method
             For a row with no predecessor, at the start of an entity or after a gap: ``"prais-winsten"`` scales it by
             √(1 − ρ²), and ``"cochrane-orcutt"`` drops it.
         iterate
             Repeat until ρ settles. Otherwise it comes from the residuals of ordinary least squares.
+        **options
+            The keywords of `Econ`. Rows are paired by `entity` and `time`.
+
+        Returns
+        -------
+        Fit
+            With ρ as ``stats["rho"]``.
+
+        Raises
+        ------
+        EconError
+            If ρ does not settle, or the weights are frequencies.
+
+        References
+        ----------
+        Prais and Winsten (1954), Cowles Commission Discussion Paper 383. Cochrane and Orcutt (1949), Journal of the
+        American Statistical Association 44.
 
         Examples
         --------
@@ -130,41 +152,26 @@ class InferenceMethods(Methods):
         """
         from polars_econ.estimators.linear.prais import prais
 
-        method = choice("method", method, ["prais-winsten", "cochrane-orcutt"])
+        method = choice("method", method, get_args(PraisMethod))
         if not isinstance(iterate, bool):
             raise EconError(f"iterate is True or False; got {iterate!r}.")
-        call = self._call("prais", options, refused={"singletons": "it absorbs no effects."})
+        call = self._call(options)
         if call.options.frequency:
             raise EconError("prais() does not take frequency weights: a repeated row has no one place in time.")
         model = call.formula(formula)
-        _require_plain("prais", model)
+        _refuse_instruments("prais", model)
+        _refuse_effects("prais", model)
         return call.fit(prais, model, method, iterate)
 
-    def acf(self, x: str | pl.Expr, lags: int = 10, **options: Unpack[Common]) -> pl.DataFrame:
-        """Autocorrelations r_j = Σ (x_t − x̄)(x_{t−j} − x̄) / Σ (x_t − x̄)², for j from 1 to `lags`.
 
-        Rows are paired by `entity` and `time`. The frame has `lag`, `acf`, `pairs`, the statistics `box_pierce` and
-        `ljung_box` up to each lag, and the latter's `p_value`.
+def _refuse_instruments(method: str, model: Formula) -> None:
+    if model.endogenous:
+        raise EconError(f"{method}() takes no instruments. Use iv(), whose method='gmm' weights them efficiently.")
 
-        >>> capm.econ.acf("market", 3)["pairs"].to_list()
-        [59, 58, 57]
-        """
-        from polars_econ.diagnostics.correlations import acf
 
-        refused = dict.fromkeys(["weights", "weights_type"], "every period counts once.")
-        call = self._call("acf", options, refused=_NO_ERRORS | refused)
-        return acf(call.source, x, lags, call.options)
-
-    def partial_corr(
-        self, y: str | pl.Expr, z: str | pl.Expr, given: str | Sequence[str] | None = None, **options: Unpack[Common]
-    ) -> float:
-        """The correlation between the residuals of `y` and of `z` on a constant and the terms `given`.
-
-        >>> round(grunfeld.econ.partial_corr("inv", "value", given=["capital"]), 3)
-        0.816
-        """
-        from polars_econ.diagnostics.correlations import partial_corr
-
-        call = self._call("partial_corr", options, refused=_NO_ERRORS)
-        with call.session():
-            return partial_corr(call.source, y, z, given, call.options)
+def _refuse_effects(method: str, model: Formula) -> None:
+    if model.effects:
+        raise EconError(
+            f"{method}() cannot absorb effects, since its transformation mixes their levels. "
+            "Put them among the terms, as C(g)."
+        )

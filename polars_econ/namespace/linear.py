@@ -1,40 +1,58 @@
-"""Least squares."""
+"""Least squares and instrumental variables."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Unpack, overload
+from typing import Literal, TypeAlias, Unpack, get_args, overload
 
 import polars as pl
 
-from polars_econ.estimators.grouped.estimator import Fitter, fit_groups
+from polars_econ.covariance.kinds import HC0, IID
+from polars_econ.errors import EconError, choice
 from polars_econ.estimators.linear.least_squares import ols
+from polars_econ.fitted.fit import Fit
 from polars_econ.fitted.fits import Fits
-from polars_econ.namespace.base import Common, Methods
-from polars_econ.report.fit import Fit
+from polars_econ.fitted.types import Frame
+from polars_econ.namespace.base import Methods
+from polars_econ.namespace.keywords import Keywords, Names, Selection, shared_keywords
+from polars_econ.results.demeaning import demean
 
-Selection = str | pl.Expr | Sequence[str | pl.Expr]
+IvMethod: TypeAlias = Literal["2sls", "liml", "gmm", "iterated", "cue", "el", "et"]
 
 
-class LinearMethods(Methods):
+class LinearMethods(Methods[Frame]):
     @overload
-    def reg(self, formula: str | pl.Expr, x: Selection | None = None, absorb: Selection | None = None, *,
-            by: None = None, **options: Unpack[Common]) -> Fit: ...  # fmt: skip
-
-    @overload
-    def reg(self, formula: str | pl.Expr, x: Selection | None = None, absorb: Selection | None = None, *,
-            by: str | Sequence[str], **options: Unpack[Common]) -> Fits: ...  # fmt: skip
-
     def reg(
         self,
-        formula: Any,
+        formula: str | pl.Expr,
         x: Selection | None = None,
         absorb: Selection | None = None,
         *,
-        by: str | Sequence[str] | None = None,
-        **options: Unpack[Common],
-    ) -> Fit | Fits:
+        by: None = None,
+        **options: Unpack[Keywords],
+    ) -> Fit[Frame]: ...
+
+    @overload
+    def reg(
+        self,
+        formula: str | pl.Expr,
+        x: Selection | None = None,
+        absorb: Selection | None = None,
+        *,
+        by: Names,
+        **options: Unpack[Keywords],
+    ) -> Fits[Frame]: ...
+
+    @shared_keywords()
+    def reg(
+        self,
+        formula: str | pl.Expr,
+        x: Selection | None = None,
+        absorb: Selection | None = None,
+        *,
+        by: Names | None = None,
+        **options: Unpack[Keywords],
+    ) -> Fit[Frame] | Fits[Frame]:
         """Least squares, β = (X′WX)⁻¹X′Wy, after absorbing any effects; 2SLS if the formula has instruments.
 
         Parameters
@@ -44,17 +62,23 @@ class LinearMethods(Methods):
         x, absorb
             Regressors and effects as column names, selectors or Polars expressions.
         by
-            Fit each group of these columns, in the same scans, and return `Fits`.
-        vcov, cluster
-            ``"iid"`` (the default), ``"HC0"`` to ``"HC3"``, `Cluster` or `HAC`. `cluster` is short for `Cluster`.
-        weights, weights_type
-            A column or expression; ``"analytic"`` (the default) or ``"frequency"``.
-        entity, time, every
-            The panel index and the length of a period, for lags, HAC errors and serial tests.
-        singletons
-            ``"drop"`` (the default) or ``"keep"`` rows that are alone in a level of an effect.
-        engine
-            ``"duckdb"`` streams a Polars frame through DuckDB.
+            Fit each group of these columns, in the same scans.
+        **options
+            `vcov`, `cluster`, `weights` and the other keywords of `Econ`.
+
+        Returns
+        -------
+        Fit, or Fits with `by`
+
+        Raises
+        ------
+        EconError
+            If too few rows are left for the terms and effects, or too few instruments for the endogenous terms.
+
+        References
+        ----------
+        For absorbing: Frisch and Waugh (1933), Econometrica 1; Lovell (1963), Journal of the American Statistical
+        Association 58.
 
         Examples
         --------
@@ -62,35 +86,93 @@ class LinearMethods(Methods):
         >>> round(fit.coef["capital"], 4)
         0.3579
         """
-        call = self._call("reg", options)
-        key = None if by is None else call.columns.key(by)
-        model = call.formula(formula, x, absorb, key.columns if key else ())
-        fitter: Fitter = ols
-        if model.endogenous:
-            from polars_econ.estimators.iv.estimator import two_stage
+        call = self._call(options, by=by)
+        model = call.formula(formula, x, absorb)
+        if by is None and (model.endogenous or call.vcov.uses_periods):
+            call = replace(call, options=replace(call.options, many_passes=True))
+        if not model.endogenous:
+            return call.fit_by_group(ols, model)
+        from polars_econ.estimators.iv.estimator import two_stage
 
-            fitter = two_stage
-        if key is None:
-            many_passes = bool(model.endogenous) or call.vcov.uses_periods
-            return replace(call, options=replace(call.options, many_passes=many_passes)).fit(fitter, model)
-        with call.session() as engine:
-            return Fits(
-                fit_groups(call.source, model, call.options_for(model), call.vcov, key, fitter),
-                call.source.schema,
-                engine.log(),
-            )
+        return call.fit_by_group(two_stage, model)
 
-    def demean(self, columns: Selection, by: str | Sequence[str], *, weights: str | pl.Expr | None = None) -> Any:
-        """The data with `columns` replaced by their residuals from least squares on the dummies of all of `by`.
+    @shared_keywords()
+    def iv(self, formula: str, method: IvMethod = "2sls", **options: Unpack[Keywords]) -> Fit[Frame]:
+        """Instrumental variables: β = (X′PX)⁻¹X′Py, where for 2SLS P projects on the instruments Z.
 
-        This is exact on unbalanced data, unlike demeaning by each in turn. The effects are solved for now, and the
-        result is a lazy frame. A row that lacks any of the columns or keys is null in all of them.
+        Parameters
+        ----------
+        formula
+            ``"y ~ exogenous | effects | endogenous ~ instruments"``.
+        method
+            ``"liml"`` puts I − κ(I − P) for P. ``"gmm"`` puts ZS⁻¹Z′, where S is the moments' covariance at 2SLS under
+            `vcov`, and ``"iterated"`` repeats that step. ``"cue"``, ``"el"`` and ``"et"`` are as in `gmm`.
+        **options
+            The keywords of `Econ`. `vcov` defaults to ``"iid"`` for ``"2sls"`` and ``"liml"``, else to ``"HC0"``.
 
+        Returns
+        -------
+        Fit
+            With `first_stages()`, and tests of the instruments in `test`.
+
+        Raises
+        ------
+        EconError
+            If the instruments do not identify the endogenous terms, or an iterative method does not converge.
+
+        References
+        ----------
+        For LIML: Anderson and Rubin (1949), Annals of Mathematical Statistics 20. For GMM: Hansen (1982),
+        Econometrica 50.
+
+        Examples
+        --------
+        >>> fit = grunfeld.econ.iv("inv ~ 1 | firm | value ~ capital + year", method="liml")
+        >>> fit.stats["kappa"] > 1, fit.test.weak_iv()["value"].df
+        (True, (2, 188))
+        """
+        method = choice("method", method, get_args(IvMethod))
+        call = self._call(options, default_vcov=IID if method in ("2sls", "liml") else HC0)
+        model = call.formula(formula)
+        if not model.endogenous:
+            raise EconError(f"{formula!r} has no instruments. Write 'y ~ x | endogenous ~ instruments', or use reg().")
+        if method in ("cue", "el", "et"):
+            from polars_econ.estimators.iv.moments import moment_iv
+
+            return call.fit(moment_iv, model, method)
+        from polars_econ.estimators.iv.estimator import linear_iv
+
+        return call.fit(linear_iv, model, method)
+
+    def demean(self, columns: Selection, by: Names, *, weights: str | pl.Expr | None = None) -> Frame:
+        """Replace columns by their residuals from least squares on the dummies D of `by`: x − D(D′WD)⁻D′Wx.
+
+        This is exact on unbalanced data, unlike demeaning by each key in turn. The effects are solved for now.
+
+        Parameters
+        ----------
+        columns
+            Names, selectors or Polars expressions.
+        by
+            The effects.
+        weights
+            A column or expression.
+
+        Returns
+        -------
+        lazy frame
+            The data, in their own engine. A row that lacks any of the columns or keys is null in all of the columns.
+
+        Raises
+        ------
+        EconError
+            If there is no column or no effect, or two of the columns have one name.
+
+        Examples
+        --------
         >>> demeaned = grunfeld.lazy().econ.demean(["inv", "value"], by=["firm", "year"]).collect()
         >>> round(demeaned["inv"][0], 2)
         -217.21
         """
-        from polars_econ.results.demeaning import demean
-
-        call = self._call("demean", {"weights": weights, "singletons": "keep"})
+        call = self._call({"weights": weights, "singletons": "keep"})
         return demean(call.source, columns, by, call.options)

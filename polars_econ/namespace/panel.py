@@ -2,33 +2,43 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Unpack
+from typing import Literal, TypeAlias, Unpack, get_args
 
 from polars_econ.errors import EconError, choice, whole_number
-from polars_econ.namespace.base import Methods, Shared
-from polars_econ.report.fit import Fit
+from polars_econ.fitted.fit import Fit
+from polars_econ.fitted.types import Frame
+from polars_econ.namespace.base import Methods
+from polars_econ.namespace.keywords import Names, PanelKeywords, refuse, shared_keywords
 
-_KEEPS_SINGLETONS = {"singletons": "it absorbs no effects, so it has no singletons."}
+PanelModel: TypeAlias = Literal["within", "random", "between", "fd", "pooled"]
+Components: TypeAlias = Literal["swamy-arora", "pooled"]
+DynamicMethod: TypeAlias = Literal["difference", "system", "anderson-hsiao"]
+_NO_SINGLETONS = "it absorbs no effects, so it has no singletons."
 
 
-class PanelMethods(Methods):
+class PanelMethods(Methods[Frame]):
+    @shared_keywords()
     def panel(
         self,
         formula: str,
-        entity: str | Sequence[str],
+        entity: Names,
         time: str,
-        model: str = "within",
+        model: PanelModel = "within",
         *,
         time_effects: bool = False,
-        components: str = "swamy-arora",
-        **options: Unpack[Shared],
-    ) -> Fit:
+        components: Components = "swamy-arora",
+        **options: Unpack[PanelKeywords],
+    ) -> Fit[Frame]:
         """Least squares for y = x′β + uᵢ + e, after a transform that deals with the entity effect uᵢ.
 
         Parameters
         ----------
+        formula
+            As in `reg`.
+        entity, time
+            The panel's index.
         model
             ``"within"`` uses z − z̄ᵢ for each column z. ``"random"`` uses z − θᵢ·z̄ᵢ, with θᵢ = 1 − σₑ/√(σₑ² + Tᵢ·σᵤ²).
             ``"between"`` uses z̄ᵢ, one row an entity. ``"fd"`` uses the change from the period before, and keeps the
@@ -37,9 +47,23 @@ class PanelMethods(Methods):
             Add an effect for each time: as dummies for ``"random"``, and absorbed otherwise.
         components
             How ``"random"`` estimates σᵤ²: ``"swamy-arora"``, from the between regression, or ``"pooled"``, as
-            s²_pooled − σₑ². `stats` has `sigma_u`, `sigma_e` and `theta`.
-        vcov, cluster, weights, weights_type, every, singletons, engine
-            As in `reg`.
+            s²_pooled − σₑ².
+        **options
+            The other keywords of `Econ`.
+
+        Returns
+        -------
+        Fit
+            With `sigma_u`, `sigma_e` and `theta` in `stats` for random effects, and ``test.effects()``.
+
+        Raises
+        ------
+        EconError
+            If too few entities or periods are left for the model, or an option belongs to another model.
+
+        References
+        ----------
+        Swamy and Arora (1972), Econometrica 40. Unbalanced: Baltagi and Chang (1994), Journal of Econometrics 62.
 
         Examples
         --------
@@ -49,31 +73,37 @@ class PanelMethods(Methods):
         """
         from polars_econ.estimators.panel.static import static_panel
 
-        model = choice("model", model, ["within", "random", "between", "fd", "pooled"])
-        components = choice("components", components, ["swamy-arora", "pooled"])
+        model = choice("model", model, get_args(PanelModel))
+        components = choice("components", components, get_args(Components))
         if components != "swamy-arora" and model != "random":
             raise EconError(f"components= is for model='random', and this is {model!r}. Leave it out.")
-        refused = _KEEPS_SINGLETONS if model in ("random", "between") else None
-        call = self._call("panel", {**options, "entity": entity, "time": time}, refused=refused)
+        if model in ("random", "between"):
+            refuse("panel", options, singletons=_NO_SINGLETONS)
+        call = self._call({**options, "entity": entity, "time": time})
         return call.fit(static_panel, call.formula(formula), model, time_effects, components)
 
+    @shared_keywords(weights="its moments are sums by entity, and each entity counts once.", singletons=_NO_SINGLETONS)
     def dynamic_panel(
         self,
         formula: str,
-        entity: str | Sequence[str],
+        entity: Names,
         time: str,
         gmm: Mapping[str, tuple[int, int | None]] | None = None,
         *,
-        method: str = "difference",
-        steps: int = 1,
+        method: DynamicMethod = "difference",
+        steps: Literal[1, 2] = 1,
         collapse: bool = False,
         time_effects: bool = False,
-        **options: Unpack[Shared],
-    ) -> Fit:
+        **options: Unpack[PanelKeywords],
+    ) -> Fit[Frame]:
         """GMM for y = ρ·lag(y) + x′β + uᵢ + e, from E[z₍ₜ₋ₛ₎·Δeₜ] = 0 for each lag s of each instrument z.
 
         Parameters
         ----------
+        formula
+            Such as ``"y ~ lag(y) + x"``.
+        entity, time
+            The panel's index.
         gmm
             Each expression's first and last lag as an instrument; `None` as the last takes all. Start at 2 for the
             outcome or an endogenous regressor, and at 1 for a predetermined one. Regressors built on none of them, nor
@@ -87,9 +117,24 @@ class PanelMethods(Methods):
             One instrument for each lag, rather than for each lag and period.
         time_effects
             Add a dummy for each period, as a regressor and an instrument.
-        vcov, cluster
-            The default is robust by entity, with no factor. `cluster` takes a column that nests the entities, and
-            ``"iid"`` is for one step on differences.
+        **options
+            The other keywords of `Econ`, but for weights. Errors are by default robust by entity, with no factor.
+            `cluster` takes a column that nests the entities, and ``vcov="iid"`` is for one step on differences.
+
+        Returns
+        -------
+        Fit
+            With ``stats["n_instruments"]``, ``test.ar(order)`` and ``test.hansen_j()``.
+
+        Raises
+        ------
+        EconError
+            If an entity has a time twice, or the instruments do not identify the terms.
+
+        References
+        ----------
+        Anderson and Hsiao (1981), Journal of the American Statistical Association 76. Arellano and Bond (1991), Review
+        of Economic Studies 58. Blundell and Bond (1998) and Windmeijer (2005), Journal of Econometrics 87 and 126.
 
         Examples
         --------
@@ -100,7 +145,7 @@ class PanelMethods(Methods):
         from polars_econ.estimators.panel.dynamic import dynamic_panel
         from polars_econ.estimators.panel.specification import cluster_on
 
-        method = choice("method", method, ["difference", "system", "anderson-hsiao"])
+        method = choice("method", method, get_args(DynamicMethod))
         if whole_number("steps", steps, 1) > 2:
             raise EconError(f"steps is 1 or 2; got {steps!r}.")
         if not isinstance(collapse, bool):
@@ -110,9 +155,15 @@ class PanelMethods(Methods):
                 "method='anderson-hsiao' is 2SLS with its own instruments, so it takes no gmm=, steps= or collapse=. "
                 "Leave them out, or use method='difference'."
             )
-        refused = {"weights": "its moments are sums by entity, and each entity counts once.", **_KEEPS_SINGLETONS}
-        call = self._call("dynamic_panel", {**options, "entity": entity, "time": time}, refused=refused)
+        call = self._call({**options, "entity": entity, "time": time})
         if call.options.index.entity and options.get("vcov") is None and options.get("cluster") is None:
             call = replace(call, vcov=cluster_on(call.options.index.entity, "none"))
-        settings = {"method": method, "steps": steps, "collapse": collapse, "time_effects": time_effects}
-        return call.fit(dynamic_panel, call.formula(formula), gmm=gmm, **settings)
+        return call.fit(
+            dynamic_panel,
+            call.formula(formula),
+            gmm=gmm,
+            method=method,
+            steps=steps,
+            collapse=collapse,
+            time_effects=time_effects,
+        )

@@ -5,20 +5,30 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Sequence
 from html import escape
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import polars as pl
 
 from polars_econ.report.extras import require
-from polars_econ.report.summary import Text
+from polars_econ.report.text import Text
 
-_LATEX = {
+_COLUMN_GAP = 2
+_LATEX_ESCAPES = {
     **{char: f"\\{char}" for char in "&%$#_{}"},
     **{char: f"{{{char}}}" for char in "[]*"},  # after \\ these would be read as its options
-    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}",
-    ">": r"\textgreater{}", "|": r"\textbar{}", "`": r"\textasciigrave{}", '"': "''", "²": "$^2$", "–": "--",
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "`": r"\textasciigrave{}",
+    '"': "''",
+    "²": "$^2$",
+    "–": "--",
     "−": "$-$",
-}  # fmt: skip
+}
 
 
 class Cell(NamedTuple):
@@ -31,6 +41,10 @@ class Row(NamedTuple):
     label: str
     cells: Sequence[Cell]
 
+    @property
+    def is_empty(self) -> bool:
+        return not any(cell.text for cell in self.cells)
+
 
 class Grid(NamedTuple):
     names: Sequence[str]
@@ -40,8 +54,14 @@ class Grid(NamedTuple):
     title: str | None
 
     @property
-    def heading(self) -> list[Row]:
-        return [Row("", list(map(Cell, line))) for line in (self.names, self.outcomes)]
+    def blocks(self) -> list[Sequence[Row]]:
+        """The heading and then the sections: what rules go between."""
+        heading = [Row("", [Cell(text) for text in line]) for line in (self.names, self.outcomes)]
+        return [heading, *self.sections]
+
+    @property
+    def most_stars(self) -> int:
+        return max((cell.stars for rows in self.sections for row in rows for cell in row.cells), default=0)
 
 
 def _one_line(text: str) -> str:
@@ -49,96 +69,113 @@ def _one_line(text: str) -> str:
 
 
 def as_text(grid: Grid) -> Text:
-    margin = max((cell.stars for row in grid.sections[0] for cell in row.cells), default=0) or 1
+    margin = max(grid.most_stars, 1)
+    blocks = [[_text_cells(row, margin) for row in rows] for rows in grid.blocks]
+    every_row = [cells for block in blocks for cells in block]
+    label_width, *widths = (max(map(len, column)) for column in zip(*every_row, strict=True))
+    rule = "-" * (label_width + sum(width + _COLUMN_GAP for width in widths))
 
-    def shown(cell: Cell) -> str:
-        # Digits line up: stars and a closing bracket hang to their right.
-        closes = cell.is_number and cell.text.endswith(")")
-        return _one_line(cell.text) + ("*" * cell.stars).ljust(margin - closes)
-
-    blocks = [
-        [[_one_line(row.label), *map(shown, row.cells)] for row in rows] for rows in (grid.heading, *grid.sections)
-    ]
-    widths = [max(map(len, column)) for column in zip(*(line for block in blocks for line in block), strict=True)]
-    rule = "-" * (sum(widths) + 2 * len(grid.names))
-    lines = [*filter(None, [grid.title]), rule]
+    lines = [grid.title, rule] if grid.title else [rule]
     for block in blocks:
         for label, *cells in block:
-            lines.append(
-                (
-                    label.ljust(widths[0]) + "".join(c.rjust(w + 2) for c, w in zip(cells, widths[1:], strict=True))
-                ).rstrip()
-            )
+            numbers = "".join(cell.rjust(width + _COLUMN_GAP) for cell, width in zip(cells, widths, strict=True))
+            lines.append((label.ljust(label_width) + numbers).rstrip())
         lines.append(rule)
-    return Text("\n".join([*lines, *filter(None, [grid.note])]))
+    if grid.note:
+        lines.append(grid.note)
+    return Text("\n".join(lines))
+
+
+def _text_cells(row: Row, margin: int) -> list[str]:
+    """Digits line up: stars and a closing bracket hang in the margin to their right."""
+    texts = [_one_line(row.label)]
+    for cell in row.cells:
+        room = margin - 1 if cell.is_number and cell.text.endswith(")") else margin
+        texts.append(_one_line(cell.text) + ("*" * cell.stars).ljust(room))
+    return texts
 
 
 def as_markdown(grid: Grid) -> Text:
-    def escaped(text: str) -> str:
-        return re.sub(r"([\\`*_\[\]|$~#])", r"\\\1", escape(_one_line(text), quote=False))
+    header, *lines = (_markdown_row(row) for rows in grid.blocks for row in rows)
+    alignment = "| :-- |" + " --: |" * len(grid.names)
+    paragraphs = ["\n".join([header, alignment, *lines])]
+    if grid.title:
+        paragraphs.insert(0, f"**{_markdown(grid.title)}**")
+    if grid.note:
+        paragraphs.append(_markdown(grid.note))
+    return Text("\n\n".join(paragraphs))
 
-    def line(row: Row) -> str:
-        return (
-            "| " + " | ".join(map(escaped, [row.label, *(cell.text + "*" * cell.stars for cell in row.cells)])) + " |"
-        )
 
-    first, *rest = (line(row) for rows in (grid.heading, *grid.sections) for row in rows)
-    body = "\n".join([first, "| :-- |" + " --: |" * len(grid.names), *rest])
-    return Text("\n\n".join(filter(None, [grid.title and f"**{escaped(grid.title)}**", body, escaped(grid.note)])))
+def _markdown_row(row: Row) -> str:
+    texts = [row.label, *(cell.text + "*" * cell.stars for cell in row.cells)]
+    return f"| {' | '.join(map(_markdown, texts))} |"
+
+
+def _markdown(text: str) -> str:
+    return re.sub(r"([\\`*_\[\]|$~#])", r"\\\1", escape(_one_line(text), quote=False))
 
 
 def as_latex(grid: Grid) -> Text:
-    def escaped(text: str) -> str:
-        return "".join(_LATEX.get(char, char) for char in _one_line(text))
-
-    def shown(cell: Cell) -> str:
-        if not cell.is_number:
-            return escaped(cell.text)
-        text = re.sub(r"e\+?(-?)0*(\d+)", r"\\times10^{\1\2}", cell.text).replace(",", "{,}").replace("inf", r"\infty")
-        return f"${text}$" + f"\\rlap{{$^{{{'*' * cell.stars}}}$}}" * bool(cell.stars)
-
-    blocks = (
-        "\n".join(" & ".join([escaped(row.label), *map(shown, row.cells)]) + r" \\" for row in rows)
-        for rows in (grid.heading, *grid.sections)
-    )
-    room = r"@{\hspace{2em}}" * any(cell.stars for row in grid.sections[0] for cell in row.cells)
+    column = r"c@{\hspace{2em}}" if grid.most_stars else "c"  # stars take no width, so they need room
+    blocks = ("\n".join(map(_latex_row, rows)) for rows in grid.blocks)
     lines = [
-        f"\\begin{{tabular}}{{l{f'c{room}' * len(grid.names)}}}",
+        rf"\begin{{tabular}}{{l{column * len(grid.names)}}}",
         r"\toprule",
         "\n\\midrule\n".join(blocks),
         r"\bottomrule",
     ]
-    lines += [f"\\multicolumn{{{len(grid.names) + 1}}}{{l}}{{\\footnotesize {escaped(grid.note)}}} \\\\"] * bool(
-        grid.note
-    )
+    if grid.note:
+        lines.append(rf"\multicolumn{{{len(grid.names) + 1}}}{{l}}{{\footnotesize {_latex(grid.note)}}} \\")
     lines.append(r"\end{tabular}")
     if grid.title:
-        lines = [r"\begin{table}[htbp]", r"\centering", f"\\caption{{{escaped(grid.title)}}}", *lines, r"\end{table}"]
+        lines = [r"\begin{table}[htbp]", r"\centering", rf"\caption{{{_latex(grid.title)}}}", *lines, r"\end{table}"]
     return Text("\n".join(lines))
 
 
+def _latex_row(row: Row) -> str:
+    return " & ".join([_latex(row.label), *map(_latex_cell, row.cells)]) + r" \\"
+
+
+def _latex_cell(cell: Cell) -> str:
+    if not cell.is_number:
+        return _latex(cell.text)
+    number = re.sub(r"e\+?(-?)0*(\d+)", r"\\times10^{\1\2}", cell.text)
+    number = number.replace(",", "{,}").replace("inf", r"\infty")
+    stars = rf"\rlap{{$^{{{'*' * cell.stars}}}$}}" if cell.stars else ""
+    return f"${number}${stars}"
+
+
+def _latex(text: str) -> str:
+    return "".join(_LATEX_ESCAPES.get(char, char) for char in _one_line(text))
+
+
 def as_great_table(grid: Grid) -> Any:
-    tables = require("great_tables", "tables")
-
-    def shown(cell: Cell) -> str:
-        text = cell.text.replace("-", "−") if cell.is_number else escape(cell.text)
-        return text + f'<sup style="position:absolute">{"*" * cell.stars}</sup>' * bool(cell.stars)
-
-    rows = [row for section in grid.sections for row in section]
+    gt = require("great_tables", "tables")
     columns = [f"model{i}" for i in range(len(grid.names))]
-    cells = [[escape(row.label), *map(shown, row.cells)] for row in rows]
-    headings = (tables.html(f"{escape(a)}<br>{escape(b)}") for a, b in zip(grid.names, grid.outcomes, strict=True))
-    starts = [sum(map(len, grid.sections[:i])) for i in range(1, len(grid.sections))]
-    result = (
-        tables.GT(pl.DataFrame(cells, ["label", *columns], orient="row"))
+    cells = [[escape(row.label), *map(_html_cell, row.cells)] for rows in grid.sections for row in rows]
+    headings = {
+        column: gt.html(f"{escape(name)}<br>{escape(outcome)}")
+        for column, name, outcome in zip(columns, grid.names, grid.outcomes, strict=True)
+    }
+    section_starts = list(accumulate(map(len, grid.sections[:-1])))
+    table = (
+        gt.GT(pl.DataFrame(cells, ["label", *columns], orient="row"))
         .fmt(str)  # the cells are HTML already
-        .cols_label(label="", **dict(zip(columns, headings, strict=True)))
+        .cols_label(label="", **headings)
         .cols_align("center", columns)
         .tab_options(table_body_hlines_style="none", data_row_padding="2px", data_row_padding_horizontal="20px")
-        .tab_style(tables.style.borders(sides="top", color="#d3d3d3"), tables.loc.body(rows=starts))
+        .tab_style(gt.style.borders(sides="top", color="#d3d3d3"), gt.loc.body(rows=section_starts))
     )
-    result = result.tab_header(tables.html(escape(grid.title))) if grid.title else result
-    return result.tab_source_note(tables.html(escape(grid.note))) if grid.note else result
+    if grid.title:
+        table = table.tab_header(gt.html(escape(grid.title)))
+    if grid.note:
+        table = table.tab_source_note(gt.html(escape(grid.note)))
+    return table
+
+
+def _html_cell(cell: Cell) -> str:
+    text = cell.text.replace("-", "−") if cell.is_number else escape(cell.text)
+    return f'{text}<sup style="position:absolute">{"*" * cell.stars}</sup>' if cell.stars else text
 
 
 def as_html(grid: Grid) -> Text:

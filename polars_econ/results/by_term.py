@@ -5,16 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any, TypeVar
 
-from polars_econ.errors import EconError, listing, suggestion
+from polars_econ.errors import EconError, NoSuchKey, listing, suggestion
 from polars_econ.estimators.estimate import Estimate
 from polars_econ.formula.advice.other_tools import remedy_for
 from polars_econ.formula.term_names import TermIndex
 
 Value = TypeVar("Value")
-
-
-class _NoSuchTerm(EconError, KeyError):
-    __str__ = EconError.__str__
 
 
 class ByTerm(dict[str, Value]):
@@ -35,15 +31,15 @@ class ByTerm(dict[str, Value]):
 
 def no_such_term(typed: str, estimate: Estimate) -> EconError:
     if name := TermIndex(estimate.collinear).find(typed):
-        return _NoSuchTerm(f"{name!r} was dropped as collinear, so it has no coefficient.")
+        return NoSuchKey(f"{name!r} was dropped as collinear, so it has no coefficient.")
     if name := TermIndex(estimate.base_terms).find(typed):
-        return _NoSuchTerm(f"{name!r} is a base level, so its coefficient is 0. Write that, or choose another ref=.")
+        return NoSuchKey(f"{name!r} is a base level, so its coefficient is 0. Write that, or choose another ref=.")
     return _not_among(typed, estimate.terms)
 
 
 def _not_among(typed: str, terms: Iterable[str]) -> EconError:
     index = TermIndex(terms)
     if family := index.family(typed):
-        return _NoSuchTerm(f"{typed!r} has a term for each level: {listing(family)}. Name one of them.")
-    remedy = remedy_for(typed, index.names) or ""
-    return _NoSuchTerm(f"There is no term {typed!r}. {remedy} {suggestion(typed, index.names)}".replace("  ", " "))
+        return NoSuchKey(f"{typed!r} has a term for each level: {listing(family)}. Name one of them.")
+    sentences = [f"There is no term {typed!r}.", remedy_for(typed, index.names), suggestion(typed, index.names)]
+    return NoSuchKey(" ".join(sentence for sentence in sentences if sentence))

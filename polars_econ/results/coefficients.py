@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -15,40 +16,88 @@ from polars_econ.numerics.inference import Test, critical_value, two_sided_p
 from polars_econ.results.hypotheses import Hypothesis
 
 
-def errors_and_df(estimate: Estimate) -> tuple[Array, Array]:
-    """Each term's standard error and degrees of freedom; NaN if the estimator has none."""
-    errors, size = estimate.covariance, len(estimate.terms)
-    if errors is None:
-        return np.full(size, np.nan), np.full(size, np.inf)
-    return errors.errors, np.full(size, errors.df) if errors.term_df is None else errors.term_df
+class Coefficients(NamedTuple):
+    """Named estimates, each with its standard error and degrees of freedom, which are infinite for z."""
+
+    terms: Sequence[str | None]
+    values: Array
+    errors: Array
+    df: Array
+
+    @classmethod
+    def of(cls, estimate: Estimate) -> Coefficients:
+        covariance = estimate.covariance
+        if covariance is None:
+            return cls.unknown(estimate.terms)._replace(values=estimate.coef)
+        df = np.full(len(estimate.terms), covariance.df) if covariance.term_df is None else covariance.term_df
+        return cls(estimate.terms, estimate.coef, covariance.errors, df)
+
+    @classmethod
+    def unknown(cls, terms: Sequence[str | None]) -> Coefficients:
+        missing = np.full(len(terms), np.nan)
+        return cls(terms, values=missing, errors=missing, df=np.full(len(terms), np.inf))
+
+    @classmethod
+    def stacked(cls, parts: Sequence[Coefficients]) -> Coefficients:
+        return cls(
+            terms=[term for part in parts for term in part.terms],
+            values=np.concatenate([part.values for part in parts]),
+            errors=np.concatenate([part.errors for part in parts]),
+            df=np.concatenate([part.df for part in parts]),
+        )
+
+    @property
+    def statistics(self) -> Array:
+        return self.values / np.where(self.errors > 0, self.errors, np.nan)
+
+    def tidy(self, level: float) -> pl.DataFrame:
+        distinct_df, place = np.unique(self.df, return_inverse=True)  # quantiles of t are slow, and groups share them
+        margin = critical_value(level, distinct_df)[place] * self.errors
+        columns = {
+            "estimate": self.values,
+            "std_error": self.errors,
+            "statistic": self.statistics,
+            "p_value": two_sided_p(self.statistics, self.df),
+            "conf_low": self.values - margin,
+            "conf_high": self.values + margin,
+        }
+        numbers = [pl.Series(name, column, pl.Float64, nan_to_null=True) for name, column in columns.items()]
+        return pl.DataFrame([pl.Series("term", self.terms, pl.String), *numbers])
 
 
-def tidy_frame(terms: Sequence[str | None], values: Array, errors: Array, df: Array, level: float) -> pl.DataFrame:
-    statistic = values / np.where(errors > 0, errors, np.nan)
-    distinct, which = np.unique(df, return_inverse=True)
-    margin = critical_value(level, distinct)[which] * errors
-    columns = {
-        "estimate": values,
-        "std_error": errors,
-        "statistic": statistic,
-        "p_value": two_sided_p(statistic, df),
-        "conf_low": values - margin,
-        "conf_high": values + margin,
-    }
-    series = [pl.Series(name, column, pl.Float64, nan_to_null=True) for name, column in columns.items()]
-    return pl.DataFrame([pl.Series("term", terms, pl.String), *series])
+def tidy(estimate: Estimate, level: float = 0.95) -> pl.DataFrame:
+    return Coefficients.of(estimate).tidy(level)
+
+
+def p_values(estimate: Estimate) -> Array:
+    """Unlike `tidy`, this raises for an estimator without standard errors."""
+    coefficients = Coefficients.of(estimate)._replace(errors=estimate.errors.errors)
+    return two_sided_p(coefficients.statistics, coefficients.df)
+
+
+def scalar_stats(estimate: Estimate) -> dict[str, int | float | str]:
+    return {name: value for name, value in estimate.stats.items() if isinstance(value, int | float | str)}
+
+
+def glance_row(estimate: Estimate) -> dict[str, Any]:
+    return {"nobs": estimate.nobs, "df_resid": estimate.df_resid, **scalar_stats(estimate)}
+
+
+def glance(estimate: Estimate) -> pl.DataFrame:
+    return pl.DataFrame([glance_row(estimate)]).fill_nan(None)
 
 
 def delta_method(estimate: Estimate, functions: Hypothesis, names: Sequence[str], level: float) -> pl.DataFrame:
-    errors = estimate.errors
     _require_contrast_df(estimate)
-    df = errors.contrast_df(functions.matrix) if errors.contrast_df else np.full(len(names), errors.df)
-    return tidy_frame(names, functions.values, np.linalg.norm(functions.matrix @ errors.root, axis=1), df, level)
+    covariance = estimate.errors
+    errors = np.linalg.norm(functions.matrix @ covariance.root, axis=1)
+    df = covariance.contrast_df(functions.matrix) if covariance.contrast_df else np.full(len(names), covariance.df)
+    return Coefficients(names, functions.values, errors, df).tidy(level)
 
 
-def wald(estimate: Estimate, hypothesis: Hypothesis) -> Test:
+def wald(estimate: Estimate, null: Hypothesis) -> Test:
     _require_contrast_df(estimate)
-    return wald_test("Wald test", estimate.errors, hypothesis.matrix, hypothesis.values, hypothesis.text)
+    return wald_test("Wald test", estimate.errors, null.matrix, null.values, null.text)
 
 
 def _require_contrast_df(estimate: Estimate) -> None:

@@ -15,7 +15,7 @@ from polars_econ.expr.tree import ONE, TRUE, walk
 from polars_econ.sample.selection import Sample
 
 
-def plain_predictor_of(estimate: Estimate) -> Predictor:
+def sample_predictor_of(estimate: Estimate) -> Predictor:
     """As the model gives it, which is enough for the rows of the sample."""
     if estimate.stored_predictor:
         return estimate.stored_predictor
@@ -30,7 +30,7 @@ def source_predictor_of(estimate: Estimate) -> Predictor:
     with session(sample.source):
         if list(open_source(sample.source.native).schema) != list(sample.source.schema):
             raise source_changed()
-        predictor = plain_predictor_of(estimate)
+        predictor = sample_predictor_of(estimate)
         if not predictor.effects:  # those were just summed from the sample, which verified it
             sample.verify()
         return predictor if sample.keep is TRUE else _identified_only(predictor, estimate, sample)
@@ -42,7 +42,7 @@ def predictor_of(estimate: Estimate) -> Predictor:
         return estimate.stored_predictor
     sample = estimate.model.sample
     with session(sample.source):
-        predictor = plain_predictor_of(estimate)
+        predictor = sample_predictor_of(estimate)
         if predictor.effects:
             return _with_fixed_times(_identified_only(predictor, estimate, sample), sample)
     try:

@@ -5,20 +5,17 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import polars as pl
-
 from polars_econ.engines.row_order import warn_if_unordered
-from polars_econ.engines.session import collect, export, session
+from polars_econ.engines.session import export
 from polars_econ.engines.sources import open_source
-from polars_econ.errors import EconError, choice, listing, warn
+from polars_econ.errors import EconError, listing, warn
 from polars_econ.estimators.estimate import INDEX, Estimate, Predictor
-from polars_econ.estimators.identification import arbitrary_effects
 from polars_econ.expr.tree import Expr, call, dot, finite_or_null, node, substitute, total, where
 from polars_econ.formula.columns import columns_read
 from polars_econ.plan.tables import Source, Table
 from polars_econ.results.intervals import row_critical_value, standard_error
 from polars_econ.results.new_data import new_rows
-from polars_econ.results.predictors import plain_predictor_of, predictor_of, source_predictor_of
+from polars_econ.results.predictors import predictor_of, sample_predictor_of, source_predictor_of
 
 
 def linear_index(predictor: Predictor) -> Expr:
@@ -32,7 +29,7 @@ def _at(expr: Expr, index: Expr) -> Expr:
 
 def fitted_and_residual(estimate: Estimate) -> tuple[Expr, Expr]:
     """For the rows of the sample."""
-    predictor = plain_predictor_of(estimate)
+    predictor = sample_predictor_of(estimate)
     if predictor.outcome is None:
         raise EconError(f"{estimate.method} has no residuals.")
     index = linear_index(predictor)
@@ -49,7 +46,7 @@ def predict(estimate: Estimate, new: Any, interval: str | None, level: float) ->
     if interval is None:
         rows = _rows_for(estimate, predictor, source, columns.values())
     else:
-        error = standard_error(estimate, predictor, choice("interval", interval, ["confidence", "prediction"]))
+        error = standard_error(estimate, predictor, interval)
         rows = _rows_for(estimate, predictor, source, [*columns.values(), error])
         margin = error * row_critical_value(estimate.errors, predictor, rows, level)
         columns["conf_low"] = _at(predictor.response, index - margin)
@@ -109,38 +106,6 @@ def _predictor_for(estimate: Estimate, new: Source | None) -> Predictor:
 
 def _rows_for(estimate: Estimate, predictor: Predictor, new: Source | None, exprs: Iterable[Expr]) -> Table:
     return estimate.model.sample.rows if new is None else new_rows(estimate, predictor, new, exprs)
-
-
-def fixef(estimate: Estimate) -> dict[str, pl.DataFrame]:
-    frames = {}
-    if estimate.absorbed and not estimate.stored_predictor:
-        _warn_of_arbitrary_effects(estimate)
-    for effect in plain_predictor_of(estimate).effects if estimate.absorbed else ():
-        if "effect" in effect.key.columns:
-            raise EconError("An absorbed column is named 'effect', as fixef()'s values are. Rename it and fit again.")
-        frame = collect(effect.table, [*effect.key.exprs, effect.value])
-        frame = frame.sort(frame.columns[:-1])
-        frame.columns = [*effect.key.columns, "effect"]
-        frames[effect.key.name] = (
-            frame if estimate.stored_predictor else as_stored(frame, estimate.model.sample.source.schema)
-        )
-    return frames
-
-
-def _warn_of_arbitrary_effects(estimate: Estimate) -> None:
-    sample = estimate.model.sample
-    with session(sample.source):
-        names = arbitrary_effects(sample)
-    if names:
-        warn(
-            f"The effects of {listing(names)} overlap with other absorbed effects, as when one nests another or with "
-            "age, period and cohort. Only their sums are identified, and these values are one solution of many."
-        )
-
-
-def as_stored(frame: pl.DataFrame, schema: Mapping[str, pl.DataType]) -> pl.DataFrame:
-    """Keys in the source's own types, so that they join back to it: categories come from the engine as text."""
-    return pl.DataFrame([s.cast(schema[s.name]) if s.dtype == pl.String and s.name in schema else s for s in frame])
 
 
 def scores(estimate: Estimate) -> Any:

@@ -1,0 +1,159 @@
+"""Binary and count outcomes."""
+
+from __future__ import annotations
+
+from typing import Unpack
+
+import polars as pl
+
+from polars_econ.fitted.fit import Fit
+from polars_econ.fitted.types import Frame
+from polars_econ.formula.columns import columns_read
+from polars_econ.formula.expressions import read_option
+from polars_econ.namespace.base import Methods
+from polars_econ.namespace.keywords import Keywords, Selection, shared_keywords
+
+
+class GlmMethods(Methods[Frame]):
+    @shared_keywords()
+    def logit(
+        self,
+        formula: str | pl.Expr,
+        x: Selection | None = None,
+        absorb: Selection | None = None,
+        *,
+        offset: str | pl.Expr | None = None,
+        **options: Unpack[Keywords],
+    ) -> Fit[Frame]:
+        """Logistic regression of a 0/1 outcome: P(y = 1) = 1/(1 + exp(−η)), with η = x′β + effects + offset.
+
+        Rows that the effects or the regressors predict perfectly are dropped, and counted as `separated`.
+
+        Parameters
+        ----------
+        formula, x, absorb
+            As in `reg`, without instruments.
+        offset
+            A column or expression, such as ``"log(exposure)"``, whose coefficient is 1.
+        **options
+            The keywords of `Econ`. The covariances are those of `mle`.
+
+        Returns
+        -------
+        Fit
+            With `margins()`.
+
+        Raises
+        ------
+        EconError
+            If the outcome is out of range, every row is separated, or the fit does not converge.
+
+        References
+        ----------
+        Nelder and Wedderburn (1972), Journal of the Royal Statistical Society A 135.
+
+        Examples
+        --------
+        >>> fit = capm.econ.logit("I(american_can > 0) ~ market")
+        >>> fit.margins()["term"].to_list(), fit.coef["market"] > 0
+        (['market'], True)
+        """
+        return self._glm("logit", formula, x=x, absorb=absorb, offset=offset, options=options)
+
+    @shared_keywords()
+    def probit(
+        self,
+        formula: str | pl.Expr,
+        x: Selection | None = None,
+        absorb: Selection | None = None,
+        *,
+        offset: str | pl.Expr | None = None,
+        **options: Unpack[Keywords],
+    ) -> Fit[Frame]:
+        """Probit regression of a 0/1 outcome: P(y = 1) = Φ(η). The iid covariance inverts the observed Hessian.
+
+        Parameters
+        ----------
+        formula, x, absorb, offset, **options
+            As in `logit`.
+
+        Returns
+        -------
+        Fit
+            With `margins()`.
+
+        Raises
+        ------
+        EconError
+            If the outcome is out of range, every row is separated, or the fit does not converge.
+
+        References
+        ----------
+        Bliss (1934), Science 79.
+
+        Examples
+        --------
+        >>> fit = capm.econ.probit("I(american_can > 0) ~ market")
+        >>> fit.predict().collect()["fitted"].is_between(0, 1).all()
+        True
+        """
+        return self._glm("probit", formula, x=x, absorb=absorb, offset=offset, options=options)
+
+    @shared_keywords()
+    def poisson(
+        self,
+        formula: str | pl.Expr,
+        x: Selection | None = None,
+        absorb: Selection | None = None,
+        *,
+        offset: str | pl.Expr | None = None,
+        **options: Unpack[Keywords],
+    ) -> Fit[Frame]:
+        """Poisson regression of any non-negative outcome: E(y) = exp(η).
+
+        The estimates need only that mean. The default errors also need var(y) = E(y), so pass `vcov` or `cluster`.
+
+        Parameters
+        ----------
+        formula, x, absorb, offset, **options
+            As in `logit`.
+
+        Returns
+        -------
+        Fit
+            With `margins()`.
+
+        Raises
+        ------
+        EconError
+            If the outcome is negative, every row is separated, or the fit does not converge.
+
+        References
+        ----------
+        Gourieroux, Monfort and Trognon (1984), Econometrica 52. With effects: Correia, Guimarães and Zylkin (2020),
+        Stata Journal 20.
+
+        Examples
+        --------
+        >>> fit = grunfeld.econ.poisson("inv ~ log(value) | firm + year", cluster="firm")
+        >>> round(fit.coef["log(value)"], 3)
+        0.567
+        """
+        return self._glm("poisson", formula, x=x, absorb=absorb, offset=offset, options=options)
+
+    def _glm(
+        self,
+        family: str,
+        formula: str | pl.Expr,
+        *,
+        x: Selection | None,
+        absorb: Selection | None,
+        offset: str | pl.Expr | None,
+        options: Keywords,
+    ) -> Fit[Frame]:
+        from polars_econ.estimators.glm.estimator import glm
+
+        call = self._call(options)
+        shift = None if offset is None else read_option("offset", offset, call.columns)
+        model = call.formula(formula, x, absorb, reserved=() if shift is None else columns_read([shift]))
+        return call.fit(glm, model, family, shift)
