@@ -36,7 +36,7 @@ def open_source(files: str, engine: str, limit: str | None = None) -> Callable[[
     import polars_econ as pe
     import polars_econ.aggregate.strips
     import polars_econ.engines.polars.engine
-    import polars_econ.namespace
+    import polars_econ.namespace.econ
 
     pe.Config(memory_limit=limit, progress=False)
     if engine == "polars":
