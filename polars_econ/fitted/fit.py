@@ -17,7 +17,6 @@ from polars_econ.errors import EconError, choice, warn
 from polars_econ.estimators.estimate import Estimate
 from polars_econ.expr.tree import Array, col
 from polars_econ.fitted import foreign
-from polars_econ.fitted.tests import Tests
 from polars_econ.fitted.types import ChartKind, Frame, Interval
 from polars_econ.formula.columns import as_list
 from polars_econ.numerics.inference import Test
@@ -32,6 +31,8 @@ if TYPE_CHECKING:
     import altair as alt
     from duckdb import DuckDBPyRelation
     from numpy.typing import ArrayLike
+
+    from polars_econ.fitted.tests import Tests
 
 _USUAL_LEVEL = 0.95
 
@@ -155,6 +156,8 @@ class Fit(Generic[Frame]):
     @property
     def test(self) -> Tests:
         """Diagnostic and specification tests, such as ``fit.test.white()``."""
+        from polars_econ.fitted.tests import Tests  # SciPy is slow to load
+
         return Tests(self._estimate)
 
     def wald(self, *restrictions: str | Sequence[str], R: ArrayLike | None = None, q: ArrayLike | None = None) -> Test:
