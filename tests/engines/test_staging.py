@@ -12,7 +12,7 @@ from polars_econ.absorb import minor_effects
 from polars_econ.aggregate import products
 from polars_econ.engines.polars import staging as polars_staging
 from polars_econ.engines.polars import steps as polars_steps
-from polars_econ.engines.sql import order as sql_order
+from polars_econ.engines.sql import duckdb_grouping
 
 OPENERS = {"polars": pl.scan_csv, "duckdb": lambda path: duckdb.connect().read_csv(str(path))}
 
@@ -173,8 +173,8 @@ def test_duckdb_sorts_only_scattered_keys_that_would_spill(workers, monkeypatch,
     keywords = {"cluster": "firm", "entity": "worker", "time": "year"}
     source = pe.on(duckdb.connect().from_arrow(frame.to_arrow()))
     plain = source.reg(formula, **keywords)
-    monkeypatch.setattr(sql_order, "_STATE_BYTES", 10**6)
-    monkeypatch.setattr(sql_order, "_SAMPLED_ROWS", 1000)
+    monkeypatch.setattr(duckdb_grouping, "_STATE_BYTES", 10**6)
+    monkeypatch.setattr(duckdb_grouping, "_SAMPLED_ROWS", 1000)
     fit = source.reg(formula, **keywords)
     same_fit(fit, plain)
     assert "ORDER BY worker" not in plain.explain()

@@ -19,10 +19,10 @@ import polars as pl
 from polars_econ.config import settings
 from polars_econ.engines.polars.exprs import select_source
 from polars_econ.engines.spill import BYTES_PER_VALUE
+from polars_econ.engines.sql.duckdb_grouping import RowOrder
 from polars_econ.engines.sql.duckdb_settings import GUARDED_OPERATORS, BorrowedSettings, Settings, read_setting
 from polars_econ.engines.sql.duckdb_types import PolarsFrame, for_arrow, for_polars, is_zoned, model_column
 from polars_econ.engines.sql.engine import STANDARD_OPERATORS, Query, SqlEngine
-from polars_econ.engines.sql.order import RowOrder
 from polars_econ.errors import EconError
 from polars_econ.expr.tree import Expr, count, node
 from polars_econ.plan.tables import ROW_ORDER, Group, History, Source, Stage, Table, Values, source_stage
