@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from typing import NamedTuple
 
 import duckdb
 
-from polars_econ.expr.tree import Expr, is_finite, node, where
+from polars_econ.errors import EconError
+
+_GREGORIAN_CALENDARS = ("gregorian", "iso8601", "buddhist", "japanese", "roc")
 
 
 class Settings(NamedTuple):
@@ -56,8 +56,7 @@ class BorrowedSettings:
             self._cleanup.callback(self._restore, name)
 
     def _set(self, name: str, value: str) -> None:
-        quoted = value.replace("'", "''")
-        self._cursor.execute(f"SET GLOBAL {name} = '{quoted}'")
+        self._cursor.execute(f"SET GLOBAL {name} = {quote_text(value)}")
 
     def _restore(self, name: str) -> None:
         before = getattr(self._before, name)
@@ -75,37 +74,14 @@ class BorrowedSettings:
                 self._set("memory_limit", attempt)
 
 
-def _infinity_signed_as(zero: Expr) -> Expr:
-    return where(node("signbit", zero), -math.inf, math.inf)
+def require_gregorian(connection: duckdb.DuckDBPyConnection) -> None:
+    calendar = read_setting(connection, "Calendar")
+    if calendar not in _GREGORIAN_CALENDARS:
+        raise EconError(
+            f"DuckDB's Calendar setting is {calendar!r}, and every= counts Gregorian days and months. "
+            "Run SET Calendar = 'gregorian', or cast the time column to DATE."
+        )
 
 
-def _divide(a: Expr, b: Expr) -> Expr:
-    quotient = node("strict_div", a, b)
-    if b.op == "lit" and b.value:
-        return quotient
-    return where(b.eq(0.0), node("mul", a, _infinity_signed_as(b)), quotient)
-
-
-def _remainder(a: Expr, b: Expr) -> Expr:
-    remainder = node("strict_mod", a, b)
-    return remainder if b.op == "lit" and b.value else where(b.eq(0.0), math.nan, remainder)
-
-
-def _power(a: Expr, b: Expr) -> Expr:
-    return where(a.eq(0.0) & (b < 0.0), math.inf, node("strict_pow", a, b))
-
-
-def _log(x: Expr) -> Expr:
-    return where(x <= 0.0, where(x < 0.0, math.nan, -math.inf), node("strict_log", x))
-
-
-#: Operators with their IEEE results spelled out, over DuckDB's own as `strict_...`.
-GUARDED_OPERATORS: dict[str, Callable[..., Expr]] = {
-    "div": _divide,
-    "mod": _remainder,
-    "pow": _power,
-    "log": _log,
-    "sqrt": lambda x: where(x < 0.0, math.nan, node("strict_sqrt", x)),
-    "sin": lambda x: where(~is_finite(x), math.nan, node("strict_sin", x)),
-    "cos": lambda x: where(~is_finite(x), math.nan, node("strict_cos", x)),
-}
+def quote_text(text: str) -> str:
+    return "'" + text.replace("'", "''").replace("\0", "' || chr(0) || '") + "'"

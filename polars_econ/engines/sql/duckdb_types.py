@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import duckdb
 import polars as pl
 
 from polars_econ.errors import EconError
+from polars_econ.expr.tree import Expr
+from polars_econ.plan.tables import Source
 
 PolarsFrame = TypeVar("PolarsFrame", pl.DataFrame, pl.LazyFrame)
 _TYPES: dict[str, pl.DataType] = {
@@ -28,6 +30,23 @@ _TYPES: dict[str, pl.DataType] = {
 _ZONED = ("timestamp with time zone", "timestamptz_ns")
 _WITH_INFINITY = ("date", "timestamp", "timestamp_s", "timestamp_ms", "timestamp with time zone")
 _WIDE_INTEGERS: dict[Any, str] = {pl.Int128: "HUGEINT", pl.UInt128: "UHUGEINT"}
+_STREAM_ROWS = 250_000
+
+
+class ArrowStream:
+    """A frame that DuckDB can scan again and again. Given a lazy frame itself, it would collect it."""
+
+    def __init__(self, frame: pl.DataFrame | pl.LazyFrame) -> None:
+        self._frame = frame
+
+    def __arrow_c_schema__(self) -> object:
+        return self._frame.collect_schema().__arrow_c_schema__()
+
+    def __arrow_c_stream__(self, requested_schema: object = None) -> object:
+        rows: Any = self._frame
+        if isinstance(rows, pl.LazyFrame):
+            rows = rows.collect_batches(chunk_size=_STREAM_ROWS, lazy=True)
+        return rows.__arrow_c_stream__(requested_schema)
 
 
 class _Detour(NamedTuple):
@@ -64,6 +83,15 @@ def is_zoned(kind: Any) -> bool:
     return kind.id in _ZONED
 
 
+def stored_type(source: Source, expr: Expr) -> pl.DataType | None:
+    """The type of the source's column that an expression takes its values from, if there is one."""
+    while expr.op in ("min", "max", "lag", "other"):
+        expr = expr.args[0]
+    if expr.op == "native":
+        return expr.value.dtype
+    return source.schema.get(expr.value) if expr.op == "col" else None
+
+
 def model_column(column: str, kind: Any) -> str:
     """A relation's column as a model reads it: values that DuckDB holds equal are then equal in Polars too."""
     if kind.id in ("varchar", "enum", "uuid"):
@@ -76,14 +104,17 @@ def model_column(column: str, kind: Any) -> str:
     return column
 
 
-def for_arrow(frame: PolarsFrame) -> tuple[PolarsFrame, str]:
+def for_arrow(frame: PolarsFrame, *, durations_as_counts: bool) -> tuple[PolarsFrame, str]:
     """A frame with our own column names in types that DuckDB reads, and the SQL that selects it as it was."""
     schema = frame.collect_schema()
     wide = {name: _WIDE_INTEGERS[dtype] for name, dtype in schema.items() if dtype in _WIDE_INTEGERS}
     floats = [name for name, dtype in schema.items() if dtype in (pl.Null, pl.Float16)]
-    casts: Mapping[Any, Any] = dict.fromkeys(wide, pl.String) | dict.fromkeys(floats, pl.Float64)
+    casts: dict[Any, Any] = dict.fromkeys(wide, pl.String) | dict.fromkeys(floats, pl.Float64)
+    if durations_as_counts:  # an interval has no nanoseconds
+        casts |= {name: pl.Int64 for name, dtype in schema.items() if dtype == pl.Duration}
     restored = ", ".join(f"CAST({name} AS {kind}) AS {name}" for name, kind in wide.items())
-    return frame.cast(casts) if casts else frame, f"* REPLACE ({restored})" if wide else "*"
+    selected = f"* REPLACE ({restored})" if wide else "*"
+    return (frame.cast(casts) if casts else frame), selected
 
 
 def for_polars(result: duckdb.DuckDBPyRelation) -> tuple[duckdb.DuckDBPyRelation, Callable[[Any], pl.DataFrame]]:

@@ -16,10 +16,12 @@ from pyspark.sql.pandas.types import from_arrow_schema
 
 from polars_econ.engines.base import Match
 from polars_econ.engines.session import session
-from polars_econ.engines.sql.engine import STANDARD_OPERATORS, Query, SqlEngine
+from polars_econ.engines.sql.engine import SqlEngine
+from polars_econ.engines.sql.query import Query
+from polars_econ.engines.sql.writer import standard_operators
 from polars_econ.errors import EconError
 from polars_econ.expr.tree import Expr, col, node, where
-from polars_econ.plan.tables import ROW_ORDER, History, Source, Values
+from polars_econ.plan.tables import ROW_ORDER, History, Source, Table, Values
 
 _BROADCAST_VALUES = 100_000
 _LAZY_SCANS = 8  # a table of levels that needs more is computed once, not left to an exported query
@@ -83,7 +85,10 @@ class _TooManyScans(Exception):
 
 class SparkEngine(SqlEngine):
     is_local = False
-    operators: Mapping[str, str] = STANDARD_OPERATORS | {
+    operators: Mapping[str, str] = standard_operators("DOUBLE") | {
+        "int": "TRY_CAST({0} AS BIGINT)",
+        "distinct": "CAST(approx_count_distinct({0}) AS DOUBLE)",
+        "months": "(CAST(year({0}) AS BIGINT) * 12 + month({0}))",
         "try_divide": "try_divide({0}, {1})",
         "ln": "ln({0})",
         "ln1p": "log1p({0})",
@@ -139,11 +144,11 @@ class SparkEngine(SqlEngine):
         for i in range(pieces):
             yield pl.DataFrame(kept.filter(f"pmod(xxhash64(position), {pieces}) = {i}").drop("position").toArrow())
 
-    def _keep(self, query: Query, exprs: Sequence[Expr], owner: object) -> Query:
-        frame = self._run(query, f"SELECT {self._columns(exprs, query.have) or '1 AS one'}\nFROM {query.name}")
+    def _keep(self, query: Query, exprs: Sequence[Expr], owner: Table) -> Query:
+        frame = self._run(query, f"SELECT {self.select_list(exprs, query.have) or '1 AS one'}\nFROM {query.name}")
         kept, self._heights[owner] = self._store(frame, owner)
         name = f"econ_staged_{next(self._serial)}"
-        return self._step("staged", f"SELECT * FROM {name}", exprs, **{name: kept})
+        return self.step("staged", f"SELECT * FROM {name}", exprs, **{name: kept})
 
     def _store(self, frame: Any, owner: object | None) -> tuple[Any, int]:
         """The rows, kept on the executors, and their number. With no `owner`, Spark releases them once unreachable.
@@ -187,7 +192,7 @@ class SparkEngine(SqlEngine):
         with session(match.table.source) as engine:
             assert isinstance(engine, SparkEngine)
             query = engine.frame(match.table, match.needs)
-            kept, _ = engine._store(engine._run(query, engine._final(query, match.needs)), owner=None)
+            kept, _ = engine._store(engine._run(query, engine.final_select(query, match.needs)), owner=None)
         stored = dict(zip(match.needs, map(col, kept.columns), strict=True))
         return match._replace(
             table=Source(kept, dataframe_schema(kept), "spark", "spark"),
@@ -229,7 +234,7 @@ class SparkEngine(SqlEngine):
         name = f"econ_source_{next(self._serial)}"
         # Dropping a view drops the cache of its plan, so one more column sets ours apart from the user's DataFrame.
         bound = {name: source.native.toDF(*names).selectExpr("*", "1 AS econ_marker")}
-        return self._step("source", f"SELECT {', '.join(columns) or '1 AS one'} FROM {name}", needed, **bound)
+        return self.step("source", f"SELECT {', '.join(columns) or '1 AS one'} FROM {name}", needed, **bound)
 
     def _values(self, table: Values, needed: list[Expr]) -> Query:
         place = {expr: f"value{i}" for i, expr in enumerate(table.exprs)}
@@ -237,7 +242,7 @@ class SparkEngine(SqlEngine):
             self._uploaded[table] = self._upload(table.select(list(place), place.__getitem__))
         name = f"econ_values_{next(self._serial)}"
         columns = ", ".join(f"{place[expr]} AS {self.name(expr)}" for expr in needed) or "1 AS one"
-        return self._step("levels", f"SELECT {columns} FROM {name}", needed, **{name: self._uploaded[table]})
+        return self.step("levels", f"SELECT {columns} FROM {name}", needed, **{name: self._uploaded[table]})
 
     def _upload(self, frame: pl.DataFrame) -> Any:
         kinds = pl.selectors
