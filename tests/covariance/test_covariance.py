@@ -9,8 +9,8 @@ from support import Dense, close, dataset, same_fit, values
 import polars_econ as pe
 from polars_econ.covariance.kinds import hac
 from polars_econ.covariance.scores import Deferred
-from polars_econ.engines.sql import duckdb as duckdb_engine
-from polars_econ.engines.sql.duckdb import DuckDBEngine
+from polars_econ.engines.sql import duckdb_history, history
+from polars_econ.engines.sql.query import Query
 
 
 def test_petersens_published_errors(econ):
@@ -114,8 +114,8 @@ def test_hac_reaches_across_blocks_of_periods(econ, long_series, lags):
 
 @pytest.mark.parametrize("lags", [49, 130])
 def test_duckdb_shifts_long_lags_when_a_self_join_would_spill(long_series, monkeypatch, lags):
-    monkeypatch.setattr(duckdb_engine, "_BYTES_A_JOINED_VALUE", 10**9)
-    monkeypatch.setattr(DuckDBEngine, "_history_by_join", lambda *_: pytest.fail("the rows were joined"))
+    monkeypatch.setattr(duckdb_history, "_BYTES_A_JOINED_VALUE", 10**9)
+    monkeypatch.setattr(history, "by_join", lambda *_: pytest.fail("the rows were joined"))
     with pe.Config(memory_limit="1GB"):
         fit = long_series.econ.reg("y ~ x", time="t", every=1, vcov=pe.HAC(lags, group="id"), engine="duckdb")
     close(fit.vcov, dense_hac(long_series, lags))
@@ -132,8 +132,8 @@ def test_hac_ignores_how_a_connection_sorts(long_series, setting):
 
 
 def test_hac_refuses_rows_that_duckdb_has_left_unsorted(long_series, monkeypatch):
-    bind = DuckDBEngine._bind
-    monkeypatch.setattr(DuckDBEngine, "_bind", lambda self, query, text: bind(self, query, text.replace("ASC", "DESC")))
+    text = Query.text
+    monkeypatch.setattr(Query, "text", lambda self, final: text(self, final).replace("ASC", "DESC"))
     with pytest.raises(pe.EconError, match="did not keep sorted rows in order"):
         long_series.econ.reg("y ~ x", time="t", every=1, vcov=pe.HAC(7, group="id"), engine="duckdb")
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import builtins
 import os
 import re
 import threading
@@ -181,7 +182,7 @@ def _with_bindings(method: Callable[..., Any], text: str, bindings: Mapping[str,
     DuckDB finds those among its caller's globals. Unlike `register`, that adds nothing to the catalog, and a relation
     keeps them alive.
     """
-    caller = FunctionType(_call.__code__, dict(bindings))
+    caller = FunctionType(_call.__code__, {"__builtins__": builtins, **bindings})
     try:
         return caller(method, *leading, text)
     except duckdb.CatalogException as error:
