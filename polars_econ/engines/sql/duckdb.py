@@ -38,6 +38,7 @@ from polars_econ.plan.tables import ROW_ORDER, Group, History, Source, Stage, Ta
 _LIMIT_SHARE = 0.6  # DuckDB's limit covers its buffers only, not scans, results or our own arrays
 _KEPT_SHARE = 0.1  # for our own arrays beside it
 _LEAST_LIMIT = 200 * 10**6  # below this DuckDB cannot hold its own blocks
+_FEW_ROWS = 5000
 _SUMS_A_SCAN = 128  # each sum has a vector of 16 kB, and more of them would leave the processor's cache
 
 
@@ -164,6 +165,13 @@ class DuckDBEngine(SqlEngine):
         self._table_names[owner] = name
         weakref.finalize(owner, self._connection.unused.append, name)
         return self.step("staged", f"SELECT * FROM temp.main.{name}", exprs)
+
+    def _is_worth_keeping(self, table: Table, query: Query) -> bool:
+        """A few staged rows are grouped again sooner than a table is created."""
+        if not isinstance(table, Stage) or not isinstance(table.child, Group) or not query.is_one_plain_grouping:
+            return True
+        rows = source_stage(table.child.child)
+        return rows is None or self._row_count(rows) > _FEW_ROWS
 
     def _select(self, query: Query, exprs: Sequence[Expr]) -> str:
         return query.text(f"SELECT {self.select_list(exprs, query.have) or '1 AS one'}\nFROM {query.name}")

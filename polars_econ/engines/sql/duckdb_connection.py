@@ -106,8 +106,12 @@ class OwnConnection(Connection):
         )
 
     def row(self, text: str, bindings: Mapping[str, Any]) -> tuple[Any, ...]:
+        self.run(text, bindings)
+        return self.interruptibly(self.native.fetchall)[0]
+
+    def run(self, statement: str, bindings: Mapping[str, Any]) -> None:
         # A relation is planned once to make it and again to run it. Here no pending result of a user's is in the way.
-        return self.interruptibly(_with_bindings, self.native.execute, text, bindings).fetchall()[0]
+        self.interruptibly(_with_bindings, self.native.execute, statement, bindings)
 
 
 class UserConnection(Connection):

@@ -167,9 +167,17 @@ class SqlEngine(SqlWriter):
         earlier = still_useful(self._kept[table].have) if table in self._kept else []
         columns = list(dict.fromkeys([*table.keys, *table.exprs, *needed, *earlier]))
         query = self.frame(table.child, columns)
-        is_kept_below = isinstance(table.child, Group) and query.is_stored and query.have.issuperset(columns)
-        self._kept[table] = query if is_kept_below else self._keep(query, columns, table)
+        if isinstance(table.child, Group) and query.is_stored and query.have.issuperset(columns):
+            self._kept[table] = query
+        elif self._is_worth_keeping(table, query):
+            self._kept[table] = self._keep(query, columns, table)
+        else:
+            return self.frame(table.child, needed)
         return self._kept[table]
+
+    def _is_worth_keeping(self, table: Table, query: Query) -> bool:
+        """Whether a table that will be read again, and that `query` computes, should be stored."""
+        return True
 
     def _history(self, table: History, needed: list[Expr]) -> Query:
         sums = [expr for expr in needed if expr.op == "past"]

@@ -8,6 +8,8 @@ from typing import Any
 
 from polars_econ.expr.tree import Expr
 
+_ROW_BY_ROW = frozenset(["staged", "kept", "computed", "columns"])
+
 
 @dataclass(frozen=True)
 class Query:
@@ -33,7 +35,12 @@ class Query:
     @property
     def is_cheap_to_repeat(self) -> bool:
         """Whether it only filters a temporary table and computes columns from it."""
-        return self.roles <= {"staged", "kept", "computed", "columns"}
+        return self.roles <= _ROW_BY_ROW
+
+    @property
+    def is_one_plain_grouping(self) -> bool:
+        """Whether it groups such rows, with no join."""
+        return self.roles - _ROW_BY_ROW == {"groups"}
 
     def text(self, final: str) -> str:
         steps = ",\n".join(f"{name} AS (\n  {step}\n)" for name, step in self.steps.items())
