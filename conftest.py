@@ -8,7 +8,9 @@ import pytest
 
 import polars_econ as pe
 
-collect_ignore = [] if find_spec("pyspark") else ["polars_econ/engines/sql/spark.py"]
+collect_ignore = (
+    [] if find_spec("pyspark") else ["polars_econ/engines/sql/spark.py", "polars_econ/engines/sql/spark_types.py"]
+)
 
 
 @pytest.fixture(autouse=True)

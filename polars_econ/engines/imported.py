@@ -37,6 +37,8 @@ def declared_period(source: Source, name: str | None) -> str | None:
 
 
 class _Column(NamedTuple):
+    """A column in Polars, with the order of its levels or the length of its periods if its type declared them."""
+
     values: pl.Series
     levels: pl.Series | None = None
     every: str | None = None
@@ -76,13 +78,13 @@ def _series(column: Any) -> pl.Series:
     return cast(pl.Series, pl.from_pandas(column))
 
 
-def _kind(column: Any) -> str:
+def _type_name(column: Any) -> str:
     """The class of a pandas column's type, by name: pandas is no dependency."""
     return type(column.dtype).__name__
 
 
 def _pandas_column(column: Any) -> _Column:
-    kind = _kind(column)
+    kind = _type_name(column)
     if kind == "ArrowDtype":
         return _arrow_column(column.array.__arrow_array__())
     if kind == "SparseDtype":
@@ -102,7 +104,7 @@ def _pandas_column(column: Any) -> _Column:
 def _pandas_category(column: Any) -> _Column:
     categories = column.cat.categories.to_series()
     codes = pl.Series(column.cat.codes.to_numpy()).replace(-1, None)
-    if _kind(categories) == "IntervalDtype":
+    if _type_name(categories) == "IntervalDtype":
         return _category(pl.Series([str(interval) for interval in categories], dtype=pl.String), codes)
     levels = _pandas_column(categories)
     return _category(levels.values, codes)._replace(every=levels.every)
@@ -126,14 +128,14 @@ def _pandas_periods(column: Any) -> _Column:
 def _awkward_column(column: Any) -> _Column:
     """A column that Arrow or Polars has no type for. It must not stop a model that does not use it."""
     dtype = column.dtype
-    if _kind(column) == "DatetimeTZDtype":  # Polars knows no zone of a fixed offset, such as +05:30
+    if _type_name(column) == "DatetimeTZDtype":  # Polars knows no zone of a fixed offset, such as +05:30
         return _Column(_series(column.dt.tz_localize(None)))
     if dtype.kind == "c":
         values = column.to_numpy(complex)
         return _Column(pl.DataFrame({"real": values.real, "imag": values.imag}).to_struct())
     if dtype.kind in "iuf":  # another byte order, or long doubles
         return _Column(pl.Series(column.to_numpy().astype(f"{dtype.kind}8")))
-    if _kind(inferred := column.infer_objects()) in ("PeriodDtype", "IntervalDtype"):
+    if _type_name(inferred := column.infer_objects()) in ("PeriodDtype", "IntervalDtype"):
         return _pandas_column(inferred)
     try:
         codes, distinct = column.factorize()
@@ -158,15 +160,9 @@ def _arrow_column(column: Any) -> _Column:
 
     kind = column.type
     if isinstance(kind, pa.BaseExtensionType):
-        if kind.extension_name.startswith("pandas."):
-            return _pandas_column(column.to_pandas())
-        stored = pa.chunked_array([chunk.storage for chunk in column.chunks], kind.storage_type)
-        return _arrow_column(stored.cast(pa.bool_()) if kind.extension_name == "arrow.bool8" else stored)
+        return _arrow_extension(column)
     if pa.types.is_dictionary(kind) and kind.ordered:
-        whole = column.unify_dictionaries().combine_chunks()
-        levels = _arrow_column(pa.chunked_array([whole.dictionary]))
-        labels = levels.values.cast(pl.String) if levels.values.dtype == pl.Enum else levels.values
-        return _category(labels, pl.Series(whole.indices))._replace(every=levels.every)
+        return _arrow_category(column)
     if pa.types.is_run_end_encoded(kind):
         return _arrow_column(pc.run_end_decode(column))
     if pa.types.is_decimal256(kind):
@@ -180,3 +176,22 @@ def _arrow_column(column: Any) -> _Column:
         if pa.types.is_timestamp(kind):
             return _arrow_column(pc.local_timestamp(column))
         return _Column(pl.Series([None if value is None else str(value) for value in column.to_pylist()]))
+
+
+def _arrow_extension(column: Any) -> _Column:
+    import pyarrow as pa
+
+    name = column.type.extension_name
+    if name.startswith("pandas."):
+        return _pandas_column(column.to_pandas())
+    stored = pa.chunked_array([chunk.storage for chunk in column.chunks], column.type.storage_type)
+    return _arrow_column(stored.cast(pa.bool_()) if name == "arrow.bool8" else stored)
+
+
+def _arrow_category(column: Any) -> _Column:
+    import pyarrow as pa
+
+    whole = column.unify_dictionaries().combine_chunks()
+    levels = _arrow_column(pa.chunked_array([whole.dictionary]))
+    labels = levels.values.cast(pl.String) if levels.values.dtype == pl.Enum else levels.values
+    return _category(labels, pl.Series(whole.indices))._replace(every=levels.every)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
 from typing import Any
 
 import polars as pl
@@ -34,16 +35,22 @@ def has_set_order(source: Source) -> bool:
     """False only where the source's plan shows that it has none."""
     if source.kind == "duckdb":
         return _relation_has_order(source.native)
-    if not isinstance(source.native, pl.LazyFrame) or not _MAY_REORDER.search(source.native.explain(optimized=False)):
+    if isinstance(source.native, pl.LazyFrame):
+        return _lazy_frame_has_order(source.native, source.schema)
+    return True
+
+
+def _lazy_frame_has_order(frame: pl.LazyFrame, columns: Collection[str]) -> bool:
+    if not _MAY_REORDER.search(frame.explain(optimized=False)):
         return True
     try:
         # The text of a plan does not say whether a join keeps its order, and this view of it is not public.
-        keys = _sort_keys(source.native._ldf.visit())
+        keys = _sort_keys(frame._ldf.visit())
     except (AttributeError, NotImplementedError):
         return True
-    if keys is None or not set(keys) <= set(source.schema):
+    if keys is None or not set(keys) <= set(columns):
         return True
-    return bool(keys) and not _has_ties(source.native, keys)
+    return bool(keys) and not _has_ties(frame, keys)
 
 
 def _sort_keys(plan: Any) -> list[str] | None:
@@ -62,18 +69,21 @@ def _sort_keys(plan: Any) -> list[str] | None:
             if earlier is None or any(type(key).__name__ != "Column" for key in by):
                 return None
             is_stable = step.sort_options[0]
-            return [key.name for key in by] + (earlier if is_stable else [])
+            names = [key.name for key in by]
+            return [*names, *earlier] if is_stable else names
         case "Join":
-            how, kept = step.options[0], step.options[-1]
-            if kept.startswith("left") or (isinstance(how, tuple) and how[0] == "AsOf"):
+            how, *_, kept_order = step.options
+            is_as_of = isinstance(how, tuple) and how[0] == "AsOf"
+            if kept_order.startswith("left") or is_as_of:
                 return keys_of(inputs[0])
-            return keys_of(inputs[1]) if kept.startswith("right") else []
-        case "Distinct" if not step.options[2]:
-            return []
+            return keys_of(inputs[1]) if kept_order.startswith("right") else []
+        case "Distinct":
+            maintains_order = step.options[2]
+            if not maintains_order:
+                return []
         case "GroupBy" | "Union" if not step.maintain_order:
             return []
-    found = [keys for keys in map(keys_of, inputs) if keys is not None]
-    return found[0] if found else None
+    return next((keys for keys in map(keys_of, inputs) if keys is not None), None)
 
 
 def _has_ties(frame: pl.LazyFrame, keys: list[str]) -> bool:

@@ -2,24 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import polars as pl
 
 from polars_econ.engines.csv_errors import LINE_ENDS, explained
+from polars_econ.engines.failures import library_of
 from polars_econ.engines.imported import from_arrow, from_pandas
 from polars_econ.errors import DataError, EconError, choice
 from polars_econ.plan.tables import Source
 
 
 def open_source(data: Any, engine: str | None = None) -> Source:
-    data = data if isinstance(data, Source) else adopt(data)
-    source = data if isinstance(data, Source) else _recognise(data)
+    """The user's data as the root of a plan, which runs in `engine` or else where the data are."""
+    if not isinstance(data, Source):
+        data = adopt(data)
+    source = data if isinstance(data, Source) else _described(data)
     if engine is None:
         return source
-    engine = choice("engine", engine, ["polars", "duckdb", *["spark"] * (source.kind == "spark")])
+    engines = ["polars", "duckdb", "spark"] if source.kind == "spark" else ["polars", "duckdb"]
+    engine = choice("engine", engine, engines)
     if source.kind not in ("polars", engine):
         raise EconError(f"engine={engine!r} is for Polars frames. This source runs in {source.kind}: leave engine out.")
     return replace(source, engine=engine)
@@ -27,7 +30,7 @@ def open_source(data: Any, engine: str | None = None) -> Source:
 
 def adopt(data: Any) -> Any:
     """The data as one of the three kinds of source; Arrow tables and pandas frames are copied to Polars once, here."""
-    library = _library(data)
+    library = library_of(data)
     if isinstance(data, pl.DataFrame | pl.LazyFrame):
         return data
     if library == "duckdb" and hasattr(data, "sql_query"):
@@ -44,26 +47,25 @@ def adopt(data: Any) -> Any:
     )
 
 
-def _library(data: Any) -> str:
-    return type(data).__module__.lstrip("_").partition(".")[0]
-
-
-def _recognise(data: Any) -> Source:
-    schema: Mapping[str, pl.DataType]
+def _described(data: Any) -> Source:
+    # DuckDB and Spark are imported only for their own data.
     if isinstance(data, pl.DataFrame | pl.LazyFrame):
-        try:
-            kind, schema = "polars", data.collect_schema()
-            # A file with such line ends is read as one long header, in which the model's names may well occur.
-            if any("\r" in name for name in schema) and data.lazy().head(1).collect().is_empty():
-                raise EconError(f"The source has no rows. {LINE_ENDS}")
-        except (pl.exceptions.PolarsError, OSError) as error:
-            raise DataError(f"The data could not be read. {explained(str(error))}") from error
-    elif _library(data) == "duckdb":
+        return Source(data, _polars_schema(data), kind="polars", engine="polars")
+    if library_of(data) == "duckdb":
         from polars_econ.engines.sql.duckdb_types import relation_schema
 
-        kind, schema = "duckdb", relation_schema(data)
-    else:
-        from polars_econ.engines.sql.spark import dataframe_schema
+        return Source(data, relation_schema(data), kind="duckdb", engine="duckdb")
+    from polars_econ.engines.sql.spark_types import dataframe_schema
 
-        kind, schema = "spark", dataframe_schema(data)
-    return Source(data, schema, kind, kind)
+    return Source(data, dataframe_schema(data), kind="spark", engine="spark")
+
+
+def _polars_schema(frame: pl.DataFrame | pl.LazyFrame) -> pl.Schema:
+    try:
+        schema = frame.collect_schema()
+        # A file with such line ends is read as one long header, in which the model's names may well occur.
+        if any("\r" in name for name in schema) and frame.lazy().head(1).collect().is_empty():
+            raise EconError(f"The source has no rows. {LINE_ENDS}")
+    except (pl.exceptions.PolarsError, OSError) as error:
+        raise DataError(f"The data could not be read. {explained(str(error))}") from error
+    return schema

@@ -5,104 +5,35 @@ from __future__ import annotations
 import math
 import re
 import weakref
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import polars as pl
-from pyspark.sql.pandas.types import from_arrow_schema
 
 from polars_econ.engines.base import Match
 from polars_econ.engines.session import session
 from polars_econ.engines.sql.engine import SqlEngine
 from polars_econ.engines.sql.query import Query
-from polars_econ.engines.sql.writer import standard_operators
-from polars_econ.errors import EconError
-from polars_econ.expr.tree import Expr, col, node, where
+from polars_econ.engines.sql.spark_operators import GUARDED_OPERATORS, OPERATORS
+from polars_econ.engines.sql.spark_types import dataframe_schema, is_collated, upload
+from polars_econ.expr.tree import Expr, col
 from polars_econ.plan.tables import ROW_ORDER, History, Source, Table, Values
 
 _BROADCAST_VALUES = 100_000
 _LAZY_SCANS = 8  # a table of levels that needs more is computed once, not left to an exported query
 _BOUND_NAME = re.compile(r"\becon_[a-z]+_\d+\b")
-_TYPES: dict[str, pl.DataType] = {
-    **dict.fromkeys(["byte", "short", "integer", "long"], pl.Int64()),
-    **dict.fromkeys(["string", "char", "varchar"], pl.String()),
-    **dict.fromkeys(["timestamp", "timestamp_ntz"], pl.Datetime()),
-    "boolean": pl.Boolean(),
-    "float": pl.Float32(),
-    "double": pl.Float64(),
-    "decimal": pl.Decimal(),
-    "date": pl.Date(),
-    "daytimeinterval": pl.Duration(),
-    "binary": pl.Binary(),
-    "void": pl.Null(),
-}
-
-
-def dataframe_schema(frame: Any) -> dict[str, pl.DataType]:
-    if frame.isStreaming:
-        raise EconError("A streaming DataFrame cannot be scanned twice. Write it to a table, and fit on that.")
-    names = frame.columns
-    if len(set(names)) < len(names):
-        repeated = next(name for name in names if names.count(name) > 1)
-        raise EconError(f"The DataFrame has two columns named {repeated!r}. Select or rename one of them.")
-    return {field.name: _TYPES.get(field.dataType.typeName(), pl.Object()) for field in frame.schema}
-
-
-def _is_collated(kind: Any) -> bool:
-    return getattr(kind, "collation", None) not in (None, "UTF8_BINARY")
-
-
-def _divide(a: Expr, b: Expr) -> Expr:
-    quotient = node("try_divide", a, b)
-    # The power is an infinity with the sign of the zero.
-    return quotient if b.op == "lit" and b.value else where(b.eq(0.0), node("mul", a, b**-1.0), quotient)
-
-
-def _log(x: Expr) -> Expr:
-    return where(x <= 0.0, where(x < 0.0, math.nan, -math.inf), node("ln", x))
-
-
-def _log1p(x: Expr) -> Expr:
-    return where(x <= -1.0, where(x < -1.0, math.nan, -math.inf), node("ln1p", x))
-
-
-def _floor(x: Expr) -> Expr:
-    nearest = node("rint", x)
-    return where(nearest > x, nearest - 1.0, nearest)
-
-
-#: Spark raises on a zero divisor, or gives null, as its ANSI setting says. Its logarithm is null outside the domain,
-#: and its floor is a 64-bit integer. These give the IEEE result under any settings.
-_IEEE: dict[str, Callable[..., Expr]] = {"div": _divide, "log": _log, "log1p": _log1p, "floor": _floor}
 
 
 class _TooManyScans(Exception):
-    pass
+    """Stops the writing of a query that would otherwise double in length with each step of an iteration."""
 
 
 class SparkEngine(SqlEngine):
     is_local = False
-    operators: Mapping[str, str] = standard_operators("DOUBLE") | {
-        "int": "TRY_CAST({0} AS BIGINT)",
-        "distinct": "CAST(approx_count_distinct({0}) AS DOUBLE)",
-        "months": "(CAST(year({0}) AS BIGINT) * 12 + month({0}))",
-        "try_divide": "try_divide({0}, {1})",
-        "ln": "ln({0})",
-        "ln1p": "log1p({0})",
-        "rint": "rint({0})",
-        "floordiv": "({0} div {1})",
-        # NaN equals itself and is above infinity. isnan() would be false for null, where we need null.
-        "is_nan": "({0} = CAST('NaN' AS DOUBLE))",
-        "is_finite": "(abs({0}) < CAST('Infinity' AS DOUBLE))",
-        "hash": "CAST(xxhash64({0}) AS DOUBLE)",
-        "days": "CAST(unix_date(CAST({0} AS DATE)) AS BIGINT)",
-        # A date or a time without a zone must not pass through the session's zone, which may skip an hour.
-        "microseconds": "CASE WHEN typeof({0}) = 'timestamp' THEN unix_micros(CAST({0} AS TIMESTAMP_LTZ)) ELSE "
-        "CAST(CAST(CAST({0} AS TIMESTAMP_NTZ) - TIMESTAMP_NTZ '1970-01-01' AS DECIMAL(19, 6)) * 1000000 AS BIGINT) END",
-    }
+    operators: Mapping[str, str] = OPERATORS
 
     def __init__(self, source: Source, *, exporting: bool = False) -> None:
         super().__init__(source, exporting=exporting)
@@ -112,11 +43,11 @@ class SparkEngine(SqlEngine):
         self._stored: set[int] = set()
         self._unused: list[int] = []
         self._scans_left = math.inf
-        self._defined |= _IEEE.keys()
+        self._defined |= GUARDED_OPERATORS.keys()
         self.cleanup.callback(lambda: self._release(list(self._stored)))
 
     def children(self, expr: Expr) -> Sequence[Expr]:
-        return (_IEEE[expr.op](*expr.args),) if expr.op in _IEEE else super().children(expr)
+        return (GUARDED_OPERATORS[expr.op](*expr.args),) if expr.op in GUARDED_OPERATORS else super().children(expr)
 
     def _quote_text(self, text: str) -> str:
         # Settings decide what a backslash, a doubled quote and ${name} mean in a string. Bytes mean one thing.
@@ -220,17 +151,9 @@ class SparkEngine(SqlEngine):
         self._scans_left -= 1
         if self._scans_left < 0:
             raise _TooManyScans
-        names = list(source.schema)
-        if len({name.lower() for name in names if re.fullmatch(r"(?!econ_)\w+", name.lower(), re.ASCII)}) < len(names):
-            names = [f"column{i}" for i in range(len(names))]
-        stored, columns = dict(zip(source.schema, names, strict=True)), []
-        for expr in needed:
-            column = "monotonically_increasing_id()" if expr is ROW_ORDER else f"`{stored[expr.value]}`"
-            if expr.op == "col" and source.schema[expr.value] in (pl.Int64, pl.Null):
-                column = f"CAST({column} AS BIGINT)"  # so that arithmetic on periods cannot overflow
-            if expr.op == "col" and _is_collated(source.native.schema[expr.value].dataType):
-                column = f"collate({column}, 'UTF8_BINARY')"  # levels are matched byte by byte on the driver
-            columns.append(f"{column} AS {self.name(expr)}")
+        names = _plain_names(list(source.schema))
+        stored = dict(zip(source.schema, names, strict=True))
+        columns = [f"{_source_column(source, expr, stored)} AS {self.name(expr)}" for expr in needed]
         name = f"econ_source_{next(self._serial)}"
         # Dropping a view drops the cache of its plan, so one more column sets ours apart from the user's DataFrame.
         bound = {name: source.native.toDF(*names).selectExpr("*", "1 AS econ_marker")}
@@ -239,17 +162,24 @@ class SparkEngine(SqlEngine):
     def _values(self, table: Values, needed: list[Expr]) -> Query:
         place = {expr: f"value{i}" for i, expr in enumerate(table.exprs)}
         if table not in self._uploaded:
-            self._uploaded[table] = self._upload(table.select(list(place), place.__getitem__))
+            self._uploaded[table] = upload(self._spark, table.select(list(place), place.__getitem__))
         name = f"econ_values_{next(self._serial)}"
         columns = ", ".join(f"{place[expr]} AS {self.name(expr)}" for expr in needed) or "1 AS one"
         return self.step("levels", f"SELECT {columns} FROM {name}", needed, **{name: self._uploaded[table]})
 
-    def _upload(self, frame: pl.DataFrame) -> Any:
-        kinds = pl.selectors
-        arrow = frame.with_columns(
-            kinds.by_dtype(pl.UInt64, pl.Int128).cast(pl.Decimal(38, 0)),
-            kinds.by_dtype(pl.UInt8, pl.UInt16, pl.UInt32, pl.Null).cast(pl.Int64),
-            (kinds.categorical() | kinds.enum()).cast(pl.String),
-            kinds.datetime().dt.cast_time_unit("us"),
-        ).to_arrow()
-        return self._spark.createDataFrame(arrow, from_arrow_schema(arrow.schema, prefer_timestamp_ntz=True))
+
+def _plain_names(names: list[str]) -> list[str]:
+    """The columns' own names, unless one needs quoting, looks like ours, or differs from another only in case."""
+    plain = {name.lower() for name in names if re.fullmatch(r"(?!econ_)\w+", name.lower(), re.ASCII)}
+    return names if len(plain) == len(names) else [f"column{i}" for i in range(len(names))]
+
+
+def _source_column(source: Source, expr: Expr, stored: Mapping[str, str]) -> str:
+    if expr is ROW_ORDER:
+        return "monotonically_increasing_id()"
+    column = f"`{stored[expr.value]}`"
+    if expr.op == "col" and source.schema[expr.value] in (pl.Int64, pl.Null):
+        return f"CAST({column} AS BIGINT)"  # so that arithmetic on periods cannot overflow
+    if expr.op == "col" and is_collated(source.native.schema[expr.value].dataType):
+        return f"collate({column}, 'UTF8_BINARY')"  # levels are matched byte by byte on the driver
+    return column
