@@ -44,6 +44,8 @@ class Frame(Protocol):
 
 F = TypeVar("F", bound=Frame)
 T = TypeVar("T")
+#: Fixes the values of a table of levels now, for a query that the given engine exports.
+Snapshot = Callable[[Table, Sequence[Expr], "Engine[Any]"], Table]
 
 
 class Request(NamedTuple):
@@ -70,7 +72,7 @@ class Match(NamedTuple):
 class Engine(ABC, Generic[F]):
     """One operation's state in one engine. Everything it stores is released when `cleanup` closes.
 
-    With `exporting` it builds a lazy query for the user instead, which may depend on nothing temporary.
+    Given a `snapshot` it is `exporting`: it builds a lazy query for the user, which may depend on nothing temporary.
     """
 
     #: Whether tables of one row a level may be brought to this process in batches.
@@ -78,8 +80,10 @@ class Engine(ABC, Generic[F]):
     #: The operators the engine has itself; the others come from `DEFINITIONS`.
     operators: Collection[str]
 
-    def __init__(self, source: Source, *, exporting: bool = False) -> None:
-        self.source, self.exporting = source, exporting
+    def __init__(self, source: Source, *, snapshot: Snapshot | None = None) -> None:
+        self.source = source
+        self.exporting = snapshot is not None
+        self._snapshot = snapshot
         self.cleanup = ExitStack()
         self.workspace = Workspace(self.cleanup)
         self.queries: list[str] = []
@@ -249,11 +253,9 @@ class Engine(ABC, Generic[F]):
 
     def _pinned(self, match: Match) -> Match:
         """In an exported query, a table of levels is computed now and travels with the query."""
-        from polars_econ.engines.session import snapshot
-
-        if not self.exporting or match.table.is_source_rows or isinstance(match.table, Values):
+        if self._snapshot is None or match.table.is_source_rows or isinstance(match.table, Values):
             return match
-        return match._replace(table=snapshot(match.table, match.needs, for_engine=self))
+        return match._replace(table=self._snapshot(match.table, match.needs, self))
 
     def _hint_for(self, table: Table, matches: Sequence[Match]) -> Any:
         return None

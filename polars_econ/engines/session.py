@@ -10,7 +10,7 @@ from typing import Any
 
 import polars as pl
 
-from polars_econ.engines.base import Engine
+from polars_econ.engines.base import Engine, Snapshot
 from polars_econ.engines.failures import clear_errors
 from polars_econ.engines.progress import progress_bar
 from polars_econ.expr.tree import Expr
@@ -25,9 +25,9 @@ _ENGINES = {
 _active: ContextVar[Engine[Any] | None] = ContextVar("engine", default=None)
 
 
-def _start(name: str, source: Source, *, exporting: bool = False) -> Engine[Any]:
+def _start(name: str, source: Source, *, snapshot: Snapshot | None = None) -> Engine[Any]:
     module, engine = _ENGINES[name]
-    return getattr(import_module(f"polars_econ.engines.{module}"), engine)(source, exporting=exporting)
+    return getattr(import_module(f"polars_econ.engines.{module}"), engine)(source, snapshot=snapshot)
 
 
 @contextmanager
@@ -68,4 +68,4 @@ def snapshot(table: Table, exprs: Sequence[Expr], for_engine: Engine[Any] | None
 def export(table: Table, columns: Mapping[str, Expr]) -> Any:
     """The columns as a lazy frame of the library that the source came from."""
     with clear_errors():
-        return _start(table.source.kind, table.source, exporting=True).export(table, columns)
+        return _start(table.source.kind, table.source, snapshot=snapshot).export(table, columns)

@@ -13,7 +13,7 @@ from weakref import WeakKeyDictionary
 
 import polars as pl
 
-from polars_econ.engines.base import Match, Request, inputs, provided, still_useful
+from polars_econ.engines.base import Match, Request, Snapshot, inputs, provided, still_useful
 from polars_econ.engines.polars import exprs as polars_exprs
 from polars_econ.engines.polars.codes import codes_of
 from polars_econ.engines.polars.counting import FilteredTotals, SideTotals
@@ -45,8 +45,8 @@ _SCANNED_ROWS = 400_000  # in one batch of the scan that stages a sample
 
 
 class PolarsEngine(PolarsSteps):
-    def __init__(self, source: Source, *, exporting: bool = False) -> None:
-        super().__init__(source, exporting=exporting)
+    def __init__(self, source: Source, *, snapshot: Snapshot | None = None) -> None:
+        super().__init__(source, snapshot=snapshot)
         self._copies: WeakKeyDictionary[Table, Store] = WeakKeyDictionary()
         self.cleanup.callback(self._copies.clear)
 

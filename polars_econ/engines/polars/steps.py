@@ -8,7 +8,7 @@ from functools import partial
 
 import polars as pl
 
-from polars_econ.engines.base import Engine
+from polars_econ.engines.base import Engine, Snapshot
 from polars_econ.engines.polars import exprs as polars_exprs
 from polars_econ.engines.polars.codes import codes_in, covering, with_keys
 from polars_econ.engines.polars.groups import Aggregate, Grouping
@@ -25,11 +25,11 @@ _CACHED_VALUES = 2_000_000  # a batch of this many values is still in the proces
 class PolarsSteps(Engine[Parts]):
     operators = polars_exprs.OPERATORS
 
-    def __init__(self, source: Source, *, exporting: bool = False) -> None:
-        super().__init__(source, exporting=exporting)
+    def __init__(self, source: Source, *, snapshot: Snapshot | None = None) -> None:
+        super().__init__(source, snapshot=snapshot)
         self.sizes = Sizes(source, self.workspace, self.collect)
         self.cleanup.callback(self.sizes.stores.clear)
-        if not exporting:
+        if not self.exporting:
             self.cleanup.enter_context(small_chunks())
 
     def name(self, expr: Expr) -> str:

@@ -12,7 +12,7 @@ import duckdb
 import polars as pl
 
 from polars_econ.config import settings
-from polars_econ.engines.base import inputs
+from polars_econ.engines.base import Snapshot, inputs
 from polars_econ.engines.polars.exprs import select_source
 from polars_econ.engines.spill import BYTES_PER_VALUE
 from polars_econ.engines.sql import duckdb_history
@@ -49,8 +49,8 @@ def quote(name: str) -> str:
 class DuckDBEngine(SqlEngine):
     operators: Mapping[str, str] = OPERATORS
 
-    def __init__(self, source: Source, *, exporting: bool = False) -> None:
-        super().__init__(source, exporting=exporting)
+    def __init__(self, source: Source, *, snapshot: Snapshot | None = None) -> None:
+        super().__init__(source, snapshot=snapshot)
         self.workspace.kept_share = _KEPT_SHARE
         self._planners: WeakKeyDictionary[Stage, GroupingPlanner] = WeakKeyDictionary()
         self._table_names: WeakKeyDictionary[Table, str] = WeakKeyDictionary()

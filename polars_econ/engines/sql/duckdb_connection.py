@@ -130,7 +130,11 @@ class UserConnection(Connection):
         text = _with_builtins(text)
         if SOURCE not in text:  # naming the relation costs more than a small query
             return super().bind(text, bindings)
-        return _with_bindings(self._relation.query, text, bindings, SOURCE)
+        try:
+            return _with_bindings(self._relation.query, text, bindings, SOURCE)
+        except duckdb.TransactionException as error:
+            # When a statement aborts a transaction, DuckDB then fails to drop its view and reports only that.
+            raise _first_failure(error) from None
 
     def prepare(self) -> None:
         if self._memory is not None and not self._is_borrowed:
@@ -174,6 +178,12 @@ def _empty_database(folder: Path) -> Iterator[duckdb.DuckDBPyConnection]:
         if not idle and not folder.exists():
             closing.pop_all()
             idle.append(database)
+
+
+def _first_failure(error: duckdb.Error) -> duckdb.Error:
+    while isinstance(error.__context__, duckdb.Error):
+        error = error.__context__
+    return error
 
 
 def _call(method: Callable[..., Any], *args: str) -> Any:

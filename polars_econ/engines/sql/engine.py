@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 
 import polars as pl
 
-from polars_econ.engines.base import Request, inputs, provided, still_useful
+from polars_econ.engines.base import Request, Snapshot, inputs, provided, still_useful
 from polars_econ.engines.polars.exprs import hash_of
 from polars_econ.engines.spill import BYTES_PER_VALUE, Split, Store, partition_count
 from polars_econ.engines.sql import history
@@ -38,8 +38,8 @@ _LEAST_BATCH_ROWS = 16
 class SqlEngine(SqlWriter):
     """Plans in a database. A stage is a temporary table, and a look-up is a join."""
 
-    def __init__(self, source: Source, *, exporting: bool = False) -> None:
-        super().__init__(source, exporting=exporting)
+    def __init__(self, source: Source, *, snapshot: Snapshot | None = None) -> None:
+        super().__init__(source, snapshot=snapshot)
         self._kept: WeakKeyDictionary[Table, Query] = WeakKeyDictionary()
         self._row_counts: WeakKeyDictionary[Table, int] = WeakKeyDictionary()
 

@@ -13,7 +13,7 @@ from weakref import WeakKeyDictionary
 
 import polars as pl
 
-from polars_econ.engines.base import Match
+from polars_econ.engines.base import Match, Snapshot
 from polars_econ.engines.session import session
 from polars_econ.engines.sql.engine import SqlEngine
 from polars_econ.engines.sql.query import Query
@@ -35,8 +35,8 @@ class SparkEngine(SqlEngine):
     is_local = False
     operators: Mapping[str, str] = OPERATORS
 
-    def __init__(self, source: Source, *, exporting: bool = False) -> None:
-        super().__init__(source, exporting=exporting)
+    def __init__(self, source: Source, *, snapshot: Snapshot | None = None) -> None:
+        super().__init__(source, snapshot=snapshot)
         self._spark = source.native.sparkSession
         self._uploaded: WeakKeyDictionary[Values, Any] = WeakKeyDictionary()
         self._heights: WeakKeyDictionary[Any, int] = WeakKeyDictionary()
