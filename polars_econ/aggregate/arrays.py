@@ -21,10 +21,11 @@ def frame_of(columns: Mapping[str, Array]) -> DataFrame:
 
 def tabulated(at: Sequence[Expr], keys: Sequence[Array], values: Sequence[Array]) -> list[Expr]:
     """For each array of values, its entry at the place where the `keys` equal `at`; null where they nowhere do."""
-    names = [*(f"table key {i}" for i in range(len(keys))), *(f"table value {j}" for j in range(len(values)))]
-    exprs = tuple(map(col, names))
-    table = Values(frame_of(dict(zip(names, [*keys, *values], strict=True))), exprs, exprs[: len(keys)])
-    return [table.lookup(column, at) for column in exprs[len(keys) :]]
+    key_arrays = {f"table key {i}": array for i, array in enumerate(keys)}
+    value_arrays = {f"table value {j}": array for j, array in enumerate(values)}
+    frame = frame_of(key_arrays | value_arrays)
+    table = Values(frame, exprs=tuple(map(col, frame.columns)), keys=tuple(map(col, key_arrays)))
+    return [table.lookup(col(name), at) for name in value_arrays]
 
 
 def in_key_order(batches: Iterable[tuple[DataFrame, Array]]) -> tuple[DataFrame, Array]:

@@ -26,8 +26,41 @@ class _Interval(NamedTuple):
     rows: float
 
 
-def quantiles(table: Table, value: Expr, shares: Sequence[float], nobs: float, repeats: Expr = ONE,
-              near: tuple[float, float] | None = None) -> Array:  # fmt: skip
+class _Histogram(NamedTuple):
+    """Each bin's least and greatest value, weight and rows, in rising order."""
+
+    low: Array
+    high: Array
+    weight: Array
+    rows: Array
+
+    def within(self, interval: _Interval) -> _Histogram:
+        """The bins of an interval, whose rows an earlier scan has counted."""
+        inside = (self.low >= interval.low) & (self.low <= interval.high)
+        if self.rows[inside].sum() != interval.rows:
+            raise source_changed()
+        return _Histogram(*(column[inside] for column in self))
+
+    def bin_reaching(self, rank: float, below: float) -> _Interval:
+        """The bin in which the weight reaches `rank`, given the weight `below` the first."""
+        reached = below + np.cumsum(self.weight)
+        i = min(int(np.searchsorted(reached, rank)), len(reached) - 1)
+        return _Interval(
+            low=float(self.low[i]),
+            high=float(self.high[i]),
+            below=float(reached[i - 1]) if i else below,
+            rows=float(self.rows[i]),
+        )
+
+
+def quantiles(
+    table: Table,
+    value: Expr,
+    shares: Sequence[float],
+    nobs: float,
+    repeats: Expr = ONE,
+    near: tuple[float, float] | None = None,
+) -> Array:
     """Quantiles of `nobs` observations, interpolated as in NumPy and R. A row stands for `repeats` of them."""
     places = (nobs - 1) * np.asarray(shares, dtype=float)
     ranks = np.concatenate([np.floor(places), np.ceil(places)]) + 1
@@ -35,38 +68,45 @@ def quantiles(table: Table, value: Expr, shares: Sequence[float], nobs: float, r
     return lower + (places - np.floor(places)) * (upper - lower)
 
 
-def order_statistics(table: Table, value: Expr, ranks: Sequence[float], weight: Expr = ONE,
-                     near: tuple[float, float] | None = None) -> Array:  # fmt: skip
+def order_statistics(
+    table: Table, value: Expr, ranks: Sequence[float], weight: Expr = ONE, near: tuple[float, float] | None = None
+) -> Array:
     """For each rank, the least value at which the weight of the rows up to it reaches that rank.
 
     `value` must be finite on every row. `near` is a range that probably holds the answers, which saves scans.
     """
     with session(table.source):
         first = _first_histogram(table, value, weight, near)
-        found = [_narrowed(first, 0.0, rank) for rank in ranks]
-        while unsettled := sorted({interval for interval in found if interval.low < interval.high}):
-            inside = [(value >= interval.low) & (value <= interval.high) for interval in unsettled]
-            key = _bin(value, unsettled[0])
-            for interval in unsettled[1:]:
-                key = where(value >= interval.low, _bin(value, interval), key)
-            which = total(where(value >= interval.low, 1.0, 0.0) for interval in unsettled[1:])
-            bins = _histogram(table.filter(any_of(inside)), value, weight, which, key)
-            for i, (interval, rank) in enumerate(zip(found, ranks, strict=True)):
-                if interval in unsettled:
-                    own = bins[(bins[:, 0] >= interval.low) & (bins[:, 0] <= interval.high)]
-                    if own[:, 3].sum() != interval.rows:
-                        raise source_changed()
-                    found[i] = _narrowed(own, interval.below, rank)
-    return np.array([interval.low for interval in found])
+        intervals = [first.bin_reaching(rank, below=0.0) for rank in ranks]
+        while unsettled := sorted({interval for interval in intervals if interval.low < interval.high}):
+            finer = _finer_histogram(table, value, weight, unsettled)
+            intervals = [
+                finer.within(interval).bin_reaching(rank, interval.below) if interval in unsettled else interval
+                for interval, rank in zip(intervals, ranks, strict=True)
+            ]
+    return np.array([interval.low for interval in intervals])
 
 
-def _first_histogram(table: Table, value: Expr, weight: Expr, near: tuple[float, float] | None) -> Array:
+def _first_histogram(table: Table, value: Expr, weight: Expr, near: tuple[float, float] | None) -> _Histogram:
     if _known_rows(table) <= _LAST_ROWS:
-        return _histogram(table, value, weight, value)
+        return _histogram(table, value, weight, keys=[value])
     if near is None or not near[0] < near[1]:
-        return totals(table, [min_of(value), max_of(value), sum_of(weight), count()])[None]
-    place = _bin(value, _Interval(*near, 0.0, math.inf))
-    return _histogram(table, value, weight, call("least", call("greatest", place, -1.0), _BINS + 1.0))
+        one_bin = totals(table, _bin_aggregates(value, weight))
+        return _Histogram(*one_bin[:, None])
+    place = _bin(value, _Interval(*near, below=0.0, rows=math.inf))
+    with_two_tails = call("least", call("greatest", place, -1.0), _BINS + 1.0)
+    return _histogram(table, value, weight, keys=[with_two_tails])
+
+
+def _finer_histogram(table: Table, value: Expr, weight: Expr, intervals: Sequence[_Interval]) -> _Histogram:
+    """Cut each of the intervals, which are disjoint and in order, into bins, in one scan."""
+    first, *later = intervals
+    place = _bin(value, first)
+    for interval in later:
+        place = where(value >= interval.low, _bin(value, interval), place)
+    which_interval = total(where(value >= interval.low, 1.0, 0.0) for interval in later)
+    inside = any_of((value >= interval.low) & (value <= interval.high) for interval in intervals)
+    return _histogram(table.filter(inside), value, weight, keys=[which_interval, place])
 
 
 def _known_rows(table: Table) -> float:
@@ -85,15 +125,13 @@ def _bin(value: Expr, interval: _Interval) -> Expr:
     return call("floor", (value - interval.low) / (interval.high - interval.low) * float(_BINS))
 
 
-def _histogram(table: Table, value: Expr, weight: Expr, *keys: Expr) -> Array:
-    """Each bin's least and greatest value, weight and rows, in order."""
+def _bin_aggregates(value: Expr, weight: Expr) -> list[Expr]:
+    """The fields of a `_Histogram`."""
+    return [min_of(value), max_of(value), sum_of(weight), count()]
+
+
+def _histogram(table: Table, value: Expr, weight: Expr, keys: Sequence[Expr]) -> _Histogram:
     grouped = table.group(*(key for key in keys if key.op != "lit"))
-    bins = collect(grouped, [min_of(value), max_of(value), sum_of(weight), count()]).to_numpy()
-    return bins[np.argsort(bins[:, 0])]
-
-
-def _narrowed(bins: Array, below: float, rank: float) -> _Interval:
-    reached = below + np.cumsum(bins[:, 2])
-    i = min(int(np.searchsorted(reached, rank)), len(bins) - 1)
-    low, high, _, rows = bins[i].tolist()
-    return _Interval(low, high, float(reached[i - 1]) if i else below, rows)
+    bins = _Histogram(*collect(grouped, _bin_aggregates(value, weight)).to_numpy().T)
+    order = np.argsort(bins.low)
+    return _Histogram(*(column[order] for column in bins))

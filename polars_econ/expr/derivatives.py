@@ -51,11 +51,11 @@ def derivatives(exprs: Sequence[Expr], parameter: Expr) -> list[Expr]:
     slope: dict[Expr, Expr] = {}
     unbounded: set[Expr] = set()
     for expr in walk(exprs):
-        found = ONE if expr is parameter else _chain(expr, [slope[arg] for arg in expr.args])
+        derivative = ONE if expr is parameter else _chain(expr, [slope[arg] for arg in expr.args])
         # At such a limit, as in 1/(1 + exp(800)), the chain rule gives 0·∞ for a slope of zero.
-        if found is not ZERO and expr.op in _LEVELS_OFF and (arg := expr.args[_LEVELS_OFF[expr.op]]) in unbounded:
-            found = where(is_finite(arg), found, 0.0)
-        slope[expr] = found
+        if derivative is not ZERO and expr.op in _LEVELS_OFF and (arg := expr.args[_LEVELS_OFF[expr.op]]) in unbounded:
+            derivative = where(is_finite(arg), derivative, 0.0)
+        slope[expr] = derivative
         if _can_be_infinite(expr) or not unbounded.isdisjoint(expr.args):
             unbounded.add(expr)
     return [slope[expr] for expr in exprs]
@@ -73,6 +73,7 @@ def is_root(expr: Expr) -> bool:
 
 
 def _chain(expr: Expr, inner: list[Expr]) -> Expr:
+    """The chain rule, given the derivative of each argument."""
     if expr.op in _CONDITIONS or all(slope is ZERO for slope in inner):
         return ZERO
     if expr.op == "where":

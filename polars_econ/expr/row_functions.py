@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import islice
 from typing import NamedTuple, Protocol
 
 from polars_econ.expr.derivatives import derivatives, is_root
@@ -14,7 +15,6 @@ from polars_econ.expr.tree import (
     is_finite,
     node,
     substitute,
-    total,
     walk,
     where,
 )
@@ -43,18 +43,19 @@ class RowFunction(Protocol):
     def expand(self, theta: Array, directions: Array | None = None) -> Expansion:
         """At `theta`, with derivatives along the columns of `directions`, or else in each parameter."""
 
-    def totals(self, scan: Scan, theta: Array, directions: Array | None,
-               aggregates: Callable[[Expansion], list[Expr]]) -> Array:  # fmt: skip
+    def totals(
+        self, scan: Scan, theta: Array, directions: Array | None, aggregates: Callable[[Expansion], list[Expr]]
+    ) -> Array:
         """Aggregates of the expansion."""
 
 
 def dependants(exprs: Sequence[Expr]) -> set[Expr]:
     """The nodes that have a parameter in them."""
-    found: set[Expr] = set()
+    varying: set[Expr] = set()
     for expr in walk(exprs):
-        if expr.op == "param" or not found.isdisjoint(expr.args):
-            found.add(expr)
-    return found
+        if expr.op == "param" or not varying.isdisjoint(expr.args):
+            varying.add(expr)
+    return varying
 
 
 class Symbolic:
@@ -67,19 +68,24 @@ class Symbolic:
     resolution = 1e-12
 
     def __init__(self, exprs: Sequence[Expr], parameters: Sequence[Expr]) -> None:
-        self.exprs, self.parameters = list(exprs), list(parameters)
+        self.exprs = list(exprs)
+        self.parameters = list(parameters)
         self.names = tuple(parameter.value for parameter in parameters)
-        linear = _linear_parts(self.exprs)
-        outer = list(walk(self.exprs, lambda e: () if e in linear else e.args))
-        self._indices = [e for e in outer if e in linear or e.op == "param"]
-        self._stand_ins = [node("index", value=i) for i in range(len(self._indices))]
+        self._indices = _indices(self.exprs)
+        self._stand_ins = [node("index", value=m) for m in range(len(self._indices))]
+        #: The outputs as functions of the stand-ins.
         self._outer = replace_nodes(self.exprs, dict(zip(self._indices, self._stand_ins, strict=True)))
-        self._first = [derivatives(self._outer, index) for index in self._stand_ins]
-        loadings = [derivatives(self._indices, parameter) for parameter in parameters]
-        if any(e.op == "where" for e in dependants(self.exprs)):
+        #: By index and output.
+        self._first = [derivatives(self._outer, stand_in) for stand_in in self._stand_ins]
+        #: The derivative of each index in each parameter, by index.
+        self._loadings = self._find_loadings()
+
+    def _find_loadings(self) -> list[list[Expr]]:
+        by_parameter = [derivatives(self._indices, parameter) for parameter in self.parameters]
+        if any(expr.op == "where" for expr in dependants(self.exprs)):
             # An index may be missing on the rows of a branch that does not use it.
-            loadings = [[a if a.op == "lit" else where(is_finite(a), a, 0.0) for a in row] for row in loadings]
-        self._loadings = [list(row) for row in zip(*loadings, strict=True)]
+            by_parameter = [list(map(_finite_or_zero, loadings)) for loadings in by_parameter]
+        return [list(loadings) for loadings in zip(*by_parameter, strict=True)]
 
     @cached_property
     def _second(self) -> list[list[list[Expr]]]:
@@ -90,34 +96,59 @@ class Symbolic:
         return substitute(exprs, dict(zip(self.parameters, map(float, theta), strict=True)))
 
     def expand(self, theta: Array, directions: Array | None = None) -> Expansion:
-        known = dict(zip(self._stand_ins, self.at(self._indices, theta), strict=True))
-        size = len(theta) if directions is None else directions.shape[1]
-        loadings = self._loadings
-        if directions is not None:
-            loadings = [[dot(row, direction) for direction in directions.T] for row in loadings]
-        by_direction = [[row[j] for row in loadings] for j in range(size)]
-        flat = substitute([*self._outer, *(e for first in self._first for e in first)], known)
-        count = len(self._outer)
+        indices = dict(zip(self._stand_ins, self.at(self._indices, theta), strict=True))
+        loadings = self._loadings_along(directions)
+        values, *first = _substitute_in_each([self._outer, *self._first], indices)
+        slopes = [
+            [dot([by_output[i] for by_output in first], loading) for loading in loadings] for i in range(len(values))
+        ]
+        return Expansion(values, slopes, partial(self._curvature, indices, loadings))
 
-        def curvature(multipliers: Sequence[Expr]) -> list[Expr]:
-            pairs = [(m, n) for m in range(len(known)) for n in range(m + 1)]
-            found = iter(substitute([e for m, n in pairs for e in self._second[m][n]], known))
-            inner = {pair: total(multiplier * next(found) for multiplier in multipliers) for pair in pairs}
-            rows = [[inner[max(m, n), min(m, n)] for n in range(len(known))] for m in range(len(known))]
-            half = [[dot(row, loading) for row in rows] for loading in by_direction]
-            return [dot(half[j], by_direction[k]) for j in range(size) for k in range(j, size)]
+    def _loadings_along(self, directions: Array | None) -> list[list[Expr]]:
+        """By direction and index."""
+        if directions is None:
+            return [[row[j] for row in self._loadings] for j in range(len(self.parameters))]
+        return [[dot(row, direction) for row in self._loadings] for direction in directions.T]
 
-        slopes = [[dot(flat[count + i :: count], loading) for loading in by_direction] for i in range(count)]
-        return Expansion(flat[:count], slopes, curvature)
+    def _curvature(
+        self, indices: dict[Expr, Expr], loadings: list[list[Expr]], multipliers: Sequence[Expr]
+    ) -> list[Expr]:
+        """The upper triangle of L·H·L′, for the loadings L and the Hessian H in the indices."""
+        size = len(indices)
+        pairs = [(m, n) for m in range(size) for n in range(m + 1)]
+        second = _substitute_in_each([self._second[m][n] for m, n in pairs], indices)
+        lower = {pair: dot(multipliers, by_output) for pair, by_output in zip(pairs, second, strict=True)}
+        hessian = [[lower[max(m, n), min(m, n)] for n in range(size)] for m in range(size)]
+        half = [[dot(row, loading) for row in hessian] for loading in loadings]
+        return [dot(half[j], loadings[k]) for j in range(len(loadings)) for k in range(j, len(loadings))]
 
-    def totals(self, scan: Scan, theta: Array, directions: Array | None,
-               aggregates: Callable[[Expansion], list[Expr]]) -> Array:  # fmt: skip
+    def totals(
+        self, scan: Scan, theta: Array, directions: Array | None, aggregates: Callable[[Expansion], list[Expr]]
+    ) -> Array:
         return scan(aggregates(self.expand(theta, directions)))
+
+
+def _finite_or_zero(expr: Expr) -> Expr:
+    return expr if expr.op == "lit" else where(is_finite(expr), expr, 0.0)
+
+
+def _substitute_in_each(lists: Sequence[Sequence[Expr]], replacements: dict[Expr, Expr]) -> list[list[Expr]]:
+    """In one walk, so that what the lists share is rebuilt once."""
+    flat = iter(substitute([expr for exprs in lists for expr in exprs], replacements))
+    return [list(islice(flat, len(exprs))) for exprs in lists]
+
+
+def _indices(exprs: Sequence[Expr]) -> list[Expr]:
+    """The outermost linear parts, and the parameters that stand outside those."""
+    linear = _linear_parts(exprs)
+    outer = walk(exprs, lambda expr: () if expr in linear else expr.args)
+    return [expr for expr in outer if expr in linear or expr.op == "param"]
 
 
 def _linear_parts(exprs: Sequence[Expr]) -> set[Expr]:
     """The nodes that are linear in two or more parameters, but for those under a root, whose slope may be infinite."""
-    varying, linear = dependants(exprs), dict[Expr, frozenset[Expr]]()
+    varying = dependants(exprs)
+    linear: dict[Expr, frozenset[Expr]] = {}  # with the parameters of each
     for expr in walk(exprs):
         inside = [arg for arg in expr.args if arg in varying]
         if expr.op == "param":

@@ -81,11 +81,14 @@ def _factored(x: Expr) -> tuple[Expr, Expr]:
         return _LOGARITHMS[x.op](*x.args), ONE
     if x.op not in ("add", "mul", "div"):
         return ZERO, x
-    (a, r), (b, s) = map(_factored, x.args)
+    a, r = _factored(x.args[0])
+    b, s = _factored(x.args[1])
     if a is ZERO and b is ZERO:
         return ZERO, x
-    if x.op != "add":
-        return (a + b, r * s) if x.op == "mul" else (a - b, r / s)
+    if x.op == "mul":
+        return a + b, r * s
+    if x.op == "div":
+        return a - b, r / s
     if ONE in x.args and r is ONE and s is ONE:
         return softplus(a + b), ONE
     # The sum is the same for any shift, so the shift needs no derivative.

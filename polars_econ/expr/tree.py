@@ -2,6 +2,8 @@
 
 Nodes are interned: equal expressions are the same object, so `is`, sets and dicts find shared subexpressions.
 `==` is therefore identity; use `.eq()` to build a comparison.
+
+Saved fits hold expressions, so the name of an operator never changes.
 """
 
 from __future__ import annotations
@@ -18,13 +20,35 @@ Array: TypeAlias = NDArray[Any]
 Operand: TypeAlias = "Expr | float"
 
 AGGREGATES = frozenset({"sum", "min", "max", "count", "distinct"})
-_FOLD: dict[str, Callable[..., Any]] = {
-    "add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide, "pow": np.float_power,
-    "neg": np.negative, "log": np.log, "log1p": np.log1p, "exp": np.exp, "sqrt": np.sqrt, "abs": np.abs,
-    "sign": np.sign, "floor": np.floor, "sin": np.sin, "cos": np.cos, "least": np.minimum, "greatest": np.maximum,
-    "lt": np.less, "le": np.less_equal, "eq": np.equal, "not": np.logical_not, "is_finite": np.isfinite,
-    "is_nan": np.isnan, "float": np.float64,
-}  # fmt: skip
+#: How an operator is computed when all its arguments are numbers.
+_ON_NUMBERS: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+    "pow": np.float_power,
+    "neg": np.negative,
+    "log": np.log,
+    "log1p": np.log1p,
+    "exp": np.exp,
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "sign": np.sign,
+    "floor": np.floor,
+    "sin": np.sin,
+    "cos": np.cos,
+    "least": np.minimum,
+    "greatest": np.maximum,
+    "lt": np.less,
+    "le": np.less_equal,
+    "eq": np.equal,
+    "not": np.logical_not,
+    "is_finite": np.isfinite,
+    "is_nan": np.isnan,
+    "float": np.float64,
+}
+#: The same for operators that are defined as expressions in the others.
+_DEFINITIONS: dict[str, Callable[[Expr], Expr]] = {}
 
 
 class Expr:
@@ -34,7 +58,9 @@ class Expr:
     __array_priority__ = 1000  # so that a NumPy scalar on the left defers to our operators
 
     def __init__(self, op: str, args: tuple[Expr, ...], value: Any) -> None:
-        self.op, self.args, self.value = op, args, value
+        self.op = op
+        self.args = args
+        self.value = value
 
     def __repr__(self) -> str:
         if self.op in ("col", "lit", "param"):
@@ -109,10 +135,10 @@ def node(op: str, *args: Expr, value: Any = None) -> Expr:
     """The one node with this operator, arguments and value; no simplification."""
     # repr tells 1 from 1.0 and True, and makes NaN equal to itself.
     key = (op, args, repr(value) if op in ("lit", "dummy") else value)
-    found = _interned.get(key)
-    if found is None:
-        found = _interned[key] = Expr(op, args, value)
-    return found
+    expr = _interned.get(key)
+    if expr is None:
+        expr = _interned[key] = Expr(op, args, value)
+    return expr
 
 
 def lit(value: Any) -> Expr:
@@ -131,7 +157,11 @@ def param(name: str) -> Expr:
     return node("param", value=name)
 
 
-ZERO, ONE, NULL, TRUE, FALSE = lit(0.0), lit(1.0), lit(None), lit(True), lit(False)
+ZERO = lit(0.0)
+ONE = lit(1.0)
+NULL = lit(None)
+TRUE = lit(True)
+FALSE = lit(False)
 
 
 def is_constant(expr: Expr) -> bool:
@@ -142,22 +172,26 @@ def _equals(expr: Expr, number: float) -> bool:
     return expr.op == "lit" and expr.value == number
 
 
+def fold_constants_by(definitions: Mapping[str, Callable[[Expr], Expr]]) -> None:
+    """Have `call` compute these functions of one argument at once, where that argument is a number."""
+    _DEFINITIONS.update(definitions)
+
+
 def call(op: str, *operands: Any) -> Expr:
     """Apply an operator, folding constants and dropping neutral operands."""
     args = [operand if type(operand) is Expr else lit(operand) for operand in operands]
     if args[0].op == "lit" and all(arg.op == "lit" and isinstance(arg.value, int | float) for arg in args):
-        if op in _FOLD:
+        if op in _ON_NUMBERS:
             with np.errstate(all="ignore"):
-                return lit(_FOLD[op](*(arg.value for arg in args)))
-        from polars_econ.expr.definitions import SPECIAL  # which is built on this module
-
-        if op in SPECIAL:
-            return SPECIAL[op](*args)
+                return lit(_ON_NUMBERS[op](*(arg.value for arg in args)))
+        if op in _DEFINITIONS:
+            return _DEFINITIONS[op](*args)
     simpler = _simplify(op, *args)
     return node(op, *args) if simpler is None else simpler
 
 
 def _simplify(op: str, a: Expr, b: Expr = NULL, c: Expr = NULL, *more: Expr) -> Expr | None:
+    """A simpler expression for `op(a, b, c)`, if there is one."""
     match op:
         case "add" if _equals(a, 0):
             return b
@@ -177,9 +211,12 @@ def _simplify(op: str, a: Expr, b: Expr = NULL, c: Expr = NULL, *more: Expr) -> 
             return abs(a.args[0])
         case "and" | "or" if a in (TRUE, FALSE) or b in (TRUE, FALSE):
             known, other = (a, b) if a in (TRUE, FALSE) else (b, a)
-            return other if known.value == (op == "and") else known
-        case "where" if is_constant(a) or b is c:
-            return b if b is c or a.value else c
+            neutral = TRUE if op == "and" else FALSE
+            return other if known is neutral else known
+        case "where" if b is c:
+            return b
+        case "where" if is_constant(a):
+            return b if a.value else c
         case "is_null" if is_constant(a):
             return lit(a.value is None)
         case "coalesce" if is_constant(a):
@@ -192,8 +229,10 @@ def _simplify_product(a: Expr, b: Expr) -> Expr | None:
         return None
     if _equals(a, 0) or _equals(b, 0):
         return ZERO
-    if _equals(a, 1) or _equals(b, 1):
-        return b if _equals(a, 1) else a
+    if _equals(a, 1):
+        return b
+    if _equals(b, 1):
+        return a
     # A multiple of a dummy stays a dummy, so that its family is still summed by group.
     if a.op == b.op == "dummy":
         return dummy(a.args[1:] + b.args[1:], a.value + b.value, a.args[0] * b.args[0])
@@ -278,6 +317,7 @@ def _balanced(op: str, items: Sequence[Expr], empty: Expr) -> Expr:
 
 
 def total(terms: Iterable[Expr]) -> Expr:
+    """The sum across expressions, on each row. `sum_of` sums down the rows."""
     return _balanced("add", [term for term in terms if not _equals(term, 0)], ZERO)
 
 
@@ -305,19 +345,21 @@ def walk(roots: Iterable[Expr], children: Callable[[Expr], Sequence[Expr]] = lam
 
 def expand(roots: Iterable[Expr], children: Callable[[Expr], Sequence[Expr]]) -> dict[Expr, Sequence[Expr]]:
     """Each node's children, in the order of `walk`."""
-    found: dict[Expr, Sequence[Expr]] = {}
+    visited: dict[Expr, Sequence[Expr]] = {}
+    # A node stands on the stack alone until it is opened, and then with its children until they are visited.
     stack: list[Any] = list(roots)[::-1]
     while stack:
         item = stack.pop()
         if type(item) is tuple:
-            found[item[0]] = item[1]
-        elif item not in found:
+            expr, args = item
+            visited[expr] = args
+        elif item not in visited:
             if args := children(item):
                 stack.append((item, args))
                 stack += args[::-1]
             else:
-                found[item] = args
-    return found
+                visited[item] = args
+    return visited
 
 
 def rewrite(roots: Sequence[Expr], rule: Callable[[Expr], Expr]) -> list[Expr]:
@@ -329,8 +371,10 @@ def rewrite(roots: Sequence[Expr], rule: Callable[[Expr], Expr]) -> list[Expr]:
             rebuilt = expr
         elif expr.op == "sum":
             rebuilt = sum_of(*args)
+        elif expr.value is None:
+            rebuilt = call(expr.op, *args)
         else:
-            rebuilt = call(expr.op, *args) if expr.value is None else node(expr.op, *args, value=expr.value)
+            rebuilt = node(expr.op, *args, value=expr.value)
         done[expr] = rule(rebuilt)
     return [done[root] for root in roots]
 

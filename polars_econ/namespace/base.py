@@ -25,9 +25,8 @@ from polars_econ.formula.language import Formula, read_formula
 from polars_econ.namespace import foreign
 from polars_econ.namespace.keywords import DEFAULTS, Names, Selection, Singletons, WeightsType
 from polars_econ.plan.tables import Source
-from polars_econ.sample.periods import PanelIndex
+from polars_econ.sample.periods import PanelIndex, step_fault
 from polars_econ.sample.selection import Options, Sample
-from polars_econ.sample.steps import step_fault
 
 
 class Methods(Generic[Frame]):

@@ -33,6 +33,10 @@ from polars_econ.sample.selection import Sample
 
 #: Up to this many distinct rows are dealt into folds of equal size. Past it each row draws its own.
 DEALT_ROWS = 20_000
+#: A rough count of distinct values is within this factor of the truth, on every engine.
+_ROUGH_COUNT_MARGIN = 3
+#: With fewer observations than this for each distinct row, the copies of a row may share a fold.
+_FEW_REPEATS = 1.1
 _FOLD = col("fold number")
 
 
@@ -40,14 +44,19 @@ class Folds:
     """With a `cluster`, its levels are dealt out. Otherwise rows are, told apart by what `columns` are made from."""
 
     def __init__(self, sample: Sample, columns: Sequence[Expr], count: int, seed: int, cluster: Key | None) -> None:
-        self._sample, self._count, self._rng = sample, count, np.random.default_rng(seed)
+        self._sample = sample
+        self._count = count
+        self._rng = np.random.default_rng(seed)
         #: Each row's fold, or else, where rows repeat, the share of it that each fold has.
         self._fold: Expr | None = None
         self._shares: list[Expr] = []
         if cluster is None:
             self._assign_rows(_ingredients(columns), seed)
-            return
-        levels = collect(sample.table.group(*cluster.exprs), cluster.exprs)
+        else:
+            self._assign_clusters(cluster)
+
+    def _assign_clusters(self, cluster: Key) -> None:
+        levels = collect(self._sample.table.group(*cluster.exprs), cluster.exprs)
         dealt = pl.Series("fold", self._dealt(levels.height, f"clusters of {cluster.name!r}"))
         table = Values(levels.sort(levels.columns).hstack([dealt]), (*cluster.exprs, _FOLD), cluster.exprs)
         self._fold = table.lookup(_FOLD)
@@ -58,29 +67,41 @@ class Folds:
         return self._rng.permutation(units) % self._count
 
     def _assign_rows(self, values: Sequence[Expr], seed: int) -> None:
-        table, ends = self._sample.table, dict.fromkeys([values[0], values[-1]])
-        found = totals(table, [*(max_of(abs(value)) for value in values), *(node("distinct", end) for end in ends)])
-        code, variety = fingerprint(values, found[: len(values)]), found[len(values) :].max()
-        # Counts of distinct values are rough and differ by engine, so they only spare the exact one where it is plain.
-        if variety < 3 * DEALT_ROWS < self._sample.row_count:
-            variety = totals(table, [node("distinct", code)])[0]
-        kinds = None
-        if variety < 3 * DEALT_ROWS:
-            kinds = collect(table.group(code), [code, sum_of(self._sample.repeats)], DEALT_ROWS + 1).sort("0")
-        if kinds is None or kinds.height > DEALT_ROWS:
+        code, distinct = self._distinct_rows(values)
+        if distinct is None:
             self._fold = drawn(code, self._count, seed)
             return
-        codes, repeats = kinds["0"].to_numpy(), kinds["1"].to_numpy().astype(np.int64)
-        if repeats.sum() < 1.1 * len(codes):
+        codes = distinct.to_series(0).to_numpy()
+        repeats = distinct.to_series(1).to_numpy().astype(np.int64)
+        if repeats.sum() < _FEW_REPEATS * len(codes):
             (self._fold,) = tabulated([code], [codes], [self._dealt(len(codes), "distinct rows")])
             return
         # Were all the copies of a row held out together, the other folds would misjudge how often it occurs.
         counts = self._rng.multinomial(repeats, np.full(self._count, 1 / self._count))
         self._shares = tabulated([code], [codes], list((counts / repeats[:, None]).T))
 
+    def _distinct_rows(self, values: Sequence[Expr]) -> tuple[Expr, pl.DataFrame | None]:
+        """A code that tells rows apart and, if they are few enough to deal, each code with its observations."""
+        table = self._sample.table
+        largest = [max_of(abs(value)) for value in values]
+        varieties = [node("distinct", value) for value in dict.fromkeys([values[0], values[-1]])]
+        bounds, rough_counts = np.split(totals(table, [*largest, *varieties]), [len(largest)])
+        code = fingerprint(values, bounds)
+        # Rough counts differ by engine, so they only spare the exact one where its answer is plain.
+        plainly_too_many = _ROUGH_COUNT_MARGIN * DEALT_ROWS
+        rough_count = rough_counts.max()
+        if rough_count < plainly_too_many < self._sample.row_count:
+            (rough_count,) = totals(table, [node("distinct", code)])
+        if rough_count >= plainly_too_many:
+            return code, None
+        distinct = collect(table.group(code), [code, sum_of(self._sample.repeats)], DEALT_ROWS + 1)
+        return code, distinct.sort(pl.first()) if distinct.height <= DEALT_ROWS else None
+
     def grams(self, columns: Sequence[Expr]) -> Array:
         """Σ weight · columns · columns′ in each fold."""
-        table, weight, fold = self._sample.table, self._sample.weight, self._fold
+        table = self._sample.table
+        weight = self._sample.weight
+        fold = self._fold
         if fold is None:
             return np.array([gram(table, columns, weight * share) for share in self._shares])
         if find_families(columns, 2 * WIDE)[1]:  # many dummies are far cheaper by level, one fold at a time
@@ -90,10 +111,10 @@ class Folds:
 
 def _ingredients(columns: Sequence[Expr]) -> list[Expr]:
     """The stored numbers and the dummies behind the columns. A logarithm's last bit may differ between engines."""
-    found = []
+    ingredients = []
     for expr in walk(columns):
         if expr.op == "dummy":
-            found.append(dummy(expr.args[1:], expr.value))
+            ingredients.append(dummy(expr.args[1:], expr.value))
         elif expr.op == "float":
-            found.append(expr if expr in columns else coalesce(finite_or_null(expr), 0.0))
-    return list(dict.fromkeys(found)) or [column for column in columns if column is not ONE]
+            ingredients.append(expr if expr in columns else coalesce(finite_or_null(expr), 0.0))
+    return list(dict.fromkeys(ingredients)) or [column for column in columns if column is not ONE]

@@ -12,7 +12,7 @@ import numpy as np
 
 from polars_econ.errors import EconError, listing, suggestion
 from polars_econ.expr.row_functions import RowFunction, Symbolic, dependants, replace_nodes
-from polars_econ.expr.tree import ZERO, Array, Expr, call, col, column_names, param, rewrite, total, walk, where
+from polars_econ.expr.tree import NULL, ZERO, Array, Expr, call, col, column_names, param, rewrite, total, walk, where
 from polars_econ.formula.callables import Numeric
 from polars_econ.formula.columns import Columns, as_list
 from polars_econ.formula.expressions import lag, read_number
@@ -26,6 +26,8 @@ from polars_econ.sample.selection import Options, Sample, Screen
 
 @dataclass(frozen=True, eq=False)
 class Parametric:
+    """A model as read, before any row is. `text` is how a summary shows it."""
+
     text: str
     function: RowFunction
     start: Array
@@ -53,13 +55,26 @@ def read_parametric(columns: Columns, model: Any, start: Any, bounds: Any = None
     """`model` is text, a list of texts, or a function from a dict of parameters to Polars expressions."""
     names, theta = _read_start(start)
     limits = _read_bounds(bounds, names, theta)
-    if callable(model):
-        function = Numeric(model, names, theta, columns)
-        numbers = [name for name in function.inputs if columns.dtype(name).is_numeric()]
-        values = {name: columns.number(col(name)) for name in numbers} | {"the function": function.presence}
-        keys = tuple(name for name in function.inputs if name not in numbers)
-        return Parametric(f"{getattr(model, '__name__', 'function')}({', '.join(names)})", function, theta, limits,
-                          values, keys)  # fmt: skip
+    read = _from_function if callable(model) else _from_text
+    return read(columns, model, names, theta, limits)
+
+
+def _from_function(
+    columns: Columns, model: Callable[..., Any], names: list[str], start: Array, bounds: Bounds
+) -> Parametric:
+    function = Numeric(model, names, start, columns)
+    numbers = [name for name in function.inputs if columns.dtype(name).is_numeric()]
+    return Parametric(
+        text=f"{getattr(model, '__name__', 'function')}({', '.join(names)})",
+        function=function,
+        start=start,
+        bounds=bounds,
+        values={name: columns.number(col(name)) for name in numbers} | {"the function": function.presence},
+        keys=tuple(name for name in function.inputs if name not in numbers),
+    )
+
+
+def _from_text(columns: Columns, model: Any, names: list[str], start: Array, bounds: Bounds) -> Parametric:
     texts = as_list(model)
     if not texts or not all(isinstance(text, str) for text in texts):
         raise EconError(
@@ -77,7 +92,8 @@ def read_parametric(columns: Columns, model: Any, start: Any, bounds: Any = None
     values = _named([part for expr in exprs for part in _data_parts(expr, used)])
     if not values:
         raise EconError("The model uses no column, so there is nothing to estimate from. Check its names.")
-    return Parametric("; ".join(texts), Symbolic(exprs, list(symbols.values())), theta, limits, values)
+    function = Symbolic(exprs, list(symbols.values()))
+    return Parametric(text="; ".join(texts), function=function, start=start, bounds=bounds, values=values)
 
 
 def read_regression(columns: Columns, model: Any, start: Any, bounds: Any = None) -> Parametric:
@@ -89,11 +105,16 @@ def read_regression(columns: Columns, model: Any, start: Any, bounds: Any = None
         raise EconError(f"{model!r} is not a regression. Write it as 'y ~ a * exp(b * x)'.")
     both = read_parametric(columns, sides, start, bounds)
     assert isinstance(both.function, Symbolic)
-    (outcome, mean), parameters = both.function.exprs, both.function.parameters
+    outcome, mean = both.function.exprs
+    parameters = both.function.parameters
     if dependants([outcome]):
         raise EconError("The outcome cannot have a parameter in it: least squares would shrink it. Use gmm() or mle().")
-    known = Factor(sides[0].strip("`"), outcome), Symbolic([mean], parameters)
-    return replace(both, text=model, function=Symbolic([outcome - mean], parameters), sides=known)
+    return replace(
+        both,
+        text=model,
+        function=Symbolic([outcome - mean], parameters),
+        sides=(Factor(sides[0].strip("`"), outcome), Symbolic([mean], parameters)),
+    )
 
 
 def _is_number(value: Any) -> bool:
@@ -119,8 +140,11 @@ def _read_bounds(bounds: Any, names: list[str], start: Array) -> Bounds:
         if len(as_list(pair)) != 2 or not all(side is None or _is_number(side) for side in pair):
             raise EconError(f"The bounds of {name!r} must be (lower, upper), with None for no bound; got {pair!r}.")
         j = names.index(name)
-        for limit, side in zip(limits, pair, strict=True):
-            limit[j] = limit[j] if side is None else side
+        lower, upper = pair
+        if lower is not None:
+            limits.lower[j] = lower
+        if upper is not None:
+            limits.upper[j] = upper
         if not limits.lower[j] < limits.upper[j]:
             raise EconError(f"The lower bound of {name!r} is not below its upper. To fix it, write the number instead.")
         if not limits.lower[j] <= start[j] <= limits.upper[j]:
@@ -160,15 +184,18 @@ def _data_parts(expr: Expr, varying: set[Expr]) -> list[Expr]:
         elif part.args[0] in varying:
             parts += _outermost([part], _is_input)
         else:
-            sizes = (
-                branch if branch.op == "lit" and branch.value is None else total(map(abs, _data_parts(branch, varying)))
-                for branch in part.args[1:]
-            )
-            parts.append(where(part.args[0], *sizes))
+            condition, *branches = part.args
+            parts.append(where(condition, *(_size_of_data(branch, varying) for branch in branches)))
     return [part for part in parts if part is not ZERO]
 
 
+def _size_of_data(branch: Expr, varying: set[Expr]) -> Expr:
+    """One number that is finite exactly where all the branch's data are."""
+    return NULL if branch is NULL else total(map(abs, _data_parts(branch, varying)))
+
+
 def _named(parts: Sequence[Expr]) -> dict[str, Expr]:
+    """The parts by the names that a count of dropped rows gives them. Those of one name are added up."""
     named: dict[str, Expr] = {}
     for part in dict.fromkeys(parts):
         name = ", ".join(column_names([part]))

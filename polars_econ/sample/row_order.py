@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import polars as pl
 
@@ -29,30 +30,54 @@ def check_row_order(source: Source, within: Sequence[str], groupings: Sequence[s
 
     `groupings` are the columns that the model absorbs or clusters on.
     """
-    schema = {name: dtype for name, dtype in source.schema.items() if name not in within}
-    calendar = [name for name, dtype in schema.items() if _is_date(dtype) or _CALENDAR.search(name)]
-    calendar = [name for name in calendar if _is_date(schema[name]) or _is_key(schema[name])][:_PEEK_COLUMNS]
-    clocks = [n for n in calendar if _is_date(schema[n]) or (_CLOCK.fullmatch(n) and schema[n].is_integer())]
-    units = [name for name in groupings if name in schema and name not in calendar]
-    keys = [name for name, dtype in schema.items() if _is_key(dtype) and name not in calendar][:_PEEK_COLUMNS]
-    time = None
+    calendar, clocks, keys = _roles(source, within)
+    units = [name for name in groupings if name in source.schema and name not in (*within, *calendar)]
+    time = clocks[0] if clocks else None
     if calendar:
         rows = _FirstRows(source, within, [*calendar, *keys])
-        in_order = [name for name in clocks if not rows.goes_back(name)]
-        if any(rows.is_unique([name]) for name in in_order):
+        rising = [name for name in clocks if not rows.goes_back(name)]
+        if any(rows.is_unique([name]) for name in rising):
             return
-        if clocks and not in_order and (has_entity or rows.is_unique(calendar)):
-            warn(f"There is no time=, so {_USES}, which is not that of {clocks[0]!r}. Pass time={clocks[0]!r}.")
+        is_out_of_order = bool(clocks) and not rising
+        is_one_series = rows.is_unique(calendar)
+        if is_out_of_order and (has_entity or is_one_series):
+            warn(f"There is no time=, so {_USES}, which is not that of {time!r}. Pass time={time!r}.")
             return
-        if rows.is_unique(calendar):
+        if is_one_series:
             return
-        if clocks:
-            time = clocks[0]
-            units = units or [key for key in keys if rows.is_unique([key, *calendar]) and not rows.is_unique([key])]
-        if clocks and not in_order and not units:
-            _warn_of_panel(f"{time!r} repeats and starts again", None, time)
+        if clocks and not units:
+            units = [key for key in keys if rows.is_unique([key, *calendar]) and not rows.is_unique([key])]
+        if is_out_of_order and not units:
+            _warn_of_panel(f"{time!r} repeats and starts again", entity=None, time=time)
     if units and not has_entity:
-        _warn_of_panel(f"{listing(units)} seems to mark several", units[0], time)
+        _warn_of_panel(f"{listing(units)} seems to mark several", entity=units[0], time=time)
+
+
+class _Roles(NamedTuple):
+    """What some columns seem to be, by their names and types."""
+
+    #: Dates and parts of dates.
+    calendar: list[str]
+    #: Those of them that only grow within one series.
+    clocks: list[str]
+    #: Other columns that could name an entity.
+    keys: list[str]
+
+
+def _roles(source: Source, within: Sequence[str]) -> _Roles:
+    schema = {name: dtype for name, dtype in source.schema.items() if name not in within}
+    calendar = [name for name, dtype in schema.items() if _is_calendar(name, dtype)][:_PEEK_COLUMNS]
+    clocks = [name for name in calendar if _is_clock(name, schema[name])]
+    keys = [name for name, dtype in schema.items() if _is_key(dtype) and name not in calendar][:_PEEK_COLUMNS]
+    return _Roles(calendar, clocks, keys)
+
+
+def _is_calendar(name: str, dtype: pl.DataType) -> bool:
+    return _is_date(dtype) or (_is_key(dtype) and _CALENDAR.search(name) is not None)
+
+
+def _is_clock(name: str, dtype: pl.DataType) -> bool:
+    return _is_date(dtype) or (dtype.is_integer() and _CLOCK.fullmatch(name) is not None)
 
 
 def _warn_of_panel(evidence: str, entity: str | None, time: str | None) -> None:
