@@ -49,8 +49,11 @@ def values(by_term, terms=None):
     return np.array([by_term[term] for term in terms or by_term])
 
 
-def close(actual, expected, rtol=1e-8, atol=0):
-    np.testing.assert_allclose(actual, expected, rtol=rtol, atol=atol)
+def close(actual, expected, rtol=1e-8, atol=0, *, equal_nan=False):
+    """NaN and null equal nothing. With `equal_nan` they may stand at the same places, but not at all of them."""
+    np.testing.assert_allclose(actual, expected, rtol=rtol, atol=atol, equal_nan=equal_nan)
+    if equal_nan:
+        assert not np.isnan(np.asarray(actual, dtype=float)).all(), "no number was compared"
 
 
 def same_fit(actual, expected, rtol=1e-8):

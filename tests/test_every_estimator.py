@@ -125,4 +125,4 @@ def test_every_fit_prints_and_survives_a_file(rows, name, tmp_path):
     assert loaded.glance().equals(fit.glance())
     assert values(loaded.coef).tolist() == values(fit.coef).tolist()
     if name not in ("mle", "moments"):
-        close(collected(loaded.predict(rows)), collected(fit.predict()), atol=1e-10)
+        close(collected(loaded.predict(rows)), collected(fit.predict()), atol=1e-10, equal_nan=True)

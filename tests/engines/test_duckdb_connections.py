@@ -105,7 +105,7 @@ def test_keys_of_duckdbs_own_types(frame, key):
     formula, keywords = "y ~ x + lag(x) + C(state):z | id + firm", {"entity": "id", "time": "t", "cluster": "id"}
     fit, expected = (pe.on(data).reg(formula, **keywords) for data in (relation, frame))
     close([fit.coef["x"], fit.se["x"]], [expected.coef["x"], expected.se["x"]])
-    close(collected(fit.predict())["fitted"], collected(expected.predict())["fitted"])
+    close(collected(fit.predict())["fitted"], collected(expected.predict())["fitted"], equal_nan=True)
 
 
 @pytest.mark.parametrize("dtype", [pl.Duration("ns"), pl.Time, pl.Int128, pl.UInt128, pl.Float16], ids=str)

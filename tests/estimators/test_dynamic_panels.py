@@ -299,7 +299,7 @@ def test_a_saved_fit_predicts_with_its_time_effects(tmp_path):
     fit.save(tmp_path / "fit.json")
     predicted = pe.load(tmp_path / "fit.json").predict(frame).collect()["fitted"]
     assert predicted.count() == fit.nobs
-    close(predicted, fit.predict().collect()["fitted"])
+    close(predicted, fit.predict().collect()["fitted"], equal_nan=True)
 
 
 THIN = {

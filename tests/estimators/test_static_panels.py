@@ -188,7 +188,7 @@ def test_predictions_are_in_levels(econ, panel, model):
     frame = panel.with_columns(x=pl.when(pl.col("w") > 0.6).then("x"))
     fit = econ(frame).panel("y ~ x", "id", "t", model)
     rows = collected(fit.augment())
-    close(rows["resid"], rows["y"] - fit.coef["Intercept"] - fit.coef["x"] * rows["x"])
+    close(rows["resid"], rows["y"] - fit.coef["Intercept"] - fit.coef["x"] * rows["x"], equal_nan=True)
     scores = collected(fit.scores())
     assert scores.height == fit.nobs
     close(scores.sum().row(0), 0, atol=1e-9)

@@ -23,7 +23,7 @@ def test_a_loaded_fit_prints_tests_and_predicts(econ, panel, tmp_path):
     loaded = reloaded(fit, tmp_path)
     assert str(loaded) == str(fit)
     assert loaded.wald("lag(x) = 0", "g[T.b]") == fit.wald("lag(x) = 0", "g[T.b]")
-    close(collected(loaded.augment(panel))["resid"], collected(fit.augment())["resid"], atol=1e-12)
+    close(collected(loaded.augment(panel))["resid"], collected(fit.augment())["resid"], atol=1e-12, equal_nan=True)
     close(loaded.fixef()["id"], fit.fixef()["id"], atol=1e-12)
     assert str(reloaded(loaded, tmp_path)) == str(fit)
     for needs_rows in (
@@ -81,7 +81,7 @@ def test_version_1_files_predict_and_say_what_they_cannot_check(name, rows, form
     loaded, fit = pe.load(FIXTURES / f"unchecked-1-{name}.json"), rows.econ.reg(formula, **keywords)
     same_fit(loaded, fit)
     with pytest.warns(pe.EconWarning, match=f"earlier release.*{message}"):
-        close(loaded.predict(rows).collect(), fit.predict().collect())
+        close(loaded.predict(rows).collect(), fit.predict().collect(), equal_nan=True)
 
 
 def test_a_version_2_file_knows_its_times_and_what_is_identified():

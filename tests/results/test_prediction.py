@@ -100,7 +100,7 @@ def test_a_row_that_breaks_a_collinearity_is_null(econ, grid, effects, units):
     frame = grid.with_columns(twin=twin * units, y=pl.when(pl.col("half") == 0).then("y"))
     expected = frame.econ.reg(f"y ~ x {effects}").augment().select(pl.when(~broken).then("fitted")).collect()
     for fitted in every_route(quietly(econ(frame).reg, f"y ~ x + twin {effects}"), frame):
-        close(fitted.to_numpy(), expected.to_series().to_numpy())
+        close(fitted.to_numpy(), expected.to_series().to_numpy(), equal_nan=True)
 
 
 @pytest.mark.parametrize("empty", [(0, 0), (2, 1)], ids=["base cell", "other cell"])
@@ -154,7 +154,7 @@ def test_lags_in_new_data_count_the_fits_periods(econ, panel, every):
     expected = [np.nan, np.nan, start + 2 * slope, np.nan, start + 4 * slope]
     for own in (fit, pickle.loads(pickle.dumps(fit))):
         for data in (new, duckdb.from_arrow(new.to_arrow())):
-            close(collected(own.predict(data))["fitted"].to_numpy(), expected)
+            close(collected(own.predict(data))["fitted"].to_numpy(), expected, equal_nan=True)
 
 
 def bell_mccaffrey_interval(x, y, clusters, contrast):

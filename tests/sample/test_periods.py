@@ -22,8 +22,12 @@ def test_lags_match_on_periods_before_rows_are_dropped(econ, panel):
     )
     expected = by_hand.econ.reg("y ~ a + b + c")
     same_fit(fit, expected)
-    close(collected(fit.predict())["fitted"], collected(expected.predict())["fitted"])
-    close(collected(fit.predict(frame.reverse()))["fitted"], collected(expected.predict())["fitted"].reverse())
+    close(collected(fit.predict())["fitted"], collected(expected.predict())["fitted"], equal_nan=True)
+    close(
+        collected(fit.predict(frame.reverse()))["fitted"],
+        collected(expected.predict())["fitted"].reverse(),
+        equal_nan=True,
+    )
 
 
 MONTH = pl.date(1969, 1, 1).dt.offset_by(pl.format("{}mo", pl.col("t") - 1993))
