@@ -10,8 +10,8 @@ from support import close, same_fit
 import polars_econ as pe
 from polars_econ.absorb import minor_effects
 from polars_econ.aggregate import products
-from polars_econ.engines.polars import staging as polars_staging
-from polars_econ.engines.polars import steps as polars_steps
+from polars_econ.engines.polars import coding
+from polars_econ.engines.polars import steps
 from polars_econ.engines.sql import duckdb_grouping
 
 OPENERS = {"polars": pl.scan_csv, "duckdb": lambda path: duckdb.connect().read_csv(str(path))}
@@ -132,10 +132,10 @@ def dense_fit(frame):
 @pytest.mark.parametrize("is_shuffled", [False, True])
 @pytest.mark.parametrize("key_type", KEY_TYPES)
 def test_rows_sorted_by_a_coded_key_give_the_fit_with_dummies(register, monkeypatch, key_type, is_shuffled, limit):
-    monkeypatch.setattr(polars_staging, "RUNS_FROM", 100)
-    monkeypatch.setattr(polars_staging, "SORTED_FROM", 100)
-    monkeypatch.setattr(polars_staging, "_CACHED_ROWS", 120)
-    monkeypatch.setattr(polars_steps, "_CACHED_VALUES", 500)
+    monkeypatch.setattr(coding, "RUNS_FROM", 100)
+    monkeypatch.setattr(coding, "SORTED_FROM", 100)
+    monkeypatch.setattr(coding, "_CACHED_ROWS", 120)
+    monkeypatch.setattr(steps, "_CACHED_VALUES", 500)
     monkeypatch.setattr(minor_effects, "DIRECT_LEVELS", 5)
     monkeypatch.setattr(minor_effects, "_DIRECT_BESIDE_SPARSE", 5)
     frame = register.with_columns(KEY_TYPES[key_type](pl.col(key)).alias(key) for key in ("worker", "firm"))

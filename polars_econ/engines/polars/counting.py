@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from polars_econ.engines.polars.groups import Grouping
+from polars_econ.engines.polars.grouping import Grouping
 
 
 class SideTotals(NamedTuple):

@@ -17,11 +17,11 @@ from polars_econ.engines.base import Match, Request, Snapshot, inputs, provided,
 from polars_econ.engines.polars import exprs as polars_exprs
 from polars_econ.engines.polars.codes import codes_of
 from polars_econ.engines.polars.counting import FilteredTotals, SideTotals
-from polars_econ.engines.polars.groups import Grouping
+from polars_econ.engines.polars.grouping import Grouping
 from polars_econ.engines.polars.history import with_history
 from polars_econ.engines.polars.joins import join_frames, look_up_codes, look_up_levels
 from polars_econ.engines.polars.run import run_frames
-from polars_econ.engines.polars.staging import KeyCoder
+from polars_econ.engines.polars.coding import KeyCoder
 from polars_econ.engines.polars.steps import PolarsSteps
 from polars_econ.engines.spill import Parts, Split, Store
 from polars_econ.expr.tree import FALSE, TRUE, Expr, count, lit, max_of, min_of, substitute, walk

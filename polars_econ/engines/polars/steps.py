@@ -11,7 +11,7 @@ import polars as pl
 from polars_econ.engines.base import Engine, Snapshot
 from polars_econ.engines.polars import exprs as polars_exprs
 from polars_econ.engines.polars.codes import codes_in, covering, with_keys
-from polars_econ.engines.polars.groups import Aggregate, Grouping
+from polars_econ.engines.polars.grouping import Aggregate, Grouping
 from polars_econ.engines.polars.run import run_frames, run_in_batches, small_chunks
 from polars_econ.engines.polars.sizes import Sizes
 from polars_econ.engines.spill import LEAST_FILE_ROWS, Parts, Split, Store
