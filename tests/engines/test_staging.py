@@ -10,8 +10,7 @@ from support import close, same_fit
 import polars_econ as pe
 from polars_econ.absorb import minor_effects
 from polars_econ.aggregate import products
-from polars_econ.engines.polars import coding
-from polars_econ.engines.polars import steps
+from polars_econ.engines.polars import coding, steps
 from polars_econ.engines.sql import duckdb_grouping
 
 OPENERS = {"polars": pl.scan_csv, "duckdb": lambda path: duckdb.connect().read_csv(str(path))}

@@ -2,11 +2,75 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 
 import polars as pl
 
+from polars_econ.engines.base import provided
+from polars_econ.engines.polars.steps import PolarsSteps
+from polars_econ.engines.spill import Parts, Split
+from polars_econ.expr.tree import Expr, max_of, min_of
+from polars_econ.plan.tables import DISTANCE, History
+
 _SHIFTS_AT_ONCE = 32
+_COPIES = 3  # of each column while it is shifted: as read, sorted and padded
+
+
+class Histories(PolarsSteps):
+    def _history(self, table: History, needed: list[Expr]) -> Parts:
+        sums = [expr for expr in needed if expr.op == "past"]
+        carried = [*(expr for expr in needed if expr.op != "past"), *provided(table.child, [table.weight])]
+        columns = [*carried, *table.within, table.period, *(expr.args[0] for expr in sums)]
+        width, rows = _COPIES * len(set(columns)), self.sizes.rows(table.child)
+        child = self._only(self._split_frame(table.child, columns, self._series_split(table, width)), columns)
+        add_sums, have = self._adding_sums(table, sums, child), child.have | set(sums)
+        if child.split and child.split.key in table.within:
+            # The partitions may have been sized for a lighter step.
+            pieces = round(rows / child.count / self.sizes.rows_that_fit(width))
+            return child.divided(pl.col(self.name(child.split.key)), pieces).map(add_sums, have)
+        if self.sizes.fits(rows, width):
+            return Parts(lambda _: add_sums(child.whole()), have)
+        return self._in_stretches(table, child, add_sums, have, share=self.sizes.rows_that_fit(width) / rows)
+
+    def _series_split(self, table: History, width: int) -> Split | None:
+        """Partitions of whole series, if the rows need them and there are enough series."""
+        if self.sizes.fits(self.sizes.rows(table.child), width):
+            return None
+        varied = [key for key in table.within if self.sizes.is_varied(table.child, key)]
+        return self.sizes.split(table.child, varied, width) if varied else None
+
+    def _adding_sums(self, table: History, sums: list[Expr], child: Parts) -> Callable[[pl.LazyFrame], pl.LazyFrame]:
+        (weight,) = self._exprs([table.weight], child.have | {DISTANCE})
+        return lambda rows: with_history(
+            self._run([rows])[0],
+            within=[self.name(key) for key in table.within],
+            period=self.name(table.period),
+            reach=table.reach,
+            weight=weight,
+            distance=self.name(DISTANCE),
+            sums={self.name(expr): self.name(expr.args[0]) for expr in sums},
+        )
+
+    def _in_stretches(
+        self,
+        table: History,
+        child: Parts,
+        add_sums: Callable[[pl.LazyFrame], pl.LazyFrame],
+        have: frozenset[Expr],
+        share: float,
+    ) -> Parts:
+        """For a few long series: a `share` of the time at once, each stretch with the periods before it."""
+        stored, period = self._store(child, None).parts(), pl.col(self.name(table.period))
+        first, last = self.collect(table.child.group(), [min_of(table.period), max_of(table.period)]).row(0)
+        length = max(math.ceil((last - first + 1) * share), 1)
+
+        def stretch(i: int) -> pl.LazyFrame:
+            start = first + i * length
+            nearby = stored.whole().filter(period.is_between(start - table.reach, start + length - 1))
+            return add_sums(nearby).filter(period >= start)
+
+        return Parts(stretch, have, (last - first) // length + 1)
 
 
 def with_history(

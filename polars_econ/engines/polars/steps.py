@@ -16,7 +16,7 @@ from polars_econ.engines.polars.run import run_frames, run_in_batches, small_chu
 from polars_econ.engines.polars.sizes import Sizes
 from polars_econ.engines.spill import LEAST_FILE_ROWS, Parts, Split, Store
 from polars_econ.expr.tree import ONE, ZERO, Expr
-from polars_econ.plan.tables import Group, Source, Values
+from polars_econ.plan.tables import Group, Source, Table, Values
 
 _MAX_BATCH_ROWS = 2_000_000
 _CACHED_VALUES = 2_000_000  # a batch of this many values is still in the processor's cache when it is used
@@ -96,6 +96,18 @@ class PolarsSteps(Engine[Parts]):
     def _picked(self, frame: pl.DataFrame, exprs: Sequence[Expr], limit: int | None) -> pl.DataFrame:
         found = pl.DataFrame([frame.get_column(self.name(e)).alias(str(i)) for i, e in enumerate(exprs)])
         return found if limit is None else found.head(limit)
+
+    def _read(self, source: Source, needed: list[Expr], hint: Split | None) -> Parts:
+        rows = polars_exprs.select_source(source, needed, [self.name(expr) for expr in needed])
+        return Parts(lambda _: rows, frozenset(needed))
+
+    def _split_frame(self, table: Table, exprs: Sequence[Expr], split: Split | None) -> Parts:
+        if split is None:
+            return self.frame(table, exprs)
+        parts = self.frame(table, [*exprs, split.key], split)
+        if parts.split == split:
+            return parts
+        return self._store(self._only(parts, [*(e for e in exprs if e.op != "lit"), split.key]), split).parts()
 
     def _values(self, table: Values, needed: list[Expr]) -> Parts:
         frame = table.select(needed, self.name).lazy()
