@@ -1,13 +1,10 @@
-"""Which rows a model uses."""
+"""From a source to a sample: one scan filters the rows, counts them and stages the model's columns."""
 
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from itertools import pairwise
-from typing import Any, NamedTuple
+from dataclasses import replace
 
-import numpy as np
 import polars as pl
 
 from polars_econ.aggregate.totals import totals
@@ -22,161 +19,22 @@ from polars_econ.expr.tree import (
     all_of,
     any_of,
     call,
-    coalesce,
     col,
-    count,
     count_if,
     is_finite,
-    lit,
-    log,
-    sum_of,
-    total,
     walk,
-    where,
 )
 from polars_econ.formula.advice.text_columns import check_untidy_key, is_untidy
 from polars_econ.formula.columns import Columns, Key, label
 from polars_econ.formula.expressions import read_option
-from polars_econ.plan.tables import Checked, Coded, Source, Stage, Table
+from polars_econ.plan.tables import Checked, Coded, Stage, Table
 from polars_econ.sample.checksum import Checksum
-from polars_econ.sample.effects import Effects, count_effects
-from polars_econ.sample.periods import PanelIndex, Timeline, require_time_for_frequencies
+from polars_econ.sample.effects import count_effects
+from polars_econ.sample.options import Options
+from polars_econ.sample.periods import Timeline, require_time_for_frequencies
+from polars_econ.sample.row_filter import RowFilter, Tally
+from polars_econ.sample.sample import Sample
 from polars_econ.sample.singletons import without_singletons
-
-
-@dataclass(frozen=True)
-class Options:
-    """The keywords that shape the sample. `keys` are further columns that must have a value, such as clusters."""
-
-    weights: str | pl.Expr | None = None
-    frequency: bool = False
-    index: PanelIndex = PanelIndex()  # noqa: RUF009
-    keys: tuple[str, ...] = ()
-    keep_singletons: bool = False
-    #: Whether many scans will follow, so that the sample should be staged even if it has no keys.
-    many_passes: bool = True
-    #: The rows of one `by=` group.
-    subset: Expr = TRUE
-
-    @property
-    def named_columns(self) -> list[str]:
-        weights = self.weights.meta.root_names() if isinstance(self.weights, pl.Expr) else [self.weights]
-        return [name for name in (*weights, *self.keys, *self.index.entity, self.index.time) if name is not None]
-
-
-class Tally(NamedTuple):
-    """Counts of rows at each stage of the filter, and sums over the rows kept."""
-
-    rows: int
-    complete: int
-    finite: int
-    valid: int
-    kept: int
-    negative_weights: int
-    fractional_weights: int
-    untidy_keys: int
-    nobs: int
-    weight_sum: float
-    outcome_sum: float
-    log_precision: float
-    checksum: Array
-
-    @staticmethod
-    def of(values: Array) -> Tally:
-        fields: list[Any] = [*map(round, values[:9]), *values[9:12], values[12:]]
-        return Tally(*fields)
-
-    @property
-    def dropped(self) -> dict[str, int]:
-        stages = [self.rows, self.complete, self.finite, self.valid, self.kept]
-        reasons = zip(["missing", "infinite", "zero_weight", "singleton"], pairwise(stages), strict=True)
-        return {reason: before - after for reason, (before, after) in reasons if before > after}
-
-
-@dataclass(frozen=True, eq=False)
-class Sample:
-    """`table` is the rows used: those of `rows`, the whole source, where `keep` holds."""
-
-    rows: Table
-    keep: Expr
-    table: Table
-    row_count: int
-    nobs: int
-    weight: Expr
-    is_frequency: bool
-    dropped: Mapping[str, int]
-    timeline: Timeline
-    effects: Effects | None
-    #: Σ log of the analytic weights, for a Gaussian likelihood.
-    log_precision: float = 0.0
-    #: Sums over `table` that were taken while counting it.
-    known_sums: Mapping[tuple[Table, Expr], float] = field(default_factory=dict)
-
-    @property
-    def source(self) -> Source:
-        return self.rows.source
-
-    @property
-    def columns(self) -> Columns:
-        return self.timeline.columns
-
-    @property
-    def repeats(self) -> Expr:
-        """How many observations a row stands for."""
-        return self.weight if self.is_frequency else ONE
-
-    @property
-    def precision(self) -> Expr:
-        """The analytic weight of one observation."""
-        return ONE if self.is_frequency else self.weight
-
-    def staged(self, *exprs: Expr) -> Sample:
-        """The sample with these columns kept for the session, for work that scans them many times."""
-        return replace(self, table=self.table.stage(*exprs))
-
-    def narrowed(self, stays: Expr, reason: str) -> Sample:
-        """The sample less the rows where `stays` is false, which are counted under `reason`. It has no effects yet."""
-        rows, checksums = self.table.filter(stays), self.table.checks[1:]
-        known = [column for table, column in self.known_sums if table is self.table]
-        columns = [ONE, self.repeats, log(self.precision), *known]
-        with session(self.source) as engine:
-            found = totals(rows, [*map(sum_of, columns), *(check.aggregate for check in checksums)]).tolist()
-            (row_count, nobs, log_precision, *known_values), expected = found[: len(columns)], found[len(columns) :]
-            checks = tuple(check._replace(expected=value) for check, value in zip(checksums, expected, strict=True))
-            table = Checked(rows, round(row_count), checks)
-            engine.verified.add(table)
-        return replace(
-            self,
-            keep=self.keep & stays,
-            table=table,
-            row_count=table.rows,
-            nobs=round(nobs),
-            dropped={**self.dropped, reason: self.dropped.get(reason, 0) + self.row_count - table.rows},
-            effects=None,
-            log_precision=log_precision,
-            known_sums={(table, column): value for column, value in zip(known, known_values, strict=True)},
-        )
-
-    def sums(self, *columns: Expr) -> Array:
-        """Sums over the sample, without a scan if they are known."""
-        known = [self.known_sums.get((self.table, column)) for column in columns]
-        return totals(self.table, list(map(sum_of, columns))) if None in known else np.array(known)
-
-    def verify(self) -> None:
-        """Raise if the source no longer gives these rows."""
-        totals(self.table, [])
-
-    def require(self, values: Mapping[str, Expr], keys: Sequence[Expr] = ()) -> None:
-        """Raise unless columns that were not part of the fit have a value on every row of its sample."""
-        present = {name: is_finite(value) for name, value in values.items()}
-        present |= {label(key): self.columns.present(key) for key in keys}
-        counts = totals(self.table, [count_if(~condition) for condition in present.values()])
-        for name, missing in zip(present, counts, strict=True):
-            if missing:
-                raise EconError(
-                    f"{name!r} is missing on {missing:,.0f} rows of the fit's sample, which cannot change now. "
-                    "Fill or filter those rows, or name the column in the call that fits the model."
-                )
 
 
 class Screen:
@@ -186,47 +44,41 @@ class Screen:
     Text keys are checked for padding and for missing values spelled as text, unless they are meant `as_they_stand`.
     """
 
-    def __init__(self, columns: Columns, options: Options, values: Mapping[str, Expr],
-                 categories: Sequence[Expr] = (), effects: Sequence[Key] = (),
-                 as_they_stand: Collection[Expr] = ()) -> None:  # fmt: skip
-        self.options, self.effects = options, tuple(effects)
+    def __init__(
+        self,
+        columns: Columns,
+        options: Options,
+        values: Mapping[str, Expr],
+        categories: Sequence[Expr] = (),
+        effects: Sequence[Key] = (),
+        as_they_stand: Collection[Expr] = (),
+    ) -> None:
+        self.options = options
+        self.effects = tuple(effects)
         self.weight = ONE if options.weights is None else read_option("weights", options.weights, columns)
         self._values = {**values, **({} if self.weight is ONE else {self._weight_name: self.weight})}
-        index = options.index
-        estimated = list(dict.fromkeys([*categories, *(key for effect in effects for key in effect.exprs)]))
-        named = [*options.keys, *index.entity, *filter(None, [index.time])]
-        keys = list(dict.fromkeys([*estimated, *(columns.level(col(name)) for name in named)]))
+        self._outcome = next(iter(values.values()), ONE)
+        groupings = _groupings(columns, options, categories, effects)
+        times = [] if options.index.time is None else [columns.level(col(options.index.time))]
+        keys = list(dict.fromkeys([*(key for grouping in groupings for key in grouping), *times]))
         self._present = {label(key): columns.present(key) for key in keys}
-        checked = (key for key in keys if key.op == "col" and key not in as_they_stand)
-        self._text_keys = [key for key in checked if columns.dtype_of(key) == pl.String]
-        nodes = list(walk([*self._values.values(), *keys]))
-        has_lags = any(e.op == "lag" for e in nodes)
-        if has_lags and index.time is None:
-            require_time_for_frequencies(options.frequency)
-        self.is_staged = options.many_passes or has_lags or bool(estimated or self._text_keys or index.time)
-        # Periods, lags and by= groups come from all the source's rows, so those are kept too.
-        needs_every_row = has_lags or bool(index.time or index.by)
-        stored = [e for e in nodes if e.op in ("col", "native")]
-        self.timeline = Timeline(columns, columns.source.stage(*stored) if needs_every_row else columns.source, index)
-        self.rows = (self.timeline.lagged if has_lags else self.timeline.rows).filter(options.subset)
-        self._weighted_outcome = self.weight * next(iter(values.values()), ONE)
-
-        sizes = [abs(value) for value in dict.fromkeys(self._values.values()) if value.op != "lit"]
-        size = total([*sizes, *(value for value in self._values.values() if value.op == "lit")])
-        has_keys = all_of(columns.present(key) for key in keys)
-        self._complete = has_keys & ~coalesce(call("is_nan", size), TRUE)
-        self._finite = has_keys & is_finite(size)
-        has_weight = TRUE if self.weight is ONE else coalesce(self.weight > 0.0, lit(False))
-        self.valid = self._finite & has_weight
-        self._sample: Coded | None = None
-        if self.is_staged:
-            narrow = (*_worth_storing(self._values.values()), *keys)
-            self.rows = Stage(self.rows, (*narrow, self.valid), is_transient=True)
-            groupings = _groupings(effects, categories, [col(name) for name in named if name != index.time])
-            self._sample = Coded(self.rows.filter(self.valid), narrow, groupings=groupings)
-        hashed = [key for key in keys if key.op == "col"]
-        hashes = [call("hash", *hashed)] if hashed else []
+        stored_keys = [key for key in keys if key.op == "col"]
+        self._text_keys = [
+            key for key in stored_keys if key not in as_they_stand and columns.dtype_of(key) == pl.String
+        ]
+        self._filter = RowFilter(self._values.values(), all_of(map(columns.present, keys)), self.weight)
+        self.valid = self._filter.valid
+        hashes = [call("hash", *stored_keys)] if stored_keys else []
         self._checksum = Checksum([*self._values.values(), *hashes], self.weight)
+
+        self.timeline, self.rows = _source_rows(columns, options, [*self._values.values(), *keys])
+        narrow = (*_worth_storing(self._values.values()), *keys)
+        is_scanned_often = options.many_passes or bool(categories or effects or self._text_keys)
+        self.is_staged = bool(narrow) and (is_scanned_often or self.timeline.rows is not columns.source)
+        self._staged: Coded | None = None
+        if self.is_staged:
+            self.rows = Stage(self.rows, (*narrow, self.valid), is_transient=True)
+            self._staged = Coded(self.rows.filter(self.valid), narrow, groupings=groupings)
 
     @property
     def _weight_name(self) -> str:
@@ -239,27 +91,20 @@ class Screen:
 
     def scan(self, aggregates: Sequence[Expr] = ()) -> Array:
         """The aggregates over `rows` and then the `tally`, from the scan that stages the sample."""
-        staging = [Request(self._sample, ())] if self._sample else []
+        staging = [Request(self._staged, ())] if self._staged else []
         return totals(self.rows, [*aggregates, *self.tally()], along_with=staging)
 
     def counts(self, keep: Expr) -> list[Expr]:
         """`tally` without its checksum, for the rows where `keep` holds."""
-        weight, valid = self.weight, self.valid
-        # A valid row settles most of these, which an engine can use to skip them.
-        stages = [valid | self._complete, valid | self._finite, valid, keep]
-        fractional = ~weight.eq(call("floor", weight)) & lit(self.options.frequency)
-        faults = [
-            ~valid & is_finite(weight) & (weight < 0.0),
-            valid & fractional,
-            valid & any_of(map(is_untidy, self._text_keys)),
-        ]
-        repeats, precision = (weight, ONE) if self.options.frequency else (ONE, weight)
-        sums = [where(keep, value, 0.0) for value in (repeats, weight, self._weighted_outcome)]
-        sums.append(where(keep, log(precision), 0.0))
-        return [count(), *map(count_if, stages + faults), *map(sum_of, sums)]
+        return self._filter.counts(
+            keep,
+            outcome=self._outcome,
+            is_untidy=any_of(map(is_untidy, self._text_keys)),
+            is_frequency=self.options.frequency,
+        )
 
-    def _valid_sample(self, values: Array) -> Sample:
-        tally, name = Tally.of(values), self._weight_name
+    def _check_weights(self, tally: Tally) -> None:
+        name = self._weight_name
         if tally.negative_weights:
             raise EconError(
                 f"The {name} are negative on {tally.negative_weights:,} rows. Correct or filter those rows."
@@ -269,11 +114,14 @@ class Screen:
                 f"The {name} are not whole numbers on {tally.fractional_weights:,} rows, so they are not frequencies. "
                 "Round them, or use weights_type='analytic'."
             )
+
+    def _valid_sample(self, tally: Tally) -> Sample:
+        self._check_weights(tally)
         if not tally.kept:
             raise self._no_rows(tally.rows, tally.dropped)
         keep = TRUE if tally.kept == tally.rows else self.valid
         checks = self._checksum.checks(tally.checksum, tally.weight_sum)
-        table = Checked(self._sample or self.rows.filter(keep), tally.kept, checks)
+        table = Checked(self._staged or self.rows.filter(keep), tally.kept, checks)
         with session(table.source) as engine:
             engine.verified.add(table)
         for key in self._text_keys if tally.untidy_keys else ():
@@ -290,13 +138,16 @@ class Screen:
             timeline=self.timeline,
             effects=None,
             log_precision=tally.log_precision,
-            known_sums={(table, self.weight): tally.weight_sum, (table, self._weighted_outcome): tally.outcome_sum},
+            known_sums={
+                (table, self.weight): tally.weight_sum,
+                (table, self.weight * self._outcome): tally.outcome_sum,
+            },
         )
 
     def survey(self, tally: Array | None = None) -> Sample:
         """Count the rows, unless their `tally` is given, and drop singletons."""
         with session(self.rows.source):
-            sample = self._valid_sample(self.scan() if tally is None else tally)
+            sample = self._valid_sample(Tally.of(self.scan() if tally is None else tally))
             if not self.effects:
                 return sample
             effects = count_effects(sample.table, self.effects, sample.repeats)
@@ -323,6 +174,19 @@ class Screen:
         return EconError(f"No rows are left: all {rows:,} were dropped ({counts}). {remedy}")
 
 
+def _source_rows(columns: Columns, options: Options, exprs: Sequence[Expr]) -> tuple[Timeline, Table]:
+    """The source's periods, and its rows before any are dropped, able to supply the expressions."""
+    index, nodes = options.index, list(walk(exprs))
+    has_lags = any(expr.op == "lag" for expr in nodes)
+    if has_lags and index.time is None:
+        require_time_for_frequencies(options.frequency)
+    rows: Table = columns.source
+    if has_lags or index.time or index.by:  # which come from all the source's rows, so those are kept too
+        rows = rows.stage(*(expr for expr in nodes if expr.op in ("col", "native")))
+    timeline = Timeline(columns, rows, index)
+    return timeline, (timeline.lagged if has_lags else rows).filter(options.subset)
+
+
 def _worth_storing(values: Collection[Expr]) -> list[Expr]:
     """The columns to stage: numbers as they are stored, and any value that is more than arithmetic on those."""
     plain = [value.args[0] for value in values if value.op == "float" and value.args[0].op in ("col", "native")]
@@ -331,7 +195,9 @@ def _worth_storing(values: Collection[Expr]) -> list[Expr]:
 
 
 def _groupings(
-    effects: Sequence[Key], categories: Sequence[Expr], others: Sequence[Expr]
+    columns: Columns, options: Options, categories: Sequence[Expr], effects: Sequence[Key]
 ) -> tuple[tuple[Expr, ...], ...]:
-    singles = ((key,) for key in (*categories, *others) if key.op != "lit")
+    """The keys that the rows will be grouped by. Time is left out: it is computed with, and may be unique."""
+    named = [columns.level(col(name)) for name in (*options.keys, *options.index.entity) if name != options.index.time]
+    singles = [(key,) for key in (*categories, *named) if key.op != "lit"]
     return tuple(dict.fromkeys([*(effect.exprs for effect in effects), *singles]))
