@@ -1,38 +1,27 @@
-"""Five regressions on 10M rows, against the peers."""
+"""Everyday jobs on realistic data, against fereg."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 
-from benchmarks import regressions
-from benchmarks.datasets import workers
+from benchmarks import jobs
 from benchmarks.harness import Bench, require_agreement, table
 
-TARGETS = [0.6, 0.75, 1.0, 1.0, 1.25]
+_FACTORS_DIFFER = 0.03  # fereg counts some absorbed levels otherwise in its small-sample factor
 
 
 def run(bench: Bench) -> Iterator[str]:
-    rows = bench.rows(1e7)
-    files, lines = workers(bench.data, rows), []
-    for (name, *model), target in zip(regressions.MODELS, TARGETS, strict=True):
+    lines = []
+    for name, job in jobs.JOBS.items():
         if not bench.wants(name):
             continue
-        ours, *others = ((job, files, *model) for job in (regressions.ours, regressions.fereg, regressions.bare_scan))
-        polars, fereg, scan, duckdb = bench.compare([ours, *others, (*ours, "duckdb")])
-        gap = max(require_agreement(own.result, fereg.result) for own in (polars, duckdb))
-        ratios = [f"{polars.seconds / fereg.seconds:.2f} ({target})", f"{polars.megabytes / fereg.megabytes:.2f}"]
-        lines.append(
-            [name, polars, fereg, *ratios, duckdb, f"{duckdb.seconds / polars.seconds:.2f}", scan, f"{gap:.0e}"]
-        )
-    header = [
-        "model",
-        "Polars",
-        "fereg",
-        "time ratio (target)",
-        "memory ratio",
-        "DuckDB",
-        "÷ Polars",
-        "bare scan",
-        "differs by",
-    ]
-    yield table(f"{rows:,} rows, against fereg", header, lines)
+        files = job.files(bench)
+        calls = [(jobs.ours, name, files, "polars"), (jobs.ours, name, files, "duckdb"), (jobs.fereg, name, files)]
+        polars, duckdb, fereg = bench.compare(calls)
+        require_agreement(polars.result, duckdb.result)
+        require_agreement(polars.result[0], fereg.result[0], 1e-5)
+        require_agreement(polars.result[1], fereg.result[1], _FACTORS_DIFFER)
+        shares = [polars.seconds / fereg.seconds, duckdb.seconds / fereg.seconds, polars.megabytes / fereg.megabytes]
+        lines.append([name, f"{bench.rows(job.rows) / 1e6:g}M", polars, duckdb, fereg, *(f"{s:.2f}" for s in shares)])
+    header = ["job", "rows", "Polars", "DuckDB", "fereg", "time, Polars", "time, DuckDB", "memory, Polars"]
+    yield table("Against fereg; the last three columns are shares of its figures", header, lines)
