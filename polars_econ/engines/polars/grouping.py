@@ -93,16 +93,27 @@ class Grouping:
         if not keys.is_sorted():
             values = values[keys.arg_sort()] if operands else values
             keys = keys.sort()
+        has_repeats = (keys.slice(1) == keys.head(max(len(keys) - 1, 0))).any()
+        result = self._of_lists(keys, values) if has_repeats else self._of_lone_rows(keys, values)
+        return (self._unpacked(result) if key == _PACKED else result).collect(engine="in-memory")
+
+    def _of_lone_rows(self, keys: pl.Series, values: pl.DataFrame) -> pl.LazyFrame:
+        """Each row is a group, as are the cells of a panel's entities and periods."""
+        columns = []
+        for own in self.aggregates:
+            value = pl.lit(1.0) if own.operand is None else pl.col(own.name)
+            columns.append(own.finished(value.fill_null(strategy="zero") if own.op == "sum" else value))
+        return pl.DataFrame([keys, *values]).lazy().select(keys.name, *columns)
+
+    def _of_lists(self, keys: pl.Series, values: pl.DataFrame) -> pl.LazyFrame:
         runs = keys.rle().struct.unnest()
-        lists = runs.hstack(_as_lists(values, runs["len"]))
         columns = [
             pl.col("len").cast(pl.Float64).alias(own.name)
             if own.operand is None
             else own.finished(getattr(pl.col(own.name).list, own.op)())
             for own in self.aggregates
         ]
-        result = lists.lazy().select(pl.col("value").alias(key), *columns)
-        return (self._unpacked(result) if key == _PACKED else result).collect(engine="in-memory")
+        return runs.hstack(_as_lists(values, runs["len"])).lazy().select(pl.col("value").alias(keys.name), *columns)
 
     def _packed(self) -> pl.Expr:
         """Several codes as one number, in their order."""
