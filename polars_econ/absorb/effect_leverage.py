@@ -16,11 +16,13 @@ from polars_econ.aggregate.totals import totals
 from polars_econ.engines.session import collect
 from polars_econ.errors import EconError, listing
 from polars_econ.expr.tree import ZERO, Array, Expr, count, sum_of
+from polars_econ.plan.tables import Table
 from polars_econ.sample.effects import Effect, Effects
 from polars_econ.sample.selection import Sample
 
 _MAX_PAIRS = 2e9  # of cells in the same level of the largest effect
-_ABSORBED = 1e-9  # of a dummy's own sum of squares
+#: A combination of dummies that keeps less than this share of its sum of squares is absorbed by the other effects.
+_ABSORBED = 1e-9
 
 
 def effect_leverage(projection: Projection, purpose: str, remedy: str) -> Expr:
@@ -40,15 +42,23 @@ def effect_leverage(projection: Projection, purpose: str, remedy: str) -> Expr:
             f"{purpose} needs each row's leverage, which is exact only while the effects other than the largest have "
             f"at most {DIRECT_LEVELS:,} levels in all. Here they have {levels:,}. {remedy}"
         )
-    if wide := [key for effect in projection.effects.minors if effect.count > WIDE for key in effect.exprs]:
-        keys = projection.effects.major.exprs
-        (pairs,) = totals(projection.table.group(*keys, *wide).group(*keys), [sum_of(count() * count())])
-        if pairs > _MAX_PAIRS:
-            raise EconError(
-                f"{purpose} needs each row's leverage, which takes {pairs:.2g} products with these effects; the limit "
-                f"is {_MAX_PAIRS:.0g}. {remedy}"
-            )
+    pairs = _pairs_of_cells(projection.table, projection.effects)
+    if pairs > _MAX_PAIRS:
+        raise EconError(
+            f"{purpose} needs each row's leverage, which takes {pairs:.2g} products with these effects; the limit "
+            f"is {_MAX_PAIRS:.0g}. {remedy}"
+        )
     return major + quadratic_form(projection, projection.dummies, projection.inverse)
+
+
+def _pairs_of_cells(table: Table, effects: Effects) -> float:
+    """How many products the wide effects cost: one for each pair of their cells in a level of the largest effect."""
+    wide_keys = [key for effect in effects.minors if effect.count > WIDE for key in effect.exprs]
+    if not wide_keys:
+        return 0.0
+    cells = table.group(*effects.major.exprs, *wide_keys)
+    (pairs,) = totals(cells.group(*effects.major.exprs), [sum_of(count() * count())])
+    return float(pairs)
 
 
 class Directions(NamedTuple):

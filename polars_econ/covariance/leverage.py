@@ -27,13 +27,15 @@ def leverage_meat(name: str, scores: Scores, *, squared: bool) -> Array:
     remainder = 1.0 - sample.precision * (from_terms + from_effects)
     has_residual = remainder > FITTED_EXACTLY
     inflation = where(has_residual, 1.0 / (remainder * remainder if squared else remainder), 0.0)
-    on_exact_rows = [sum_of(where(has_residual, 0.0, sample.weight * from_terms))]
+    on_exact_rows = where(has_residual, 0.0, sample.weight * from_terms)
 
-    if scores.sparse_meat:
-        meat = scores.sparse_meat.inflated(inflation)
-        lost = totals(sample.table, on_exact_rows)
+    if scores.wide_meat:
+        inflated = scores.wide_meat.inflated(inflation, beside=on_exact_rows)
+        meat = inflated.of_rows().meat
+        lost = totals(inflated.table, [sum_of(on_exact_rows)])
     else:
-        meat, lost = gram_with(sample.table, scores.columns, on_exact_rows, sample.repeats * inflation, scores.groups)
+        weight = sample.repeats * inflation
+        meat, lost = gram_with(sample.table, scores.columns, [sum_of(on_exact_rows)], weight, scores.groups)
 
     has_fit = scores.residual_df > 0  # a by= group may have too few rows
     if (has_fit & (lost[..., 0] > _NEGLIGIBLE_LEVERAGE)).any():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from polars_econ.aggregate.products import gram_with
 from polars_econ.covariance.scores import Scores
+from polars_econ.covariance.sparse_meat import CountedMeat
 from polars_econ.errors import EconError
 from polars_econ.expr.tree import ONE, Array, Expr, count
 from polars_econ.plan.tables import Table
@@ -25,13 +26,13 @@ class Meats(NamedTuple):
 
 def row_meats(models: Sequence[Scores]) -> Meats:
     sample = models[0].sample
-    if sparse := _sparse_meats(models, keys=None):
+    if sparse := _gathered(scores.wide_meat.of_rows() if scores.wide_meat else None for scores in models):
         return sparse
     return _in_one_scan(models, sample.table, [scores.columns for scores in models], weight=sample.repeats)
 
 
 def cluster_meats(models: Sequence[Scores], keys: tuple[Expr, ...]) -> Meats:
-    if sparse := _sparse_meats(models, keys):
+    if sparse := _gathered(scores.sparse_meat.of_clusters(keys) if scores.sparse_meat else None for scores in models):
         return sparse
     clusters = models[0].sample.table.group(*models[0].groups.keys, *keys)
     return _in_one_scan(models, clusters, [scores.summed(keys) for scores in models], weight=ONE)
@@ -46,16 +47,15 @@ def require_clusters(name: str, clusters: Array) -> None:
         )
 
 
-def _sparse_meats(models: Sequence[Scores], keys: tuple[Expr, ...] | None) -> Meats | None:
-    """None unless every model has a sparse way."""
-    meats = []
-    for scores in models:
-        sparse = scores.sparse_meat(keys) if scores.sparse_meat else None
+def _gathered(sparse_meats: Iterable[CountedMeat | None]) -> Meats | None:
+    """None as soon as one model has no sparse meat."""
+    by_model = []
+    for sparse in sparse_meats:
         if sparse is None:
             return None
-        meat, units = sparse
-        meats.append(meat)
-    return Meats(meats, np.asarray(units))
+        by_model.append(sparse.meat)
+        units = np.asarray(sparse.units)
+    return Meats(by_model, units)
 
 
 def _in_one_scan(models: Sequence[Scores], table: Table, blocks: Sequence[Sequence[Expr]], weight: Expr) -> Meats:

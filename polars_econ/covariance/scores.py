@@ -77,6 +77,11 @@ class Scores:
         return self.least_squares.sparse_meat if self.least_squares else None
 
     @property
+    def wide_meat(self) -> SparseMeat | None:
+        """The sparse meat, where the dense scores are too wide for any sum."""
+        return self.sparse_meat if self.sparse_meat and self.sparse_meat.is_wide else None
+
+    @property
     def regression(self) -> Regression | None:
         return self.least_squares.regression if self.least_squares else None
 
@@ -110,7 +115,7 @@ class LeastSquares:
     leverage: Callable[[], tuple[Expr, Expr]] | None = None
     #: A cheaper way to the scores' sums by some keys. It gives None for keys that have none.
     level_sums: Callable[[tuple[Expr, ...]], Sequence[Expr] | None] | None = None
-    #: A cheaper way to some meats, for a wide category beside effects.
+    #: A cheaper way to some meats, for a category beside effects.
     sparse_meat: SparseMeat | None = None
 
 

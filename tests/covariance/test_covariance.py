@@ -171,3 +171,13 @@ def test_row_order_counts_within_hac_groups(panel):
     same_fit(frame.econ.reg("y ~ x", vcov=pe.HAC(group="id")), expected)
     with pytest.raises(pe.EconError, match="Pass time="):
         frame.econ.reg("y ~ x", vcov=pe.HAC(2), weights="f", weights_type="frequency")
+
+
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_clusters_that_nest_the_largest_effect_need_no_dense_scores(econ, panel, monkeypatch, weights):
+    frame = panel.with_columns(k=np.random.default_rng(2).integers(0, 8, panel.height))
+    frame = frame.with_columns((pl.col("k") == k).cast(pl.Float64).alias(f"d{k}") for k in range(1, 8))
+    monkeypatch.setattr(Deferred, "__getitem__", lambda *_: pytest.fail("the dense scores were read"))
+    fit = econ(frame).reg("y ~ x + i(k, ref=0) | id + t", weights=weights, vcov=pe.Cluster("state", adjust="none"))
+    dense = Dense(frame, "y", ["x", *(f"d{k}" for k in range(1, 8))], ["id", "t"], weights)
+    close(fit.vcov, dense.sandwich(dense.same("state")))

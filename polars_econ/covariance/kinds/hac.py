@@ -64,10 +64,21 @@ class HAC(Vcov):
         The default is ⌊4 (T/100)^(2/9)⌋ for T periods.
     time
         The default is the fit's `time`.
+    group
+        A column whose groups are separate series, independent of each other.
     kernel
         ``"bartlett"``, ``"truncated"``, ``"parzen"`` or ``"qs"`` (quadratic spectral, which weighs every lag).
     adjust
         Whether c is N/(N−K) or 1.
+
+    Raises
+    ------
+    EconError
+        For an unknown kernel, `lags` that is not a whole number of at least 0, or `adjust` that is not a bool.
+
+    Notes
+    -----
+    The sources are Newey and West (1987), Andrews (1991) for the kernels, and Driscoll and Kraay (1998).
 
     Examples
     --------
@@ -280,7 +291,7 @@ def _meat_by_blocks(scores: Scores, series: _Series, window: _Window) -> Array |
     cuts = window.reach + 1
     if scores.groups.keys or cuts * _PRODUCTS_A_CUT > width**2:
         return None
-    if not (scores.sparse_meat or wide_sums(scores.summed(()))[1]):
+    if not (scores.wide_meat or wide_sums(scores.summed(()))[1]):
         return None
 
     length = int(window.lags) + 1
@@ -297,7 +308,7 @@ def _meat_by_blocks(scores: Scores, series: _Series, window: _Window) -> Array |
 
 
 def _block_meat(scores: Scores, keys: tuple[Expr, ...]) -> Array | None:
-    if scores.sparse_meat is None:
+    if scores.wide_meat is None:
         return cluster_meats([scores], keys).by_model[0]
-    sparse = scores.sparse_meat(keys)
-    return None if sparse is None else sparse[0]
+    sparse = scores.wide_meat.of_clusters(keys)
+    return None if sparse is None else sparse.meat
