@@ -15,6 +15,7 @@ from polars_econ.sample.selection import Sample
 
 #: Up to this many levels an observation, they are like any few terms: they move a standard error by 2.5% at most.
 _FEW_LEVELS = 0.05
+#: From this many an observation, a likelihood's sandwich is small enough for a warning.
 _MANY_LEVELS = 0.2
 
 
@@ -23,47 +24,50 @@ def counted(levels: int, nobs: int) -> int:
     return levels if levels > _FEW_LEVELS * nobs else 0
 
 
-def _nested_effects(sample: Sample, effects: Effects, ways: Ways) -> tuple[Effect, ...]:
-    return tuple(
-        effect
-        for effect in effects.all
-        if any(effect.count >= count and effects.is_nested(effect, sample.table, keys) for keys, count in ways)
-    )
-
-
 def nested_rank(sample: Sample, rank: int, ways: Ways) -> int:
     """The part of the effects' `rank` that comes from those nested in a cluster column."""
-    if sample.effects is None or not (nested := _nested_effects(sample, sample.effects, ways)):
+    if sample.effects is None:
+        return 0
+    nested = _nested_effects(sample, sample.effects, ways)
+    if not nested:
         return 0
     return rank if nested == sample.effects.all else rank_of(sample.table, Effects(nested))
-
-
-def _ways(kind: Vcov, sample: Sample) -> Ways:
-    return [(sample.columns.key(text).exprs, 0) for text in kind.cluster_columns]
 
 
 def absorbed_factor(kind: Vcov, sample: Sample, rank: int) -> float:
     """N/(N − A), by which a meat of this kind is too small after absorbing effects of this rank."""
     if not counted(rank, sample.nobs):
         return 1.0
-    levels = counted(rank - nested_rank(sample, rank, _ways(kind, sample)), sample.nobs)
-    return sample.nobs / (sample.nobs - levels)
+    crossing_rank = rank - nested_rank(sample, rank, _ways(kind, sample))
+    return sample.nobs / (sample.nobs - counted(crossing_rank, sample.nobs))
 
 
 def warn_of_short_levels(kind: Vcov, sample: Sample) -> None:
     """For a likelihood's sandwich, whose residuals shrink by no one factor."""
     effects = sample.effects
-    if effects is None or kind.is_model_based:
-        return
-    most = _MANY_LEVELS * sample.nobs
-    if sum(effect.count for effect in effects.all) < most:
+    too_many = _MANY_LEVELS * sample.nobs
+    if effects is None or kind.is_model_based or sum(effect.count for effect in effects.all) < too_many:
         return
     nested = _nested_effects(sample, effects, _ways(kind, sample))
-    levels = sum(effect.count for effect in effects.all if effect not in nested)
-    if levels >= most:
-        largest = max((effect for effect in effects.all if effect not in nested), key=lambda effect: effect.count)
+    crossing = [effect for effect in effects.all if effect not in nested]
+    levels = sum(effect.count for effect in crossing)
+    if levels >= too_many:
+        largest = max(crossing, key=lambda effect: effect.count)
         warn(
             f"There are {levels:,} absorbed levels for {sample.nobs:,} observations. Fitting them shrinks the "
             f"residuals, so these standard errors are too small. Cluster on {largest.key.name!r}, or on a column that "
             "nests it."
         )
+
+
+def _ways(kind: Vcov, sample: Sample) -> Ways:
+    """The clusters have not been counted, so zero is the bound on their number."""
+    return [(sample.columns.key(text).exprs, 0) for text in kind.cluster_columns]
+
+
+def _nested_effects(sample: Sample, effects: Effects, ways: Ways) -> tuple[Effect, ...]:
+    def is_nested(effect: Effect) -> bool:
+        # An effect with fewer levels than there are clusters needs no scan to be ruled out.
+        return any(effect.count >= count and effects.is_nested(effect, sample.table, keys) for keys, count in ways)
+
+    return tuple(filter(is_nested, effects.all))

@@ -5,7 +5,8 @@ Both match the mean and variance that the covariance estimate has when the error
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,36 +14,57 @@ from polars_econ.expr.tree import Array
 from polars_econ.numerics.matrices import transpose
 
 _VALUES_AT_ONCE = 2_000_000
-_HEAVY = 30.0  # a cluster whose spill has a squared length past this would swamp the digits of the others'
+#: A cluster whose spill has a squared length past this, for contrasts of unit variance, swamps the others' digits.
+_HEAVY = 30.0
 
 
-def matched_df(contrasts: Array, clusters: Iterable[tuple[Array, Array]]) -> Array:
+class Spectra(NamedTuple):
+    """The eigenvalues and eigenvectors of some clusters' r × r shares A of the hat matrix."""
+
+    values: Array
+    vectors: Array
+
+
+def matched_df(contrasts: Array, clusters: Iterable[Spectra]) -> Array:
     """η for each r × q matrix of `contrasts`, whose estimated covariance must have expectation I.
 
-    `clusters` gives, in batches, the eigenvalues and eigenvectors of each cluster's r × r share of the hat matrix.
     With p = (I − A)^(−½)·c for a contrast c, cluster g's part of the estimate is the square of a normal variable, and
-    the covariance of two such variables is p′A(I − A)p in one cluster and −(A·p)′(A·p) across two.
+    the covariance of two such variables is p′A(I − A)p in one cluster and −(A·p)′(A·p) across two. A·p is the
+    cluster's spill.
     """
-    tests, size, count = contrasts.shape
-    variance, squares = np.zeros(tests), np.zeros((tests, size * count, size * count))
-    step = max(_VALUES_AT_ONCE // contrasts.size, 1)
-    for all_values, all_vectors in clusters:
-        for start in range(0, len(all_values), step):
-            values, vectors = all_values[start : start + step], all_vectors[start : start + step]
-            rotated, is_free = transpose(vectors) @ contrasts[:, None], values < 1
-            own = transpose(rotated) @ (rotated * (values * is_free)[..., None])
-            variance += _pair_terms(own).sum(axis=1)
-            spill = vectors @ (rotated * (values / np.sqrt(np.where(is_free, 1 - values, np.inf)))[..., None])
-            is_heavy = np.square(spill).sum(axis=(2, 3)).max(axis=0) > _HEAVY
-            for chosen in (np.flatnonzero(~is_heavy), *np.flatnonzero(is_heavy)[:, None]):
-                part = spill[:, chosen]
-                flat = part.reshape(tests, len(chosen), size * count)
-                added = transpose(flat) @ flat
-                variance += 2 * _across(squares, added, count)
-                if len(chosen) > 1:
-                    variance += _across(added, added, count) - _pair_terms(transpose(part) @ part).sum(axis=1)
-                squares += added
-    return count * (count + 1) / np.where(variance > 0, variance, np.nan)
+    tests, r, q = contrasts.shape
+    variance = np.zeros(tests)
+    earlier_squares = np.zeros((tests, r * q, r * q))
+    for values, vectors in _in_batches(clusters, size=max(_VALUES_AT_ONCE // contrasts.size, 1)):
+        rotated = transpose(vectors) @ contrasts[:, None]
+        has_residual = values < 1
+        within = transpose(rotated) @ (rotated * (values * has_residual)[..., None])
+        variance += _pair_terms(within).sum(axis=1)
+
+        spill_scale = values / np.sqrt(np.where(has_residual, 1 - values, np.inf))
+        for spills in _heavy_ones_apart(vectors @ (rotated * spill_scale[..., None])):
+            clusters_here = spills.shape[1]
+            flat = spills.reshape(tests, clusters_here, r * q)
+            squares = transpose(flat) @ flat
+            variance += 2 * _across(earlier_squares, squares, q)
+            if clusters_here > 1:  # all pairs among them, less each with itself
+                variance += _across(squares, squares, q) - _pair_terms(transpose(spills) @ spills).sum(axis=1)
+            earlier_squares += squares
+    return q * (q + 1) / np.where(variance > 0, variance, np.nan)
+
+
+def _in_batches(clusters: Iterable[Spectra], size: int) -> Iterator[Spectra]:
+    for values, vectors in clusters:
+        for start in range(0, len(values), size):
+            yield Spectra(values[start : start + size], vectors[start : start + size])
+
+
+def _heavy_ones_apart(spills: Array) -> Iterator[Array]:
+    """The light clusters together, and then each heavy one alone. The axes are test, cluster, r and q."""
+    is_heavy = np.square(spills).sum(axis=(2, 3)).max(axis=0) > _HEAVY
+    yield spills[:, ~is_heavy]
+    for cluster in np.flatnonzero(is_heavy):
+        yield spills[:, [cluster]]
 
 
 def _pair_terms(matrices: Array) -> Array:
@@ -50,8 +72,9 @@ def _pair_terms(matrices: Array) -> Array:
     return np.trace(matrices, axis1=-2, axis2=-1) ** 2 + np.square(matrices).sum(axis=(-2, -1))
 
 
-def _across(left: Array, right: Array, count: int) -> Array:
+def _across(left: Array, right: Array, q: int) -> Array:
     """Σ tr(C)² + tr(C²) for C = B_g′B_h over two sets of clusters, from each set's Σ vec(B)·vec(B)′."""
-    size = left.shape[-1] // count
-    left, right = (matrix.reshape(-1, size, count, size, count) for matrix in (left, right))
+    r = left.shape[-1] // q
+    left = left.reshape(-1, r, q, r, q)
+    right = right.reshape(-1, r, q, r, q)
     return np.einsum("kisjt,kisjt->k", left, right) + np.einsum("kisjt,kitjs->k", left, right)

@@ -21,5 +21,7 @@ def wald_test(name: str, errors: Covariance, matrix: Array, distance: Array, nul
     statistic = wald_statistic(distance, matrix @ errors.root)
     if np.isinf(errors.df):
         return chi2_test(name, statistic, count, null)
-    scaled, df = errors.joint_test(matrix, statistic) if errors.joint_test else (statistic / count, errors.df)
-    return f_test(name, scaled, count, float(df), null)
+    if errors.joint_test:
+        f_statistic, df = errors.joint_test(matrix, statistic)
+        return f_test(name, f_statistic, count, df, null)
+    return f_test(name, statistic / count, count, float(errors.df), null)

@@ -38,6 +38,16 @@ class Cluster(Vcov):
         CR1's factor c. ``"stata"``: G/(G−1)·(N−1)/(N−K) with the smallest G. ``"each"``: the same with each term's
         own G. ``"groups"``: G/(G−1) alone. ``"none"``: 1.
 
+    Raises
+    ------
+    EconError
+        For an unknown option, more than six columns, or CR2 or CR3 with several columns or with `adjust`.
+
+    Notes
+    -----
+    Least squares tests with G − 1 degrees of freedom, for the smallest G. The sources are Liang and Zeger (1986) for
+    one way, Cameron, Gelbach and Miller (2011) for several, and Bell and McCaffrey (2002) for CR2 and CR3.
+
     Examples
     --------
     >>> fit = grunfeld.econ.reg("inv ~ value + capital", vcov=pe.Cluster("firm", "year"))
