@@ -1,6 +1,7 @@
 """How DuckDB divides its work into scans, and reuses its own database. None of it may change a number."""
 
 import os
+import re
 
 import duckdb
 import numpy as np
@@ -46,6 +47,22 @@ def test_many_sums_in_several_scans_give_the_fit_with_dummies(visits, reg, monke
     dense = smf.ols("y ~ x + z + u + v + C(day)", visits.to_pandas()).fit()
     assert fit.explain().count("-- query") > in_one_scan.explain().count("-- query")
     close([fit.coef["x"], fit.se["x"]], [dense.params["x"], dense.bse["x"]])
+
+
+def test_totals_added_up_from_a_few_levels_give_the_same_fit(visits):
+    frame = visits.with_columns(y=pl.col("y") > 0, half=pl.col("u") > 0)
+    fit = frame.econ.logit("y ~ x | day + half", engine="duckdb")
+    assert re.search(r"sum\((sum_\w+)\), 0e0\) AS \1\b", fit.explain())
+    same_fit(fit, frame.econ.logit("y ~ x | day + half"))
+
+
+def test_a_sample_without_its_singletons_is_the_same_copied_or_not(visits, reg, monkeypatch):
+    copied = reg("y ~ x | user + day", vcov="HC1")
+    monkeypatch.setattr(duckdb_engine, "_MAX_COPY_BYTES", 0)
+    joined = reg("y ~ x | user + day", vcov="HC1")
+    assert copied.explain().count(" JOIN ") < joined.explain().count(" JOIN ")
+    same_fit(copied, joined)
+    same_fit(copied, visits.econ.reg("y ~ x | user + day", vcov="HC1"))
 
 
 def test_the_database_that_serves_the_next_fit_is_empty(visits):

@@ -12,7 +12,7 @@ import duckdb
 import polars as pl
 
 from polars_econ.config import settings
-from polars_econ.engines.base import Snapshot, inputs
+from polars_econ.engines.base import Request, Snapshot, inputs
 from polars_econ.engines.polars.exprs import select_source
 from polars_econ.engines.spill import BYTES_PER_VALUE
 from polars_econ.engines.sql import duckdb_history
@@ -33,12 +33,14 @@ from polars_econ.engines.sql.engine import SqlEngine, are_additive
 from polars_econ.engines.sql.history import Window
 from polars_econ.engines.sql.query import Query
 from polars_econ.expr.tree import Expr, lit, node
-from polars_econ.plan.tables import ROW_ORDER, Group, History, Source, Stage, Table, Values, source_stage
+from polars_econ.plan.tables import ROW_ORDER, Checked, Group, History, Source, Stage, Table, Values, source_stage
 
 _LIMIT_SHARE = 0.6  # DuckDB's limit covers its buffers only, not scans, results or our own arrays
 _KEPT_SHARE = 0.1  # for our own arrays beside it
 _LEAST_LIMIT = 200 * 10**6  # below this DuckDB cannot hold its own blocks
-_FEW_ROWS = 5000
+_MAX_COPY_BYTES = 400 * 10**6  # a larger copy of a sample would set the peak of memory
+_COPY_SHARE = 0.2  # of DuckDB's limit
+_FEW_ROWS = 5000  # they are grouped in less time than it takes to create and drop a table
 _SUMS_A_SCAN = 128  # each sum has a vector of 16 kB, and more of them would leave the processor's cache
 
 
@@ -191,6 +193,25 @@ class DuckDBEngine(SqlEngine):
     def _may_reorder(self, query: Query) -> bool:
         return not self._connection.settings.preserve_insertion_order or super()._may_reorder(query)
 
+    # Samples
+
+    def _rows(self, table: Table, needed: list[Expr], hint: None) -> Query:
+        """A sample that has lost rows to a look-up, such as singletons, is copied if that spares each scan a join."""
+        rows = super()._rows(table, needed, hint)
+        stage = source_stage(table)
+        if self.exporting or stage is None or not isinstance(table, Checked) or "joined" not in rows.roles:
+            return rows
+        columns = [column for column in stage.exprs if table.provides(column)]
+        if not set(needed) <= set(columns) or not self._has_room_to_copy(stage):
+            return rows
+        if table not in self._kept:
+            self._kept[table] = self._keep(self.frame(table.child, columns), columns, table)
+        return self._kept[table]
+
+    def _has_room_to_copy(self, stage: Stage) -> bool:
+        size = BYTES_PER_VALUE * self._row_count(stage) * len(stage.exprs)
+        return size <= min(_MAX_COPY_BYTES, _COPY_SHARE * self._memory)
+
     # Sums over all rows
 
     def collect(self, table: Table, exprs: Sequence[Expr], limit: int | None = None) -> pl.DataFrame:
@@ -210,6 +231,17 @@ class DuckDBEngine(SqlEngine):
         if not self.frame(table.child, inputs(table, sums)).is_cheap_to_repeat:
             return [sums]
         return [sums[start : start + _SUMS_A_SCAN] for start in range(0, len(sums), _SUMS_A_SCAN)]
+
+    def _suits_rolling_up(self, request: Request) -> bool:
+        """Staged rows show for themselves whether a key has few levels, and whether a second scan would matter."""
+        groups = request.table.child if isinstance(request.table, Stage) else request.table
+        if not isinstance(groups, Group) or (stage := source_stage(groups.child)) is None:
+            return request.is_few
+        if self._row_count(stage) <= _FEW_ROWS:
+            return False
+        if request.is_few or len(groups.keys) != 1 or groups.keys[0] not in stage.exprs:
+            return request.is_few
+        return self._planner(stage).has_few_levels(groups.keys[0], partial(self._count_levels, stage))
 
     # Large groupings
 

@@ -17,6 +17,7 @@ _GROUP_BYTES = 48  # a group's key, hash and slots
 _VALUE_BYTES = 9  # of a staged value, on average
 _CACHED_SHARE = 0.2  # of the memory: groups that fit in it are added up wherever their rows lie
 _SAMPLED_ROWS = 200_000
+_FEW_LEVELS = 500
 _MOSTLY_NEW = 0.5  # of the first rows: if fewer bring a new level, the levels are few or their rows lie together
 _SMALL_TABLES = 450 * 10**6  # bytes of hash tables that are not worth a second pass
 _TABLES_SHARE = 0.6  # of the staged rows' size: what the hash tables of one pass may take
@@ -59,6 +60,10 @@ class GroupingPlanner:
             return 1
         groups = min(_TABLES * self._levels(key, count_levels), self._rows)
         return min(math.ceil(groups * group_bytes / room), _MAX_PASSES)
+
+    def has_few_levels(self, key: Expr, count_levels: CountLevels) -> bool:
+        """Whether the key's groups stay in the processor's cache. The first rows can show cheaply that they do not."""
+        return all(self._levels(key, count_levels, rows) <= _FEW_LEVELS for rows in (self._sampled_rows, None))
 
     def _is_scattered(self, key: Expr, count_levels: CountLevels) -> bool:
         """Rows that lie together bring new levels at the rate of the whole table."""

@@ -94,7 +94,10 @@ class SqlEngine(SqlWriter):
         for request, store in zip(requests, stores, strict=True):
             hashed = hash_of(*(pl.nth(list(request.exprs).index(key)) for key in keys))
             for piece in self._pieces(request, room / 2):
-                store.deal(piece.with_columns(_partition=split.partition(hashed)))
+                if split.count == 1:
+                    store.add(piece)
+                else:
+                    store.deal(piece.with_columns(_partition=split.partition(hashed)))
         if all(store.rows for store in stores):
             for partition in range(split.count):
                 yield [store.take(partition) for store in stores]
@@ -108,18 +111,25 @@ class SqlEngine(SqlWriter):
 
     def together(self, requests: Sequence[Request]) -> None:
         """Sums over all rows are taken within a few groups that are wanted anyway, and added up from there."""
-        few = next((request for request in requests if request.is_few), None)
-        if few is None or requests[0].table.keys:
+        if not requests or requests[0].table.keys:
             return
-        whole = requests[0]
+        whole, *others = requests
         sums = provided(whole.table, whole.exprs)
         if len(sums) > _MAX_ROLLED_UP or not are_additive(sums):
             return
-        columns = list(dict.fromkeys([*provided(few.table, few.exprs), *sums]))
-        groups = self._keep(self.frame(few.table, columns), columns, few.table)
+        few = next(filter(self._suits_rolling_up, others), None)
+        if few is None:
+            return
+        columns = list(dict.fromkeys([*few.table.keys, *provided(few.table, few.exprs), *sums]))
+        groups = self.frame(few.table, columns)
+        if not groups.is_stored:
+            groups = self._keep(groups, columns, few.table)
         added = ", ".join(f"{self.operators['sum'].format(name)} AS {name}" for name in map(self.name, sums))
         self._kept[few.table] = groups
         self._kept[whole.table] = self.step("totals", f"SELECT {added} FROM {groups.name}", sums, groups)
+
+    def _suits_rolling_up(self, request: Request) -> bool:
+        return request.is_few
 
     def export(self, table: Table, columns: Mapping[str, Expr]) -> Any:
         exprs = list(columns.values())
