@@ -11,8 +11,13 @@ import statsmodels.formula.api as smf
 from support import close, same_fit
 
 import polars_econ as pe
+from polars_econ.aggregate.totals import totals
+from polars_econ.engines.session import session
+from polars_econ.engines.sources import open_source
 from polars_econ.engines.sql import duckdb as duckdb_engine
 from polars_econ.engines.sql import duckdb_connection, duckdb_grouping
+from polars_econ.expr.tree import as_float, col, count, sum_of
+from polars_econ.plan.tables import Check, Checked
 
 
 @pytest.fixture(scope="module")
@@ -72,3 +77,21 @@ def test_the_database_that_serves_the_next_fit_is_empty(visits):
     assert duckdb_connection._idle_databases[os.getpid()] == [database]
     held = "SELECT sum(memory_usage_bytes) FROM duckdb_memory() WHERE tag = 'IN_MEMORY_TABLE'"
     assert database.sql(held).fetchall() == [(0,)]
+
+
+def test_a_copy_of_the_sample_does_not_hide_a_changed_source(visits):
+    connection = duckdb.connect()
+    connection.from_arrow(visits.to_arrow()).create("visits")
+    source = open_source(connection.table("visits"))
+    x, z = (as_float(col(name)) for name in "xz")
+    stage = source.stage(col("x"), col("user"))
+    users = stage.group(col("user")).stage()
+    rows = stage.filter(users.lookup(count()) > 1.5)
+    with session(source) as engine:
+        height, total = totals(rows, [count(), sum_of(x)])
+        sample = Checked(rows, int(height), (Check(sum_of(x), total, 1e-9),))
+        engine.verified.add(sample)
+        close(totals(sample, [sum_of(x)]), [total])
+        connection.execute("UPDATE visits SET x = x + 1")
+        with pytest.raises(pe.EconError, match="different rows"):
+            totals(sample, [sum_of(z)])

@@ -201,6 +201,9 @@ class DuckDBEngine(SqlEngine):
         stage = source_stage(table)
         if self.exporting or stage is None or not isinstance(table, Checked) or "joined" not in rows.roles:
             return rows
+        if table not in self.verified:  # the source has been read again, and a copy would hide a change in it
+            self._kept.pop(table, None)
+            return rows
         columns = [column for column in stage.exprs if table.provides(column)]
         if not set(needed) <= set(columns) or not self._has_room_to_copy(stage):
             return rows
