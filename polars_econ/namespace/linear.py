@@ -137,7 +137,7 @@ class LinearMethods(Methods[Frame]):
         if not model.endogenous:
             raise EconError(f"{formula!r} has no instruments. Write 'y ~ x | endogenous ~ instruments', or use reg().")
         if method in ("cue", "el", "et"):
-            from polars_econ.estimators.iv.moments import moment_iv
+            from polars_econ.estimators.iv.saddle_point import moment_iv
 
             return call.fit(moment_iv, model, method)
         from polars_econ.estimators.iv.estimator import linear_iv

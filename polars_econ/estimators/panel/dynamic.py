@@ -18,9 +18,9 @@ from polars_econ.covariance.sandwich import sandwich
 from polars_econ.covariance.scores import Scores
 from polars_econ.errors import EconError, listing, warn, whole_number
 from polars_econ.estimators.estimate import Estimate, Model, Predictor
+from polars_econ.estimators.panel.clusters import Clusters, Step, minimise, windmeijer
 from polars_econ.estimators.panel.equations import FEWER_INSTRUMENTS, CrossProducts, Equations
 from polars_econ.estimators.panel.instruments import Roles, assign_roles
-from polars_econ.estimators.panel.moments import Clusters, Step, minimise, windmeijer
 from polars_econ.estimators.panel.specification import Panel, entity_sample
 from polars_econ.estimators.panel.wide import Wide, variables_of
 from polars_econ.expr.tree import ONE, Array, all_of, any_of, dot, dummy, is_finite, total, where
