@@ -8,7 +8,8 @@ from support import close, collected, make_panel, same_fit, values
 import polars_econ as pe
 from polars_econ.engines.sources import open_source
 from polars_econ.estimators.gmm.moments import Moments
-from polars_econ.estimators.gmm.objectives import Tilting, continuously_updated
+from polars_econ.estimators.gmm.objectives import continuously_updated
+from polars_econ.estimators.gmm.tilting import Tilting
 from polars_econ.expr.tree import as_float, col
 from polars_econ.formula.columns import Columns
 from polars_econ.sample.parametric import read_parametric

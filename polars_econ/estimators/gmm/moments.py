@@ -1,4 +1,4 @@
-"""Moment conditions on a sample: their sums, slopes and covariance."""
+"""Moment conditions that may be nonlinear in the parameters: their sums, slopes and covariance on a sample."""
 
 from __future__ import annotations
 
@@ -13,28 +13,29 @@ from polars_econ.aggregate.products import gram
 from polars_econ.aggregate.totals import cross, symmetric, totals
 from polars_econ.covariance.kinds import Vcov
 from polars_econ.covariance.scores import Scores
-from polars_econ.errors import EconError
 from polars_econ.estimators.likelihood.objective import not_finite
 from polars_econ.expr.row_functions import Expansion, RowFunction, times
 from polars_econ.expr.tree import Array, Expr, lit, sum_of
-from polars_econ.numerics.matrices import whitener
 from polars_econ.sample.selection import Sample
 
-_COLUMNS_A_SCAN = 24
+_COLUMNS_A_SCAN = 24  # a meat sums every pair of its columns, and only one row of it is wanted
 
 
-class Summary(NamedTuple):
-    """Sums over the sample: of the moments, their squares, their slopes, and each one's Hessian."""
+class MomentSums(NamedTuple):
+    """Sums over the sample. Each has a first axis for the moments."""
 
     moments: Array
     squares: Array
-    slopes: Array
-    bends: Array
+    jacobian: Array
+    hessians: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """Each output of `function` times each of the `instruments`, which are orthogonal and have mean square 1."""
+    """Each output of `function` times each of the `instruments`, which are orthogonal and have mean square 1.
+
+    Derivatives are along the columns of `directions`, or in each parameter where that is None.
+    """
 
     sample: Sample
     function: RowFunction
@@ -45,63 +46,65 @@ class Moments:
     def count(self) -> int:
         return self.outputs * len(self.instruments)
 
-    def _weighted(self, at: Expansion) -> Expansion:
-        return times(at, [self.sample.precision * instrument for instrument in self.instruments])
-
     def expand(self, theta: Array, directions: Array | None = None) -> Expansion:
         """One observation's moments, with its analytic weight."""
-        return self._weighted(self.function.expand(theta, directions))
+        return self._instrumented(self.function.expand(theta, directions))
 
-    def sums(self, theta: Array, directions: Array | None, columns: Callable[[Expansion], list[Expr]]) -> Array | None:
-        """Sums over the observations, or None if a row is not finite."""
+    def _instrumented(self, at: Expansion) -> Expansion:
+        return times(at, [self.sample.precision * instrument for instrument in self.instruments])
+
+    def sum_columns(
+        self, theta: Array, directions: Array | None, columns: Callable[[Expansion], list[Expr]]
+    ) -> Array | None:
+        """The sums of some columns made from the moments, or None if a row is not finite."""
 
         def aggregates(at: Expansion) -> list[Expr]:
-            spoiled = not_finite(at.values, [slope for row in at.slopes for slope in row])
-            return [spoiled, *(sum_of(self.sample.repeats * column) for column in columns(self._weighted(at)))]
+            summed = [sum_of(self.sample.repeats * column) for column in columns(self._instrumented(at))]
+            return [not_finite(at.values, all_slopes(at)), *summed]
 
-        found = self.function.totals(partial(totals, self.sample.table), theta, directions, aggregates)
-        return None if found[0] or not np.isfinite(found).all() else found[1:]
+        spoiled_rows, *summed = self.function.totals(partial(totals, self.sample.table), theta, directions, aggregates)
+        return None if spoiled_rows or not np.isfinite(summed).all() else np.array(summed)
 
-    def summary(self, theta: Array, directions: Array | None) -> Summary | None:
-        count, size = self.count, len(theta) if directions is None else directions.shape[1]
+    def sums(self, theta: Array, directions: Array | None) -> MomentSums | None:
+        """One scan. None if a row is not finite."""
+        count = self.count
+        size = direction_count(theta, directions)
 
         def columns(at: Expansion) -> list[Expr]:
-            slopes = [slope for row in at.slopes for slope in row]
-            bends = [entry for unit in np.eye(count) for entry in at.curvature(list(map(lit, unit)))]
-            return [*at.values, *(value * value for value in at.values), *slopes, *bends]
+            squares = [value * value for value in at.values]
+            triangles = [entry for unit in np.eye(count) for entry in at.curvature(list(map(lit, unit)))]
+            return [*at.values, *squares, *all_slopes(at), *triangles]
 
-        if (found := self.sums(theta, directions, columns)) is None:
+        summed = self.sum_columns(theta, directions, columns)
+        if summed is None:
             return None
-        moments, squares, slopes, bends = np.split(found, np.cumsum([count, count, count * size]))
-        return Summary(moments, squares, slopes.reshape(count, size), symmetric(bends.reshape(count, -1), size))
+        moments, squares, slopes, triangles = np.split(summed, np.cumsum([count, count, count * size]))
+        return MomentSums(
+            moments=moments,
+            squares=squares,
+            jacobian=slopes.reshape(count, size),
+            hessians=symmetric(triangles.reshape(count, -1), size),
+        )
 
     def covariance(self, kind: Vcov, theta: Array) -> Array:
         """Of the summed moments: uncentred, and with no factor."""
         if not kind.is_iid:
             return meat(self.sample, kind, self.expand(theta).values)
-        sample = self.sample
-        errors = gram(sample.table, self.function.expand(theta).values, sample.weight)
-        return np.kron(errors, np.eye(len(self.instruments)))
-
-    def efficient_root(self, kind: Vcov, theta: Array) -> Array:
-        """R such that R′R is the inverse of the moments' covariance."""
-        root = inverse_root(self.covariance(kind, theta))
-        if root is None:
-            raise EconError(
-                f"The covariance of the {self.count} moments is singular or indefinite, so there is no efficient "
-                "weight. Some moments repeat others or hold exactly, or there are too few rows, clusters or periods "
-                "for so many. Use fewer moments, another vcov=, or a one-step estimator."
-            )
-        return root
+        of_outputs = gram(self.sample.table, self.function.expand(theta).values, self.sample.weight)
+        return np.kron(of_outputs, np.eye(len(self.instruments)))
 
 
-def inverse_root(matrix: Array) -> Array | None:
-    root = whitener(matrix, 1e-12) if np.isfinite(matrix).all() else None
-    return root if root is not None and len(root) == len(matrix) else None
+def direction_count(theta: Array, directions: Array | None) -> int:
+    return len(theta) if directions is None else directions.shape[1]
+
+
+def all_slopes(at: Expansion) -> list[Expr]:
+    """The entries of a row's Jacobian, moment by moment."""
+    return [slope for row in at.slopes for slope in row]
 
 
 def meat(sample: Sample, kind: Vcov, columns: Sequence[Expr]) -> Array:
-    """The covariance of the columns' sums, with no factor. It is bilinear in them, so nothing is clipped."""
+    """The covariance of the columns' sums, with no factor. It is bilinear in them, as nothing is clipped."""
     return kind.meat(Scores(sample, columns, bread=np.eye(len(columns))))
 
 
@@ -109,5 +112,5 @@ def meat_against(sample: Sample, kind: Vcov, columns: Sequence[Expr], other: Exp
     """The covariance of each column's sum with that of `other`."""
     if kind.assumes_independence:
         return cross(sample.table, columns, [sample.repeats * other])[:, 0]
-    pieces = [columns[start : start + _COLUMNS_A_SCAN] for start in range(0, len(columns), _COLUMNS_A_SCAN)]
-    return np.concatenate([meat(sample, kind, [other, *piece])[0, 1:] for piece in pieces])
+    batches = [columns[start : start + _COLUMNS_A_SCAN] for start in range(0, len(columns), _COLUMNS_A_SCAN)]
+    return np.concatenate([meat(sample, kind, [other, *batch])[0, 1:] for batch in batches])
