@@ -22,6 +22,9 @@ class Lags(NamedTuple):
     first: int
     last: int | None
 
+    def includes(self, distance: int) -> bool:
+        return self.first <= distance and (self.last is None or distance <= self.last)
+
     def __str__(self) -> str:
         if self.first == self.last:
             return f"lag {self.first} of {self.name}"
@@ -40,31 +43,36 @@ class Roles:
 
     @property
     def exprs(self) -> list[Expr]:
-        return [item.expr for item in (self.outcome, *self.regressors, *self.standard)] + [g.expr for g in self.lagged]
+        columns = (self.outcome, *self.regressors, *self.standard)
+        return [*(column.expr for column in columns), *(lags.expr for lags in self.lagged)]
 
 
 def assign_roles(panel: Panel, gmm: Mapping[str, Any] | None, method: str) -> Roles:
-    outcome, coding = panel.outcome, panel.coding()
+    """A regressor is its own instrument, unless it is built on the outcome or on something that `gmm` lags."""
+    outcome = panel.outcome
+    coding = panel.coding()
     dynamic = [column for column in coding.exogenous if _is_built_on(column.expr, outcome.expr)]
     if method == "anderson-hsiao":
         if not dynamic:
             raise EconError(f"Anderson–Hsiao is for a lagged outcome. Add lag({outcome.name}), or use panel().")
         lagged = [_lagged_once_more(column, outcome) for column in dynamic]
     elif gmm is None:
-        lagged = [Lags(*outcome, 2, None)]
+        lagged = [Lags(*outcome, first=2, last=None)]
     elif isinstance(gmm, Mapping):
         lagged = [_read_lags(name, span, Columns(panel.source), outcome) for name, span in gmm.items()]
     else:
         raise EconError(f"gmm maps an expression to its first and last lag, as in {{'y': (2, None)}}; got {gmm!r}.")
     # A lag of the outcome is correlated with the differenced error, whether or not `gmm` names it.
-    exogenous = [
-        column
-        for column in coding.exogenous
-        if column not in dynamic
-        and (method == "anderson-hsiao" or not any(_is_built_on(column.expr, lags.expr) for lags in lagged))
-    ]
-    regressors, standard = (*coding.exogenous, *coding.endogenous), (*exogenous, *coding.instruments)
-    return Roles(outcome, regressors, standard, tuple(lagged), coding.base_terms)
+    exogenous = [column for column in coding.exogenous if column not in dynamic]
+    if method != "anderson-hsiao":
+        exogenous = [column for column in exogenous if not any(_is_built_on(column.expr, lags.expr) for lags in lagged)]
+    return Roles(
+        outcome=outcome,
+        regressors=(*coding.exogenous, *coding.endogenous),
+        standard=(*exogenous, *coding.instruments),
+        lagged=tuple(lagged),
+        base_terms=coding.base_terms,
+    )
 
 
 def _is_built_on(expr: Expr, base: Expr) -> bool:
@@ -75,13 +83,16 @@ def _is_built_on(expr: Expr, base: Expr) -> bool:
 def _unlagged(expr: Expr) -> tuple[Expr, int]:
     distance = 0
     while expr.op == "lag":
-        expr, distance = expr.args[0], distance + expr.value
+        distance += expr.value
+        expr = expr.args[0]
     return expr, distance
 
 
 def _lagged_once_more(column: Column, outcome: Column) -> Lags:
     base, distance = _unlagged(column.expr)
-    return Lags(*outcome, distance + 1, distance + 1) if base is outcome.expr else Lags(*column, 1, 1)
+    if base is outcome.expr:
+        return Lags(*outcome, first=distance + 1, last=distance + 1)
+    return Lags(*column, first=1, last=1)
 
 
 def _read_lags(name: object, span: object, columns: Columns, outcome: Column) -> Lags:

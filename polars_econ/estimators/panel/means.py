@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -49,38 +50,46 @@ class Means:
         """An entity's rows, or with weights their sum."""
         return sum_of(self.sample.weight)
 
+    @property
+    def total_weight(self) -> float:
+        (total,) = self.sample.sums(self.sample.weight)
+        return float(total)
+
     def mean(self, column: Expr) -> Expr:
         return ONE if column is ONE else sum_of(self.sample.weight * column) / self.size
 
     def between(self, columns: Sequence[Column], weight: Expr) -> Space:
         """The space of the columns' means, one row an entity."""
         first = self.within.first
-        (total,) = self.sample.sums(self.sample.weight)
-        squares = dict(zip(first.columns, np.diag(first.raw_gram) / total, strict=True))
+        mean_squares = dict(zip(first.columns, np.diag(first.raw_gram) / self.total_weight, strict=True))
         means = [Column(name, self.mean(expr)) for name, expr in columns]
-        constant = project(self.table, [ONE], weight).gram[0, 0]
-        return judged_space(self.table, means, weight, [constant * squares.get(c.expr, 0.0) for c in columns])
+        entity_weight = project(self.table, [ONE], weight).gram[0, 0]
+        squares = [entity_weight * mean_squares.get(column.expr, 0.0) for column in columns]
+        return judged_space(self.table, means, weight, squares)
 
     def r_squared(self, slopes: Array) -> dict[str, float]:
         """Squared correlations of the outcome with columns · slopes, and the spread of their difference's means."""
         first = self.within.first
-        vectors = np.column_stack([np.append(slopes, 0.0), np.append(0 * slopes, 1.0)])
+        fitted = np.append(slopes, 0.0)
+        outcome = np.append(np.zeros(len(slopes)), 1.0)
+        vectors = np.column_stack([fitted, outcome])
         columns = [Column(INTERCEPT, ONE), *(Column("entity means", first.major_effect(v)) for v in vectors.T)]
         within = self.within.coordinates @ vectors
-        between, weighted = (build_space(self.table, columns, w).coordinates[1:, 1:] for w in (ONE, self.size))
+        between = build_space(self.table, columns, ONE).coordinates[1:, 1:]
+        between_by_size = build_space(self.table, columns, self.size).coordinates[1:, 1:]
         floor = _NO_VARIATION * np.diag(first.raw_gram) @ vectors**2
-        (total,) = self.sample.sums(self.sample.weight)
         spread = np.linalg.norm(between[:, 1] - between[:, 0]) / math.sqrt(max(self.count - 1, 1))
         return {
             "r2_within": _squared_correlation(within, floor),
-            "r2_between": _squared_correlation(between, floor * self.count / total),
-            "r2_overall": _squared_correlation(np.vstack([within, weighted]), floor),
+            "r2_between": _squared_correlation(between, floor * self.count / self.total_weight),
+            "r2_overall": _squared_correlation(np.vstack([within, between_by_size]), floor),
             "sigma_u": float(spread) if self.count > 1 else math.nan,
             "n_entities": self.count,
         }
 
 
 def _squared_correlation(pair: Array, floor: Array) -> float:
+    """Of two centred columns. NaN unless the squares of each pass its `floor`."""
     products = pair.T @ pair
     return float(products[0, 1] ** 2 / np.diag(products).prod()) if (np.diag(products) > floor).all() else math.nan
 
@@ -105,7 +114,13 @@ def prepare_means(source: Source, formula: Formula, options: Options, entity: Ke
     return Design(formula, sample, coding), Means(sample, within)
 
 
-def unexplained(space: Space) -> tuple[float, int]:
-    """The last column's sum of squared residuals on the others and the effects, and the rank of those."""
+class Unexplained(NamedTuple):
+    ssr: float
+    #: Of the regressors and the effects together.
+    rank: int
+
+
+def unexplained(space: Space) -> Unexplained:
+    """From regressing the last column on the others and the effects."""
     rank = int(space.independent[:-1].sum())
-    return float(np.square(space.coordinates[rank:, -1]).sum()), rank + space.first.rank
+    return Unexplained(ssr=float(np.square(space.coordinates[rank:, -1]).sum()), rank=rank + space.first.rank)

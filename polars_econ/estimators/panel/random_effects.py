@@ -19,11 +19,14 @@ from polars_econ.expr.tree import ONE, ZERO, Expr, max_of, min_of, sqrt, sum_of
 from polars_econ.formula.coding import Column
 from polars_econ.formula.factors import Factor
 
+_EXACT_FIT = 1e-25  # of the outcome's sum of squares
+
 
 def random_effects(design: Design, means: Means, components: str) -> tuple[LinearModel, dict[str, float]]:
     """Least squares on z − θ·z̄, where θ = 1 − σₑ/√(σₑ² + T·σᵤ²), and the components as statistics."""
     idiosyncratic = _within_variance(design, means)
-    individual = (_from_pooled if components == "pooled" else _swamy_arora)(design, means, idiosyncratic)
+    effect_variance = _from_pooled if components == "pooled" else _swamy_arora
+    individual = effect_variance(design, means, idiosyncratic)
     if individual < 0:
         warn(
             f"The variance of the entity effects was estimated at {individual:.4g} and set to zero, so random effects "
@@ -43,7 +46,9 @@ def random_effects(design: Design, means: Means, components: str) -> tuple[Linea
 
 
 def _within_variance(design: Design, means: Means) -> float:
-    (ssr, rank), nobs = unexplained(means.within), design.sample.nobs
+    """σₑ², from the within regression."""
+    ssr, rank = unexplained(means.within)
+    nobs = design.sample.nobs
     if means.count < 2:
         raise EconError("The sample has only one entity, and random effects need several. Use reg().")
     if nobs <= rank:
@@ -51,7 +56,7 @@ def _within_variance(design: Design, means: Means) -> float:
             f"Too few periods: {nobs:,} observations of {means.count:,} entities leave nothing to estimate the "
             "variance within entities from. Use model='pooled', or more periods."
         )
-    if ssr <= 1e-25 * means.within.first.raw_gram[-1, -1]:
+    if ssr <= _EXACT_FIT * means.within.first.raw_gram[-1, -1]:
         raise EconError(
             f"The outcome {design.outcome.name!r} has no unexplained variation within entities, so random effects are "
             "not defined. Use model='between'."
@@ -70,19 +75,19 @@ def _swamy_arora(design: Design, means: Means, idiosyncratic: float) -> float:
         )
     basis = space.to_working[:, :rank]
     trace = np.trace(basis.T @ gram(means.table, space.working.columns, means.size * means.size) @ basis)
-    (total,) = design.sample.sums(design.sample.weight)
-    return float((ssr - (means.count - rank) * idiosyncratic) / (total - trace))
+    return float((ssr - (means.count - rank) * idiosyncratic) / (means.total_weight - trace))
 
 
 def _from_pooled(design: Design, means: Means, idiosyncratic: float) -> float:
-    sample = design.sample
+    """The pooled regression's variance, less σₑ²."""
+    nobs = design.sample.nobs
     ssr, rank = unexplained(design.space())
-    (total,) = sample.sums(sample.weight)
-    return float((ssr / (sample.nobs - rank) - idiosyncratic) * sample.nobs / total)
+    return float((ssr / (nobs - rank) - idiosyncratic) * nobs / means.total_weight)
 
 
 def _quasi_demeaned(design: Design, means: Means, theta: Expr) -> LinearModel:
-    sample, within = design.sample, means.within.first
+    sample = design.sample
+    within = means.within.first
     averages = [means.mean(column.expr) for column in design.columns]
     columns = [
         Column(name, expr if theta is ZERO else expr - means.table.lookup(theta * mean))
@@ -90,7 +95,8 @@ def _quasi_demeaned(design: Design, means: Means, theta: Expr) -> LinearModel:
     ]
     # The Gram matrix is the within one plus (1 − θ)² of the between one, so the rows are not summed again.
     products = gram(means.table, averages, means.size * (ONE - theta) ** 2.0)
-    squares, varying = products.copy(), slice(len(columns) - len(within.columns), None)
+    squares = products.copy()
+    varying = slice(len(columns) - len(within.columns), None)  # all but the intercept
     products[varying, varying] += within.gram
     squares[varying, varying] = within.raw_gram
     first = Projection(sample.table, tuple(column.expr for column in columns), sample.weight, products, squares)

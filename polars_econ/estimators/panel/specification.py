@@ -53,8 +53,9 @@ class Panel:
     @property
     def pooled(self) -> Formula:
         """The formula with every effect but the entity's."""
-        effects = dict.fromkeys([*self.formula.effects, *[self.time] * self.time_effects])
-        return replace(self.formula, effects=tuple(e for e in effects if set(e.columns) != set(self.entity.columns)))
+        effects = [*self.formula.effects, self.time] if self.time_effects else self.formula.effects
+        others = (effect for effect in dict.fromkeys(effects) if set(effect.columns) != set(self.entity.columns))
+        return replace(self.formula, effects=tuple(others))
 
     @property
     def within(self) -> Formula:
@@ -62,14 +63,15 @@ class Panel:
 
     def differenced(self, coding: Coding) -> Formula:
         """Each column less its value a period earlier. The intercept and the effects stay as they are."""
-        outcome, *columns = (Column(c.name, c.expr - lag(c.expr, 1)) for c in (self.outcome, *coding.exogenous))
+        outcome, *columns = (Column(name, expr - lag(expr, 1)) for name, expr in (self.outcome, *coding.exogenous))
         terms = tuple((Factor(*column),) for column in columns)
         return replace(self.pooled, outcome=Factor(f"diff({outcome.name})", outcome.expr), terms=terms)
 
     @property
     def is_counted(self) -> Expr:
         """Whether a row has the weight and clusters of an observation. To be a lag, it needs neither."""
-        columns, options = Columns(self.source), self.options
+        columns = Columns(self.source)
+        options = self.options
         keys = [name for name in options.keys if name not in (*options.index.entity, options.index.time)]
         conditions = [columns.present(col(name)) for name in keys]
         if options.weights is not None:
@@ -79,7 +81,8 @@ class Panel:
 
     def _coding_of_differenced_rows(self) -> Coding:
         """With the levels of the observations, and of the rows that they are differenced against."""
-        counted, extra = where(self.is_counted, 1.0), {}
+        counted = where(self.is_counted, 1.0)
+        extra = {}
         if counted is not ONE:
             extra["the weights or clusters"] = coalesce(counted, lag(counted, -1))
         options = replace(self.options, weights=None, keys=())
@@ -99,11 +102,15 @@ class Panel:
             known = all_of([coding.seen, *map(Columns(self.source).present, keys)])
             return where(known, dummy(keys, expr.value)) * slope
 
-        exogenous, endogenous, instruments = (
-            tuple(Column(name, guarded(expr)) for name, expr in part if (name, expr) != (INTERCEPT, ONE))
-            for part in (coding.exogenous, coding.endogenous, coding.instruments)
+        def fit_for_lags(columns: Sequence[Column]) -> tuple[Column, ...]:
+            return tuple(Column(name, guarded(expr)) for name, expr in columns if (name, expr) != (INTERCEPT, ONE))
+
+        return replace(
+            coding,
+            exogenous=fit_for_lags(coding.exogenous),
+            endogenous=fit_for_lags(coding.endogenous),
+            instruments=fit_for_lags(coding.instruments),
         )
-        return replace(coding, exogenous=exogenous, endogenous=endogenous, instruments=instruments)
 
 
 def entity_sample(rows: Sample, table: Table, entities: int, weight: Expr = ONE) -> Sample:

@@ -24,6 +24,7 @@ from polars_econ.numerics.matrices import left_inverse
 from polars_econ.plan.tables import Lagged
 
 _NO_EFFECTS = "there are no entity effects"
+_SLOPE_IF_IID = -0.5  # of a differenced error on its lag
 
 
 def _prepare(panel: Panel, formula: Formula) -> tuple[Design, Space]:
@@ -34,7 +35,8 @@ def _auxiliary(design: Design, space: Space) -> LinearModel:
     """Least squares that drops collinear columns in silence: they are the test's, and not the user's."""
     places = np.flatnonzero(space.independent[:-1]).tolist()
     require_rows(design, space, len(places))
-    influence, outcome = left_inverse(space.coordinates[:, places]), space.coordinates[:, -1]
+    influence = left_inverse(space.coordinates[:, places])
+    outcome = space.coordinates[:, -1]
     residual = np.where(np.arange(len(outcome)) < len(places), 0.0, outcome)
     if not residual.any():
         raise EconError("The fit is exact, so its errors cannot be tested.")
@@ -44,7 +46,8 @@ def _auxiliary(design: Design, space: Space) -> LinearModel:
 def fixed_effects_test(panel: Panel, within: LinearModel) -> Test:
     """F = (SSR_pooled − SSR_within)/(df_pooled − df_within) / (SSR_within/df_within)."""
     design, space = _prepare(panel, replace(panel.pooled, intercept=True))
-    (pooled_ssr, pooled_rank), (ssr, rank) = unexplained(space), unexplained(within.space)
+    pooled_ssr, pooled_rank = unexplained(space)
+    ssr, rank = unexplained(within.space)
     df = within.sample.nobs - rank
     restrictions = design.sample.nobs - pooled_rank - df
     if restrictions < 1 or not ssr:
@@ -56,7 +59,8 @@ def random_effects_test(panel: Panel) -> Test:
     """LM = (Σᵢ(Σₜ w·e)²/σ̂² − Σ T)² / 2(Σ T² − (Σ T)²/N), for pooled residuals e and T = Σₜ w."""
     model = _auxiliary(*_prepare(panel, panel.pooled))
     sample = model.sample
-    size, summed = sum_of(sample.weight), sum_of(sample.weight * model.error)
+    size = sum_of(sample.weight)
+    summed = sum_of(sample.weight * model.error)
     entities, total, squared_sizes, squared_sums = sums(
         sample.table.group(*panel.entity.exprs), [1.0, size, size * size, summed * summed]
     )
@@ -70,12 +74,14 @@ def random_effects_test(panel: Panel) -> Test:
 def mundlak_test(panel: Panel) -> Test:
     """Add the regressors' entity means to the pooled regression, and test them with errors clustered by entity."""
     design, pooled = _prepare(panel, replace(panel.pooled, intercept=True))
-    sample, regressors = design.sample, design.coding.exogenous
-    entities, weight = sample.table.group(*panel.entity.exprs).stage(), sample.weight
+    sample = design.sample
+    weight = sample.weight
+    regressors = design.coding.exogenous
+    entities = sample.table.group(*panel.entity.exprs).stage()
     means = [Column(name, entities.lookup(sum_of(weight * expr) / sum_of(weight))) for name, expr in regressors]
     design = replace(design, coding=replace(design.coding, exogenous=(*regressors, *means)))
-    *squares, last = np.diag(pooled.first.raw_gram)
-    space = judged_space(sample.table, design.columns, weight, [*squares, *squares, last], sample.effects)
+    *squares, of_outcome = np.diag(pooled.first.raw_gram)
+    space = judged_space(sample.table, design.columns, weight, [*squares, *squares, of_outcome], sample.effects)
     model = _auxiliary(design, space)
     tested = np.array(model.places) >= len(regressors)
     if not tested.any():
@@ -94,10 +100,17 @@ def wooldridge_test(panel: Panel) -> Test:
     if panel.options.frequency:
         raise EconError("With frequency weights a period is repeated, so serial correlation is not defined.")
     design, space = _prepare(panel, replace(panel.differenced(panel.coding()), intercept=False))
-    sample, entity = design.sample, panel.entity.exprs
-    error = _auxiliary(design, space).error if space.independent[:-1].any() or sample.effects else design.outcome.expr
-    period, weight, now = sample.timeline.period, sum_of(sample.weight), sum_of(error)
-    cells, before = sample.table.group(*entity, period).stage(weight, now), lag(now, 1)
+    sample = design.sample
+    entity = panel.entity.exprs
+    has_terms = space.independent[:-1].any() or sample.effects
+    error = _auxiliary(design, space).error if has_terms else design.outcome.expr
+
+    # A cell is one row. As a table of its own, it can be lagged though the residuals have lags inside them.
+    period = sample.timeline.period
+    weight = sum_of(sample.weight)
+    now = sum_of(error)
+    before = lag(now, 1)
+    cells = sample.table.group(*entity, period).stage(weight, now)
     pairs = Lagged(cells, entity, period).filter(~is_null(before))
     columns = [sum_of(weight * before * now), sum_of(weight * before * before)]
     products, (entities, covariation, variation) = gram_with(
@@ -109,5 +122,5 @@ def wooldridge_test(panel: Panel) -> Test:
     contrast = np.array([1.0, -slope]) / variation
     variance = contrast @ products @ contrast * entities / (entities - 1)
     null = "the errors have no first-order serial correlation"
-    test = f_test("Wooldridge test", (slope + 0.5) ** 2 / variance, 1, entities - 1, null)
+    test = f_test("Wooldridge test", (slope - _SLOPE_IF_IID) ** 2 / variance, 1, entities - 1, null)
     return replace(test, details={"slope": float(slope)})

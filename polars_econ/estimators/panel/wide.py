@@ -23,13 +23,13 @@ def _is_variable(expr: Expr) -> bool:
 
 def variables_of(exprs: Sequence[Expr]) -> list[Expr]:
     """The largest parts of the expressions that have no lag."""
-    found = list(filter(_is_variable, walk(exprs, lambda e: () if _is_variable(e) else e.args)))
-    if stored := [expr for expr in found if expr.op == "col"]:
+    variables = list(filter(_is_variable, walk(exprs, lambda e: () if _is_variable(e) else e.args)))
+    if categories := [expr for expr in variables if expr.op == "col"]:
         raise EconError(
-            f"dynamic_panel() cannot lag the category {label(stored[0])!r}. Lag a number made from it, "
+            f"dynamic_panel() cannot lag the category {label(categories[0])!r}. Lag a number made from it, "
             "as in lag(I(g == 'a'))."
         )
-    return found
+    return variables
 
 
 class Wide:
@@ -37,26 +37,27 @@ class Wide:
 
     def __init__(self, sample: Sample, variables: Sequence[Expr]) -> None:
         timeline = sample.timeline
-        period, name = timeline.period, str(timeline.index.time)
-        found = collect(sample.table.group(period), [period, min_of(col(name))], MAX_PERIODS + 1)
-        if found.height > MAX_PERIODS:
+        period = timeline.period
+        name = str(timeline.index.time)
+        periods = collect(sample.table.group(period), [period, min_of(col(name))], MAX_PERIODS + 1)
+        if periods.height > MAX_PERIODS:
             raise EconError(
                 f"{name!r} has more than {MAX_PERIODS} periods, which is the limit for dynamic_panel(). With so many, "
                 "the bias of fixed effects is small: use panel() with the lags as regressors."
             )
-        if found.height * len(variables) > MAX_CELLS:
+        if periods.height * len(variables) > MAX_CELLS:
             raise EconError(
-                f"{len(variables):,} variables over {found.height} periods are more than the {MAX_CELLS:,} values an "
+                f"{len(variables):,} variables over {periods.height} periods are more than the {MAX_CELLS:,} values an "
                 "entity that dynamic_panel() allows. Use fewer terms or periods."
             )
         #: The first time in each period, in order.
-        self.times = dict(sorted(found.iter_rows()))
-        self._columns = {(v, t): max_of(where(period.eq(t), v)) for v in variables for t in self.times}
+        self.times = dict(sorted(periods.iter_rows()))
+        self._columns = {(expr, t): max_of(where(period.eq(t), expr)) for expr in variables for t in self.times}
         self._variables = frozenset(variables)
         present = [max_of(where(period.eq(t), 1.0)) for t in self.times]
         #: An entity's rows beyond one a period.
-        self.surplus = count() - total(coalesce(flag, 0.0) for flag in present)
-        self.table = sample.table.group(*timeline.entity).stage(*self._columns.values(), self.surplus)
+        self.duplicates = count() - total(coalesce(flag, 0.0) for flag in present)
+        self.table = sample.table.group(*timeline.entity).stage(*self._columns.values(), self.duplicates)
 
     def at(self, expr: Expr, period: int) -> Expr:
         """A row expression's value in a period: null where the entity lacks it, and `NULL` where all do."""
