@@ -6,6 +6,7 @@ from scipy import optimize
 from support import close, collected, make_panel, same_fit, values
 
 import polars_econ as pe
+from polars_econ.covariance.kinds import read_vcov
 from polars_econ.engines.sources import open_source
 from polars_econ.estimators.gmm.moments import Moments
 from polars_econ.estimators.gmm.objectives import continuously_updated
@@ -101,7 +102,9 @@ def test_saddle_points_have_exact_hessians(data, method):
     model = read_parametric(Columns(source), [CURVED, "y - 4*a - 10*b*b*d"], START)
     moments = Moments(model.sample(source, Options()), model.function, [as_float(col("w")), as_float(col("x"))], 2)
     objective = (
-        Tilting(moments, method) if method in ("el", "et") else lambda *at: continuously_updated(moments, method, *at)
+        Tilting(moments, method)
+        if method in ("el", "et")
+        else lambda *at: continuously_updated(moments, read_vcov(method, None), *at)
     )
     theta = np.array([0.25, 0.31])
     moved = [[objective(theta + sign * h, None) for sign in (1, -1)] for h in 1e-6 * np.eye(2)]
