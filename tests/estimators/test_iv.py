@@ -82,7 +82,7 @@ def test_frequency_weights_equal_repeated_rows(frame, method):
     fit = frame.econ.iv(ABSORBED, method, weights="f", weights_type="frequency", vcov="HC1")
     long = expanded(frame).econ.iv(ABSORBED, method, vcov="HC1")
     same_fit(fit, long)
-    close(values(fit.stats), values(long.stats))
+    close(values(fit.stats), values(long.stats), equal_nan=True)  # no likelihood with instruments
     close(fit.test.sargan().statistic, long.test.sargan().statistic)
 
 
