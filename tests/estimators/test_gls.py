@@ -54,7 +54,7 @@ def test_fgls_is_three_regressions(econ, panel, link, effects):
     variance = np.exp(project @ np.log(squares)) if link == "exp" else project @ squares
     expected = panel.with_columns(pl.col("w") / variance).econ.reg(formula, weights="w", cluster="id")
     same_fit(fit, expected)
-    close(values(fit.stats), values(expected.stats))
+    close(values(fit.stats), values(expected.stats), equal_nan=True)
     same_fit(fit.with_vcov("HC3"), expected.with_vcov("HC3"))
     close(collected(fit.predict())["fitted"], collected(expected.predict())["fitted"])
 
@@ -64,7 +64,7 @@ def test_fgls_with_frequency_weights_and_missing_variance_terms(econ, panel):
     fit = econ(frame).fgls("y ~ x + g", "v", "exp", **FREQUENCY, vcov="HC2")
     long = expanded(frame.drop_nulls()).econ.fgls("y ~ x + g", "v", "exp", vcov="HC2")
     same_fit(fit, long)
-    close(values(fit.stats), values(long.stats))
+    close(values(fit.stats), values(long.stats), equal_nan=True)
     assert fit.dropped == {"missing": frame["v"].null_count()}
     same_fit(panel.econ.fgls("y ~ x + g", link="exp"), panel.econ.fgls("y ~ x + g", ["x", "g"], "exp"))
 

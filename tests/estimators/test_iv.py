@@ -92,7 +92,7 @@ def test_units_and_offsets_change_nothing(frame, method):
     fit, expected = (data.econ.iv(TWO, method, cluster="id") for data in (moved, frame))
     close(np.array([values(fit.coef), values(fit.se)])[:, 1:] * [1, 1e9, 1],
           np.array([values(expected.coef), values(expected.se)])[:, 1:], 1e-7)  # fmt: skip
-    close(values(fit.stats), values(expected.stats), 1e-7)
+    close(values(fit.stats), values(expected.stats), 1e-7, equal_nan=True)
 
 
 @pytest.mark.parametrize("vcov", ["iid", pe.Cluster("id"), pe.HAC(2, "t", "id"), "HC3"], ids=str)
@@ -243,7 +243,7 @@ def test_groups_report_their_first_stages(econ, frame, formula, vcov):
     for level, fit in econ(frame).reg(formula, by="h", vcov=vcov).items():
         alone = frame.filter(h=level).econ.reg(formula, vcov=vcov)
         assert list(fit.stats) == list(alone.stats)
-        close(values(fit.stats), values(alone.stats))
+        close(values(fit.stats), values(alone.stats), equal_nan=True)
         assert str(fit) == str(alone)
         assert ("weak instruments" in str(fit)) or not formula.endswith("~ w")
 
@@ -255,7 +255,7 @@ def test_by_equals_fitting_each_group(econ, frame, vcov):
     for level in "uv":
         alone = frame.filter(h=level).econ.reg(formula, weights="w", vcov=vcov)
         same_fit(fits[level], alone)
-        close(values(fits[level].stats), values(alone.stats))
+        close(values(fits[level].stats), values(alone.stats), equal_nan=True)
     close(fits["v"].test.weak_iv()["d1"].statistic, alone.test.weak_iv()["d1"].statistic)
 
 

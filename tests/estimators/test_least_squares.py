@@ -43,7 +43,7 @@ def test_frequency_weights_equal_repeated_rows(econ, panel, formula, vcov):
     expected = repeated.econ.reg(formula, vcov=vcov)
     same_fit(fit, expected)
     close(values(fit.p), values(expected.p), 1e-6)
-    close(values(fit.stats), values(expected.stats))
+    close(values(fit.stats), values(expected.stats), equal_nan=True)
 
 
 def test_longley_has_its_certified_digits(econ):

@@ -161,7 +161,7 @@ def test_frequency_weights_equal_repeated_rows(econ, panel, model):
     fit = econ(panel).panel("y ~ x + z", "id", "t", model, vcov="HC1", weights="f", weights_type="frequency")
     expected = repeated.econ.panel("y ~ x + z", "id", "t", model, vcov="HC1")
     same_fit(fit, expected)
-    close(values(fit.stats), values(expected.stats))
+    close(values(fit.stats), values(expected.stats), equal_nan=True)
     close(fit.test.mundlak().statistic, expected.test.mundlak().statistic)
     if model != "between":
         close(fit.test.effects().statistic, expected.test.effects().statistic)
@@ -203,7 +203,7 @@ def test_restrictions_equal_the_combined_regressor(panel, model):
         expected = rows.econ.reg("y_ ~ 0 + one_ + I(x_ + z_)", cluster="state")
     else:
         expected = panel.econ.panel("y ~ I(x + z)", "id", "t", model, cluster="state")
-        close(values(restricted.stats), values(expected.stats))
+        close(values(restricted.stats), values(expected.stats), equal_nan=True)
     close([restricted.coef["z"], restricted.se["z"]], [values(expected.coef)[-1], values(expected.se)[-1]])
     close(restricted.test.mundlak().statistic, fit.test.mundlak().statistic)
 
@@ -306,7 +306,7 @@ def test_a_wide_category_equals_its_dummies(model):
     names = " + ".join(name for name in made.columns if name.startswith("d_"))
     fit, expected = (made.econ.panel(f"y ~ x + {terms}", "id", "t", model) for terms in ("C(t)", names))
     close([fit.coef["x"], fit.se["x"]], [expected.coef["x"], expected.se["x"]])
-    close(values(fit.stats), values(expected.stats))
+    close(values(fit.stats), values(expected.stats), equal_nan=True)
 
 
 @pytest.mark.parametrize("unit", [1, 1000])

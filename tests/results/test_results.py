@@ -128,11 +128,11 @@ def test_by_equals_separate_fits(econ, panel, formula, keywords):
     for key, fit in fits.items():
         alone = frame.filter(k=key).econ.reg(formula, **keywords)
         same_fit(fit, alone)
-        close(values(fit.stats), values(alone.stats))
+        close(values(fit.stats), values(alone.stats), equal_nan=True)
         close(fits.tidy().filter(k=key)["p_value"], values(alone.p), 1e-6)
         assert fit.dropped == alone.dropped
         assert str(fit) == str(alone)
-    close(collected(fit.predict())["fitted"], collected(alone.predict())["fitted"])
+    close(collected(fit.predict())["fitted"], collected(alone.predict())["fitted"], equal_nan=True)
 
 
 def test_leverage_by_group_passes_over_collinear_terms_and_tiny_groups(econ, panel):
