@@ -147,7 +147,7 @@ class Numeric:
                 down = dot(self._changes(theta - move, centre), multipliers)
                 return 0.5 * (up + down - along[j] - along[k])
 
-            pairs = zip(*np.triu_indices(len(steps)), strict=True)
+            pairs = [(j, k) for j in range(len(steps)) for k in range(j, len(steps))]
             return [(along[j] if j == k else across(j, k)) / (steps[j] * steps[k]) for j, k in pairs]
 
         return Expansion(centre, differences.slopes(steps), curvature)
