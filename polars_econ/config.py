@@ -6,17 +6,34 @@ import os
 import re
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from polars_econ.errors import DataError, EconError, file_path, switch
 
 _UNSET: Any = object()
+#: The default limit, as a share of the memory that is free, and the least that it may be in bytes.
 _DEFAULT_SHARE = 0.5
+_LEAST_DEFAULT = 64 * 2**20
+_LEAST_LIMIT = 1000
+#: Assumed where the system does not tell.
 _UNKNOWN_MEMORY = 8 * 2**30
-# (mount, limit file, usage file, the statistic that counts reclaimable page cache) for cgroups v2 and v1.
-_CGROUPS = (
-    ("", "memory.max", "memory.current", "inactive_file"),
-    ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+#: A control group without a limit reports one larger than this.
+_UNLIMITED = 2**60
+
+
+class _CgroupFiles(NamedTuple):
+    """Where one version of Linux's control groups keeps its account of memory."""
+
+    mount: str
+    limit: str
+    usage: str
+    #: The line of memory.stat that counts page cache which can be given back.
+    reclaimable: str
+
+
+_CGROUP_VERSIONS = (
+    _CgroupFiles("", "memory.max", "memory.current", "inactive_file"),
+    _CgroupFiles("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
 )
 
 
@@ -48,6 +65,11 @@ class Config:
         ``None`` shows a bar on a terminal or in a notebook once a fit passes two seconds,
         ``True`` shows it anywhere and ``False`` never.
 
+    Raises
+    ------
+    EconError
+        If the limit is not a size of at least 1KB, or the folder cannot be made.
+
     Examples
     --------
     >>> with pe.Config(memory_limit="2GB", progress=False):
@@ -70,7 +92,8 @@ class Config:
             changes["temp_dir"] = None if temp_dir is None else _writable_folder(temp_dir)
         if progress is not _UNSET:
             changes["progress"] = None if progress is None else switch("progress", progress)
-        self._before, _current = _current, replace(_current, **changes)
+        self._before = _current
+        _current = replace(_current, **changes)
 
     def __enter__(self) -> Self:
         return self
@@ -87,12 +110,13 @@ class Config:
 
 
 def _parse_size(size: str | int) -> int:
-    match = re.fullmatch(r"\s*(\d+\.?\d*)\s*(?:([kmgt])(i?))?b?\s*", str(size), re.IGNORECASE)
+    match = re.fullmatch(r"\s*(?P<count>\d+\.?\d*)\s*(?:(?P<prefix>[kmgt])(?P<binary>i?))?b?\s*", str(size).lower())
     if match:
-        power = " kmgt".index((match[2] or " ").lower())
-        count = int(float(match[1]) * (1024 if match[3] else 1000) ** power)
-        if count >= 1000:
-            return count
+        base = 1024 if match["binary"] else 1000
+        power = "kmgt".index(match["prefix"]) + 1 if match["prefix"] else 0
+        size_in_bytes = int(float(match["count"]) * base**power)
+        if size_in_bytes >= _LEAST_LIMIT:
+            return size_in_bytes
     raise EconError(f"memory_limit={size!r} is not a size of at least 1KB. Write it like '2GB' or '512MiB'.")
 
 
@@ -107,22 +131,27 @@ def _writable_folder(folder: str | os.PathLike[str]) -> Path:
 
 def memory_limit() -> int:
     """The configured limit, or a share of what this process could still get."""
-    return _current.memory_limit or max(int(_DEFAULT_SHARE * available_memory()), 64 * 2**20)
+    return _current.memory_limit or max(int(_DEFAULT_SHARE * available_memory()), _LEAST_DEFAULT)
 
 
 def available_memory(proc: Path = Path("/proc"), cgroups: Path = Path("/sys/fs/cgroup")) -> int:
     """Free memory: the least of the machine's and of every control group this process is in."""
-    free = _statistic(proc / "meminfo", "MemAvailable:")
-    room = [free * 1024 if free else _physical_memory()]
-    own = {line.rpartition(":")[2].strip("/") for line in _text(proc / "self/cgroup").splitlines()}
-    folders = {folder for path in own | {""} for folder in (Path(path), *Path(path).parents)}
-    for mount, limit_file, usage_file, cache in _CGROUPS:
-        for folder in (cgroups / mount / folder for folder in folders):
-            limit = _text(folder / limit_file).strip()
-            if limit.isdigit() and int(limit) < 2**60:
-                used = int(_text(folder / usage_file) or 0) - _statistic(folder / "memory.stat", cache)
+    free_kilobytes = _statistic(proc / "meminfo", "MemAvailable:")
+    room = [free_kilobytes * 1024 if free_kilobytes else _physical_memory()]
+    for group in _control_groups(proc):
+        for files in _CGROUP_VERSIONS:
+            folder = cgroups / files.mount / group
+            limit = _text(folder / files.limit).strip()
+            if limit.isdigit() and int(limit) < _UNLIMITED:
+                used = int(_text(folder / files.usage) or 0) - _statistic(folder / "memory.stat", files.reclaimable)
                 room.append(int(limit) - used)
     return min(room)
+
+
+def _control_groups(proc: Path) -> set[Path]:
+    """This process's groups and all their ancestors, relative to the root."""
+    paths = {Path(line.rpartition(":")[2].strip("/")) for line in _text(proc / "self/cgroup").splitlines()}
+    return {Path(), *paths, *(parent for path in paths for parent in path.parents)}
 
 
 def _physical_memory() -> int:

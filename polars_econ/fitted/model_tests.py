@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Literal
+
 from polars_econ.estimators.estimate import Estimate
 from polars_econ.numerics.inference import Test
 
@@ -15,6 +17,21 @@ class ModelTests:
     def sargan(self) -> Test:
         """Over-identification under iid errors: N·R² of the residuals on the instruments, χ²(instruments − terms).
 
+        Returns
+        -------
+        Test
+
+        Raises
+        ------
+        EconError
+            If the fit has no more instruments or moments than terms.
+
+        References
+        ----------
+        Sargan (1958), Econometrica 26.
+
+        Examples
+        --------
         >>> grunfeld.econ.iv("inv ~ 1 | value ~ capital + year").test.sargan().df
         1
         """
@@ -24,15 +41,50 @@ class ModelTests:
     def hansen_j(self) -> Test:
         """Over-identification: J = g′S⁻¹g for summed moments g with covariance S, χ²(moments − terms).
 
+        Returns
+        -------
+        Test
+
+        Raises
+        ------
+        EconError
+            If the fit has no more instruments or moments than terms.
+
+        References
+        ----------
+        Hansen (1982), Econometrica 50.
+
+        Examples
+        --------
         >>> grunfeld.econ.iv("inv ~ 1 | value ~ capital + year", method="gmm").test.hansen_j().df
         1
         """
         with self._estimate.open_model() as model:
             return model.hansen_j(self._estimate)
 
-    def overidentification(self, kind: str = "lr") -> Test:
-        """After empirical likelihood or exponential tilting: the `"lr"`, `"lm"` or `"j"` test, χ²(moments − terms).
+    def overidentification(self, kind: Literal["lr", "lm", "j"] = "lr") -> Test:
+        """Over-identification after empirical likelihood or exponential tilting, χ²(moments − terms).
 
+        Parameters
+        ----------
+        kind
+            The likelihood ratio, the Lagrange multiplier, or J.
+
+        Returns
+        -------
+        Test
+
+        Raises
+        ------
+        EconError
+            If the method was not ``"el"`` or ``"et"``, or there are no more moments than terms.
+
+        References
+        ----------
+        Imbens, Spady and Johnson (1998), Econometrica 66.
+
+        Examples
+        --------
         >>> fit = capm.econ.gmm(["market - m", "american_can - m"], start={"m": 0}, method="el")
         >>> fit.test.overidentification().df
         1
@@ -43,6 +95,21 @@ class ModelTests:
     def information_matrix(self) -> Test:
         """White's test that the Hessian and the outer product of the scores agree, as they do in a correct model.
 
+        Returns
+        -------
+        Test
+
+        Raises
+        ------
+        EconError
+            If the fit is not by maximum likelihood.
+
+        References
+        ----------
+        White (1982), Econometrica 50.
+
+        Examples
+        --------
         >>> capm.econ.logit("I(american_can > 0) ~ market").test.information_matrix().df
         3
         """
@@ -52,6 +119,21 @@ class ModelTests:
     def effects(self) -> Test:
         """That a panel has no entity effects: F after fixed effects, Breusch and Pagan's LM after random effects.
 
+        Returns
+        -------
+        Test
+
+        Raises
+        ------
+        EconError
+            If the fit is not from `panel`, or is of a model that the test is not for.
+
+        References
+        ----------
+        Breusch and Pagan (1980), Review of Economic Studies 47.
+
+        Examples
+        --------
         >>> grunfeld.econ.panel("inv ~ value + capital", entity="firm", time="year").test.effects().df
         (9, 188)
         """
@@ -61,6 +143,21 @@ class ModelTests:
     def mundlak(self) -> Test:
         """That entity effects are uncorrelated with the regressors: a cluster-robust test of their entity means.
 
+        Returns
+        -------
+        Test
+
+        Raises
+        ------
+        EconError
+            If the fit is not from `panel`, or is of a model that the test is not for.
+
+        References
+        ----------
+        Mundlak (1978), Econometrica 46.
+
+        Examples
+        --------
         >>> fit = grunfeld.econ.panel("inv ~ value + capital", entity="firm", time="year", model="random")
         >>> 0 < fit.test.mundlak().p_value < 1
         True
@@ -71,6 +168,21 @@ class ModelTests:
     def wooldridge(self) -> Test:
         """That a panel's errors are not serially correlated: first-difference residuals then correlate at −0.5.
 
+        Returns
+        -------
+        Test
+
+        Raises
+        ------
+        EconError
+            If the fit is not from `panel`, or is of a model that the test is not for.
+
+        References
+        ----------
+        Wooldridge (2002), Econometric Analysis of Cross Section and Panel Data. Drukker (2003), Stata Journal 3.
+
+        Examples
+        --------
         >>> grunfeld.econ.panel("inv ~ value + capital", entity="firm", time="year").test.wooldridge().df
         (1, 9)
         """
@@ -80,6 +192,26 @@ class ModelTests:
     def ar(self, order: int) -> Test:
         """Arellano and Bond's z test that differenced residuals `order` periods apart are uncorrelated.
 
+        Parameters
+        ----------
+        order
+            Differencing correlates residuals at order 1. At order 2, correlation invalidates the instruments.
+
+        Returns
+        -------
+        Test
+
+        Raises
+        ------
+        EconError
+            If the fit is not from `dynamic_panel`.
+
+        References
+        ----------
+        Arellano and Bond (1991), Review of Economic Studies 58.
+
+        Examples
+        --------
         >>> fit = grunfeld.econ.dynamic_panel("inv ~ lag(inv)", "firm", "year", gmm={"inv": (2, 3)}, collapse=True)
         >>> 0 < fit.test.ar(2).p_value < 1
         True

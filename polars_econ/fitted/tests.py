@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 from polars_econ.diagnostics import bootstrap, durbin_watson, functional_form, heteroskedasticity, normality, serial
-from polars_econ.engines.session import session
 from polars_econ.errors import EconError, switch
 from polars_econ.fitted.model_tests import ModelTests
 from polars_econ.numerics.inference import Test
@@ -15,15 +14,30 @@ from polars_econ.results.hypotheses import read_functions
 
 
 class Tests(ModelTests):
-    """Each method returns a `pe.Test`."""
+    """The tests of a fit. They scan its source again, so they raise `EconError` if that has changed or is gone."""
 
     def _run(self, test: Callable[..., Test], *args: Any) -> Test:
-        with session(self._estimate.model.sample.source):
+        with self._estimate.open_model():
             return test(self._estimate, *args)
 
     def white(self) -> Test:
         """Heteroskedasticity: N·R² from e² on the terms, their squares and their products, χ² in the distinct ones.
 
+        Returns
+        -------
+        Test
+
+        Raises
+        ------
+        EconError
+            If the fit is not least squares.
+
+        References
+        ----------
+        White (1980), Econometrica 48.
+
+        Examples
+        --------
         >>> grunfeld.econ.reg("inv ~ value + capital").test.white().df
         5
         """
@@ -32,8 +46,28 @@ class Tests(ModelTests):
     def breusch_pagan(self, on: str | Sequence[str] | None = None, studentize: bool = False) -> Test:
         """Heteroskedasticity: half the explained sum of squares of e²/σ̂² on the terms `on`, by default the regressors.
 
-        That form assumes normal errors. With `studentize` it is Koenker's N·R², which does not.
+        Parameters
+        ----------
+        on
+            Terms, as in ``"z1 + z2"``.
+        studentize
+            Give Koenker's N·R², which does not assume normal errors.
 
+        Returns
+        -------
+        Test
+
+        Raises
+        ------
+        EconError
+            If the fit is not least squares.
+
+        References
+        ----------
+        Breusch and Pagan (1979), Econometrica 47. Koenker (1981), Journal of Econometrics 17.
+
+        Examples
+        --------
         >>> grunfeld.econ.reg("inv ~ value + capital").test.breusch_pagan("log(value)", studentize=True).df
         1
         """
@@ -42,14 +76,45 @@ class Tests(ModelTests):
     def reset(self) -> Test:
         """Ramsey's RESET: the F test of the squares and cubes of x′β as further terms, under this fit's covariance.
 
+        Returns
+        -------
+        Test
+
+        Raises
+        ------
+        EconError
+            If the fit is not unrestricted least squares, or the powers add nothing to its terms.
+
+        References
+        ----------
+        Ramsey (1969), Journal of the Royal Statistical Society B 31.
+
+        Examples
+        --------
         >>> grunfeld.econ.reg("inv ~ value + capital").test.reset().df
         (2, 195)
         """
         return self._run(functional_form.reset)
 
     def jarque_bera(self) -> Test:
-        """Normality: N·(S²/6 + (K − 3)²/24), χ²(2). `details` has the residuals' `skewness` S and `kurtosis` K.
+        """Normality: N·(S²/6 + (K − 3)²/24), χ²(2), for the residuals' skewness S and kurtosis K.
 
+        Returns
+        -------
+        Test
+            With `skewness` and `kurtosis` in `details`.
+
+        Raises
+        ------
+        EconError
+            If the fit is not linear.
+
+        References
+        ----------
+        Jarque and Bera (1980), Economics Letters 6.
+
+        Examples
+        --------
         >>> grunfeld.econ.reg("inv ~ value + capital").test.jarque_bera().p_value < 0.001
         True
         """
@@ -60,6 +125,21 @@ class Tests(ModelTests):
 
         It comes from the beta distribution with d's exact `mean` and `variance` (in `details`) under normal errors.
 
+        Returns
+        -------
+        Test
+
+        Raises
+        ------
+        EconError
+            If the fit is not least squares, or an entity has a time twice.
+
+        References
+        ----------
+        Durbin and Watson (1950, 1951), Biometrika 37 and 38.
+
+        Examples
+        --------
         >>> fit = grunfeld.econ.reg("inv ~ value + capital | firm", entity="firm", time="year")
         >>> round(fit.test.durbin_watson().statistic, 4)
         0.6845
@@ -69,8 +149,29 @@ class Tests(ModelTests):
     def box_pierce(self, lags: int, modified: bool = False) -> Test:
         """Serial correlation: Q = N·Σ r_j² for the residuals' first `lags` autocorrelations, χ²(lags).
 
-        `modified` gives N·r′(I − Φ)⁻¹r, which holds when regressors are only predetermined, as a lagged outcome is.
+        Parameters
+        ----------
+        lags
+            How many periods back. Rows are paired by the fit's `entity` and `time`.
+        modified
+            Give N·r′(I − Φ)⁻¹r, which holds when regressors are only predetermined, as a lagged outcome is.
 
+        Returns
+        -------
+        Test
+
+        Raises
+        ------
+        EconError
+            If the fit is not least squares, or an entity has a time twice.
+
+        References
+        ----------
+        Box and Pierce (1970), Journal of the American Statistical Association 65. Modified: Hayashi (2000),
+        Econometrics, section 2.10.
+
+        Examples
+        --------
         >>> capm.econ.reg("american_can ~ market").test.box_pierce(4, modified=True).df
         4
         """
@@ -81,6 +182,26 @@ class Tests(ModelTests):
     def ljung_box(self, lags: int) -> Test:
         """Serial correlation: Q = N(N + 2)·Σ r_j²/n_j, χ²(lags), where n_j pairs of rows are j periods apart.
 
+        Parameters
+        ----------
+        lags
+            How many periods back. Rows are paired by the fit's `entity` and `time`.
+
+        Returns
+        -------
+        Test
+
+        Raises
+        ------
+        EconError
+            If the fit is not least squares, or an entity has a time twice.
+
+        References
+        ----------
+        Ljung and Box (1978), Biometrika 65.
+
+        Examples
+        --------
         >>> capm.econ.reg("american_can ~ market").test.ljung_box(4).df
         4
         """
@@ -89,13 +210,39 @@ class Tests(ModelTests):
     def breusch_godfrey(self, lags: int) -> Test:
         """Serial correlation: N·R² from the residuals on the terms and their own lags, missing ones as 0; χ²(lags).
 
+        Parameters
+        ----------
+        lags
+            How many periods back. Rows are paired by the fit's `entity` and `time`.
+
+        Returns
+        -------
+        Test
+
+        Raises
+        ------
+        EconError
+            If the fit is not least squares, or the lagged residuals are collinear.
+
+        References
+        ----------
+        Breusch (1978), Australian Economic Papers 17. Godfrey (1978), Econometrica 46.
+
+        Examples
+        --------
         >>> capm.econ.reg("american_can ~ market").test.breusch_godfrey(4).df
         4
         """
         return self._run(serial.breusch_godfrey, lags)
 
-    def wild_bootstrap(self, restriction: str, reps: int = 9999, weights: str = "rademacher", seed: int | None = None,
-                       level: float = 0.95) -> Test:  # fmt: skip
+    def wild_bootstrap(
+        self,
+        restriction: str,
+        reps: int = 9999,
+        weights: Literal["rademacher", "webb"] = "rademacher",
+        seed: int | None = None,
+        level: float = 0.95,
+    ) -> Test:
         """The wild cluster bootstrap of one linear restriction, with the null imposed, on this fit's clusters.
 
         Each draw multiplies every cluster's restricted residuals by a weight. The p-value is the share of draws whose
@@ -103,10 +250,30 @@ class Tests(ModelTests):
 
         Parameters
         ----------
+        restriction
+            Text, as in `Fit.wald`.
         reps
             The number of draws. If there are no more distinct ones than this, each is taken once.
         weights
             ``"rademacher"`` is ±1. ``"webb"`` is ±√½, ±1 or ±√1½, which suits a dozen clusters or fewer.
+        seed
+            Makes the draws repeatable.
+        level
+            The coverage of `confidence_set`.
+
+        Returns
+        -------
+        Test
+
+        Raises
+        ------
+        EconError
+            If the fit is not least squares with one-way clusters, or the text is not one linear restriction.
+
+        References
+        ----------
+        Cameron, Gelbach and Miller (2008), Review of Economics and Statistics 90. Roodman, Nielsen, MacKinnon and Webb
+        (2019), Stata Journal 19.
 
         Examples
         --------
@@ -114,15 +281,31 @@ class Tests(ModelTests):
         >>> test.details["reps"], test.p_value < 0.05
         (1024, True)
         """
-        found = read_functions(self._estimate, [restriction], as_test=True)
-        if len(found.values) != 1 or not found.is_linear:
+        null = read_functions(self._estimate, [restriction], as_test=True)
+        if len(null.values) != 1 or not null.is_linear:
             raise EconError(f"wild_bootstrap() takes one linear restriction, such as 'x1 = x2'; got {restriction!r}.")
-        distance = float(found.values[0])
-        return self._run(bootstrap.wild_bootstrap, found.matrix[0], distance, found.text, reps, weights, seed, level)
+        distance = float(null.values[0])
+        return self._run(bootstrap.wild_bootstrap, null.matrix[0], distance, null.text, reps, weights, seed, level)
 
     def weak_iv(self) -> dict[str, Test]:
         """For each endogenous term, the F test of the excluded instruments in its first stage, under this covariance.
 
+        Returns
+        -------
+        dict
+            A `Test` by endogenous term.
+
+        Raises
+        ------
+        EconError
+            If the model has no instruments.
+
+        References
+        ----------
+        Staiger and Stock (1997), Econometrica 65.
+
+        Examples
+        --------
         >>> grunfeld.econ.iv("inv ~ 1 | value ~ capital + year").test.weak_iv()["value"].df
         (2, 197)
         """
@@ -132,6 +315,21 @@ class Tests(ModelTests):
     def wu_hausman(self) -> Test:
         """Exogeneity: the F test of the first-stage residuals when added to least squares, under this covariance.
 
+        Returns
+        -------
+        Test
+
+        Raises
+        ------
+        EconError
+            If the model has no instruments.
+
+        References
+        ----------
+        Wu (1973) and Hausman (1978), Econometrica 41 and 46.
+
+        Examples
+        --------
         >>> grunfeld.econ.iv("inv ~ 1 | value ~ capital").test.wu_hausman().df
         (1, 197)
         """
@@ -144,6 +342,28 @@ class Tests(ModelTests):
         It is the F test of the excluded instruments for the outcome y − D·value, under this fit's covariance. With one
         endogenous term, `confidence_set` holds every value not rejected at `level`; it may be unbounded or empty.
 
+        Parameters
+        ----------
+        value
+            The coefficients under the null: a number, a list, or a mapping by term.
+        level
+            The coverage of `confidence_set`.
+
+        Returns
+        -------
+        Test
+
+        Raises
+        ------
+        EconError
+            If the model has no instruments.
+
+        References
+        ----------
+        Anderson and Rubin (1949), Annals of Mathematical Statistics 20.
+
+        Examples
+        --------
         >>> test = grunfeld.econ.iv("inv ~ 1 | value ~ capital").test.anderson_rubin(0.2)
         >>> [round(end, 2) for end in test.confidence_set[0]]
         [0.2, 0.27]

@@ -7,14 +7,28 @@ from typing import Any
 
 import polars as pl
 
+from polars_econ.engines.session import export, session
+from polars_econ.engines.sources import open_source
 from polars_econ.errors import EconError, whole_number
+from polars_econ.expr.tree import col
+from polars_econ.formula.columns import Columns
+from polars_econ.formula.expressions import lag
+from polars_econ.sample.periods import PanelIndex, Timeline
 
 Column = str | pl.Expr
+#: A deviation this small, relative to the value, is the rounding of the mean.
 _MEAN_ROUNDING = 1e-14
+#: A negative lag is a lead, so the only limit is that of the engine's integers.
+_LEAST_LAG = -(2**62)
 
 
 def _exprs(items: Sequence[Any]) -> list[pl.Expr]:
-    flat = [one for item in items if item is not None for one in (item if isinstance(item, list | tuple) else [item])]
+    flat: list[Any] = []
+    for item in items:
+        if isinstance(item, list | tuple):
+            flat += item
+        elif item is not None:
+            flat.append(item)
     if not all(isinstance(item, Column) for item in flat):
         raise EconError(f"Expected column names or expressions, and got {flat}.")
     return [pl.selectors.by_name(item).as_expr() if isinstance(item, str) else item for item in flat]
@@ -36,16 +50,32 @@ def _where_known(keys: Sequence[pl.Expr], values: pl.Expr) -> pl.Expr:
 
 
 class ExprEcon:
+    """Group means, lags and differences of one expression."""
+
     def __init__(self, expr: pl.Expr) -> None:
         self._expr = expr
 
     def between(self, *by: Column | Sequence[Column], weights: Column | None = None) -> pl.Expr:
         """The group's mean, Σwx/Σw, on each row. Values that are not finite are skipped; a missing key gives null.
 
+        Parameters
+        ----------
+        *by
+            The keys of one grouping. With none, all rows are one group.
+        weights
+            A column or expression. A negative weight raises `EconError` when the expression is computed.
+
+        Returns
+        -------
+        polars.Expr
+
+        Examples
+        --------
         >>> grunfeld.select(pl.col("inv").econ.between("firm").round(2))["inv"][0]
         608.02
         """
-        keys, values = _exprs(by), _finite(self._expr)
+        keys = _exprs(by)
+        values = _finite(self._expr)
         if weights is None:
             mean = values.mean()
         else:
@@ -58,6 +88,17 @@ class ExprEcon:
     def within(self, *by: Column | Sequence[Column], weights: Column | None = None) -> pl.Expr:
         """x less its group's mean. Several keys name one grouping; for several effects use `lf.econ.demean`.
 
+        Parameters
+        ----------
+        *by, weights
+            As in `between`.
+
+        Returns
+        -------
+        polars.Expr
+
+        Examples
+        --------
         >>> grunfeld.select(pl.col("inv").econ.within("firm").round(2))["inv"][0]
         -290.42
         """
@@ -66,14 +107,41 @@ class ExprEcon:
         # In a constant group only the mean's rounding is left, which a later fit would take for a regressor.
         return deviation * (deviation.abs() > _MEAN_ROUNDING * values.abs())
 
-    def lag(self, k: int = 1, *, time: Column | None = None, entity: Column | Sequence[Column] | None = None,
-            every: float | str | None = None) -> pl.Expr:  # fmt: skip
+    def lag(
+        self,
+        k: int = 1,
+        *,
+        time: Column | None = None,
+        entity: Column | Sequence[Column] | None = None,
+        every: float | str | None = None,
+    ) -> pl.Expr:
         """The entity's value k periods earlier, whatever the row order; null across a gap. Without `time`, k rows.
 
+        Parameters
+        ----------
+        k
+            How many periods.
+        time, entity
+            The panel's index.
+        every
+            The length of a period: a number, a duration such as ``"1mo"``, or ``"observed"``.
+
+        Returns
+        -------
+        polars.Expr
+
+        Raises
+        ------
+        EconError
+            If `every` comes without `time`; or, when the expression is computed, if an entity has a time twice.
+
+        Examples
+        --------
         >>> grunfeld.select(pl.col("inv").econ.lag(time="year", entity="firm"))["inv"][:2].to_list()
         [None, 317.6]
         """
-        k, entities = whole_number("k", k, -(2**62)), _exprs([entity])
+        k = whole_number("k", k, _LEAST_LAG)
+        entities = _exprs([entity])
         if time is None:
             if every is not None:
                 raise EconError("every= is the length of a period, so it needs time= too.")
@@ -82,19 +150,53 @@ class ExprEcon:
         rows = pl.map_batches(keys, lambda columns: _earlier_rows(columns, k, every), pl.Int64)
         return self._expr.gather(_where_known(keys, rows))
 
-    def lead(self, k: int = 1, *, time: Column | None = None, entity: Column | Sequence[Column] | None = None,
-             every: float | str | None = None) -> pl.Expr:  # fmt: skip
+    def lead(
+        self,
+        k: int = 1,
+        *,
+        time: Column | None = None,
+        entity: Column | Sequence[Column] | None = None,
+        every: float | str | None = None,
+    ) -> pl.Expr:
         """The entity's value k periods later: `lag(-k)`.
 
+        Parameters
+        ----------
+        k, time, entity, every
+            As in `lag`.
+
+        Returns
+        -------
+        polars.Expr
+
+        Examples
+        --------
         >>> grunfeld.select(pl.col("inv").econ.lead(time="year", entity="firm"))["inv"][0]
         391.8
         """
-        return self.lag(-whole_number("k", k, -(2**62)), time=time, entity=entity, every=every)
+        return self.lag(-whole_number("k", k, _LEAST_LAG), time=time, entity=entity, every=every)
 
-    def diff(self, k: int = 1, *, time: Column | None = None, entity: Column | Sequence[Column] | None = None,
-             every: float | str | None = None) -> pl.Expr:  # fmt: skip
+    def diff(
+        self,
+        k: int = 1,
+        *,
+        time: Column | None = None,
+        entity: Column | Sequence[Column] | None = None,
+        every: float | str | None = None,
+    ) -> pl.Expr:
         """x − lag(x, k), as a float.
 
+        Parameters
+        ----------
+        k, time, entity, every
+            As in `lag`.
+
+        Returns
+        -------
+        polars.Expr
+
+        Examples
+        --------
         >>> grunfeld.select(pl.col("inv").econ.diff(time="year", entity="firm").round(1))["inv"][1]
         74.2
         """
@@ -110,13 +212,6 @@ def _not_negative(weights: pl.Series) -> pl.Series:
 
 def _earlier_rows(keys: Sequence[pl.Series], k: int, every: float | str | None) -> pl.Series:
     """For each row, the number of the row k periods before it. The last key is the time."""
-    from polars_econ.engines.session import export, session
-    from polars_econ.engines.sources import open_source
-    from polars_econ.expr.tree import col
-    from polars_econ.formula.columns import Columns
-    from polars_econ.formula.expressions import lag
-    from polars_econ.sample.periods import PanelIndex, Timeline
-
     names = [key.name for key in keys]
     if len(set(names)) < len(names):
         names = [f"{name} ({i + 1})" for i, name in enumerate(names)]

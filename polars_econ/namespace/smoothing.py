@@ -207,8 +207,9 @@ def _smoothing(kernel: KernelName, bandwidth: Bandwidth, degree: int) -> Smoothi
 
     if whole_number("degree", degree) > 1:
         raise EconError(f"degree is 0 for local means or 1 for local lines; got {degree!r}.")
+    width: float | str | None = None
     if isinstance(bandwidth, str):
-        bandwidth = choice("bandwidth", bandwidth, ["cv"])
+        width = choice("bandwidth", bandwidth, ["cv"])
     elif bandwidth is not None:
-        bandwidth = number_between("bandwidth", bandwidth, 0)
-    return Smoothing(KERNELS[choice("kernel", kernel, get_args(KernelName))], bandwidth, int(degree))
+        width = number_between("bandwidth", bandwidth, 0)
+    return Smoothing(KERNELS[choice("kernel", kernel, get_args(KernelName))], width, int(degree))

@@ -12,14 +12,28 @@ import numpy as np
 from polars_econ.errors import EconError
 from polars_econ.expr.tree import Array
 
+#: A singular value below this share of the largest is zero, once each restriction has unit variance.
 _SINGULAR = 1e-12
 
 
 @dataclass(frozen=True, repr=False)
 class Test:
-    """A test's `statistic`, its degrees of freedom `df` (a pair for F, None if it has none) and its `p_value`.
+    """The result of a test.
 
-    Tests that can be inverted also carry a `confidence_set`: a list of (low, high) intervals, which may be unbounded.
+    Attributes
+    ----------
+    name, null
+        The test and its null hypothesis, in words.
+    statistic, symbol
+        The statistic's value and its name, such as ``"F"`` or ``"chi2"``.
+    df
+        Its degrees of freedom: a pair for F, and None if it has none.
+    p_value
+        The probability, under the null, of a statistic as extreme.
+    confidence_set
+        For a test that can be inverted: a list of (low, high) intervals, which may be unbounded.
+    details
+        What else the test computed, by name.
 
     Examples
     --------
@@ -40,9 +54,7 @@ class Test:
     __test__ = False  # not a pytest class
 
     def __repr__(self) -> str:
-        df = self.df if isinstance(self.df, tuple) else () if self.df is None else (self.df,)
-        shape = f"({', '.join(f'{d:.10g}' if d == int(d) else f'{d:.4g}' for d in df)})" if df else ""
-        lines = [f"{self.name}: {self.symbol}{shape} = {self.statistic:.6g}, p = {self.p_value:.4g}"]
+        lines = [f"{self.name}: {self.symbol}{_shown_df(self.df)} = {self.statistic:.6g}, p = {self.p_value:.4g}"]
         if self.null:
             lines.append(f"  H0: {self.null}")
         if self.confidence_set is not None:
@@ -51,10 +63,19 @@ class Test:
         return "\n".join(lines)
 
 
+def _shown_df(df: float | tuple[float, float] | None) -> str:
+    if df is None:
+        return ""
+    counts = df if isinstance(df, tuple) else (df,)
+    texts = (f"{count:.10g}" if count == int(count) else f"{count:.4g}" for count in counts)
+    return f"({', '.join(texts)})"
+
+
 def chi2_test(name: str, statistic: float, df: int, null: str = "") -> Test:
     from scipy.special import chdtrc
 
-    return Test(name, float(statistic), int(df), float(chdtrc(df, max(statistic, 0.0))), null, "chi2")
+    p_value = float(chdtrc(df, max(statistic, 0.0)))
+    return Test(name, float(statistic), df=int(df), p_value=p_value, null=null, symbol="chi2")
 
 
 def f_test(name: str, statistic: float, df: int, df_denominator: float, null: str = "") -> Test:
@@ -62,11 +83,12 @@ def f_test(name: str, statistic: float, df: int, df_denominator: float, null: st
 
     denominator = int(df_denominator) if df_denominator == int(df_denominator) else float(df_denominator)
     p_value = float(fdtrc(df, denominator, max(statistic, 0.0)))
-    return Test(name, float(statistic), (int(df), denominator), p_value, null, "F")
+    return Test(name, float(statistic), df=(int(df), denominator), p_value=p_value, null=null, symbol="F")
 
 
 def z_test(name: str, statistic: float, null: str = "") -> Test:
-    return Test(name, float(statistic), None, math.erfc(abs(statistic) / math.sqrt(2)), null, "z")
+    p_value = math.erfc(abs(statistic) / math.sqrt(2))
+    return Test(name, float(statistic), df=None, p_value=p_value, null=null, symbol="z")
 
 
 def two_sided_p(statistic: Array, df: Array | float) -> Array:
@@ -77,6 +99,7 @@ def two_sided_p(statistic: Array, df: Array | float) -> Array:
 
 
 def critical_value(level: float, df: Array | float) -> Array:
+    """The half-width, in standard errors, of an interval with this coverage."""
     from scipy.special import ndtri, stdtrit
 
     check_level(level)

@@ -21,13 +21,16 @@ from polars_econ.report.stored_predictor import read_predictor, write_predictor
 from polars_econ.report.stored_values import plain, restored
 from polars_econ.results.predictors import UNKNOWN_TIMES, dropped_terms_caveat, predictor_of
 
-FORMAT, VERSION = "polars-econ fit", 2
+FORMAT = "polars-econ fit"
+VERSION = 2
+#: The fields of an estimate that are tuples of names, and those that JSON holds as they are.
 _NAMES = ("terms", "collinear", "base_terms")
 _AS_THEY_ARE = ("method", "formula", "outcome", "nobs", "df_resid", "stats", "dropped", "absorbed")
 
 
 def save(estimate: Estimate, path: str | os.PathLike[str]) -> None:
-    path, fit = file_path("path", path), as_data(estimate)
+    path = file_path("path", path)
+    fit = as_data(estimate)
     document = {"format": FORMAT, "version": VERSION, "sha256": _digest(fit), "fit": fit}
     _write_atomically(path, json.dumps(document, allow_nan=False) + "\n")
 
@@ -63,7 +66,8 @@ def _version_1_caveats(fit: dict[str, Any]) -> Iterator[str]:
     is_restricted = any(note.startswith("Restricted:") for note in fit["notes"])
     if len(levels) > 1 and not is_restricted and absorbed_rank < sum(levels) - (len(levels) - 1):
         yield "Its effects are not all connected, so a prediction for levels that were never seen together may be void."
-    panel, has_lags = fit["predictor"]["panel"], any(op == "lag" for op, _, _ in fit["predictor"]["nodes"])
+    panel = fit["predictor"]["panel"]
+    has_lags = any(op == "lag" for op, _, _ in fit["predictor"]["nodes"])
     if has_lags and panel["time"] is not None and panel["every"] in (None, "observed"):
         yield UNKNOWN_TIMES
 
@@ -90,7 +94,8 @@ def _write_atomically(path: Path, text: str) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> Estimate:
-    name, path = repr(str(path)), file_path("path", path)
+    name = repr(str(path))
+    path = file_path("path", path)
     damaged = EconError(f"{name} is damaged, or is not a saved fit. Restore it from a copy, or fit and save again.")
     try:
         document = json.loads(path.read_bytes())
@@ -118,12 +123,12 @@ def _read_fit(fit: dict[str, Any]) -> Estimate:
         remedy = fit.get("cannot_predict") or "Pass new= to predict() and augment()."
         raise EconError(f"A loaded fit has no data, so tests and other covariances need it fitted again. {remedy}")
 
+    fields = {name: fit[name] for name in _AS_THEY_ARE} | {name: tuple(fit[name]) for name in _NAMES}
     weighting, notes = _read_notes(fit["notes"])
     return Estimate(
         weighting=weighting,
         notes=notes,
-        **{name: fit[name] for name in _AS_THEY_ARE},
-        **{name: tuple(fit[name]) for name in _NAMES},  # type: ignore[arg-type]
+        **fields,
         coef=np.array(fit["coef"], dtype=float),
         covariance=fit["covariance"] and _read_covariance(fit["covariance"], len(fit["terms"])),
         get_model=no_model,
@@ -142,7 +147,11 @@ def _read_notes(stored: list[str]) -> tuple[str, tuple[str, ...]]:
 def _write_covariance(errors: Covariance) -> dict[str, Any]:
     return {
         "kind": errors.kind.saved(),
-        **{name: getattr(errors, name) for name in ("root", "df", "description", "max_rank", "term_df")},
+        "root": errors.root,
+        "df": errors.df,
+        "description": errors.description,
+        "max_rank": errors.max_rank,
+        "term_df": errors.term_df,
     }
 
 
@@ -150,4 +159,11 @@ def _read_covariance(stored: dict[str, Any], terms: int) -> Covariance:
     root = np.array(stored["root"], dtype=float).reshape(terms, -1 if terms else 0)
     term_df = None if stored["term_df"] is None else np.array(stored["term_df"], dtype=float)
     df = np.array(stored["df"], dtype=float)
-    return Covariance(load_vcov(stored["kind"]), root, df, stored["description"], stored["max_rank"], term_df=term_df)
+    return Covariance(
+        load_vcov(stored["kind"]),
+        root=root,
+        df=df,
+        description=stored["description"],
+        max_rank=stored["max_rank"],
+        term_df=term_df,
+    )

@@ -18,12 +18,15 @@ from polars_econ.plan.tables import Table, Values
 from polars_econ.report.stored_values import read_column, write_column
 from polars_econ.sample.periods import PanelIndex
 
-_OPTIONAL = ("index", "outcome", "response", "known", "error_variance")
+#: The fields of a predictor that are one expression, or None.
+_SINGLE_EXPRS = ("index", "outcome", "response", "known", "error_variance")
 _VALUE_TYPES = {"col": str, "param": str, "lag": int}
 _STORED = col("stored value")
 
 
 class _Writer:
+    """Lists each distinct node once, after its arguments."""
+
     def __init__(self) -> None:
         self.nodes: list[list[Any]] = []
         self._places: dict[Expr, int] = {}
@@ -59,12 +62,12 @@ def _read_levels(stored: dict[str, Any], keys: tuple[Expr, ...]) -> Values:
 
 def write_predictor(predictor: Predictor) -> dict[str, Any]:
     writer = _Writer()
-    single = {name: getattr(predictor, name) for name in _OPTIONAL}
+    single = {name: getattr(predictor, name) for name in _SINGLE_EXPRS}
     return {
         **{name: None if expr is None else writer.place(expr) for name, expr in single.items()},
         "gradient": [writer.place(expr) for expr in predictor.gradient],
         "extras": {name: writer.place(expr) for name, expr in predictor.extras.items()},
-        "effects": [asdict(e.key) | _write_levels(e.table, e.key.exprs, e.value) for e in predictor.effects],
+        "effects": [_write_effect(effect) for effect in predictor.effects],
         "panel": _write_panel(predictor.panel),
         "caveats": predictor.caveats,
         "nodes": writer.nodes,
@@ -75,19 +78,24 @@ def read_predictor(stored: dict[str, Any]) -> Predictor:
     exprs: list[Expr] = []
     for op, places, value in stored["nodes"]:
         exprs.append(_read_node(op, [exprs[place] for place in places], value))
-    keys = [Key(effect["name"], tuple(effect["columns"])) for effect in stored["effects"]]
-    effects = (
-        FittedEffect(key, _read_levels(e, key.exprs), _STORED) for key, e in zip(keys, stored["effects"], strict=True)
-    )
-    single: dict[str, Any] = {name: None if stored[name] is None else exprs[stored[name]] for name in _OPTIONAL}
+    single: dict[str, Any] = {name: None if stored[name] is None else exprs[stored[name]] for name in _SINGLE_EXPRS}
     return Predictor(
         **single,
         gradient=tuple(exprs[place] for place in stored["gradient"]),
         extras={name: exprs[place] for name, place in stored["extras"].items()},
-        effects=tuple(effects),
+        effects=tuple(map(_read_effect, stored["effects"])),
         panel=_read_panel(stored["panel"]),
         caveats=tuple(stored["caveats"]),
     )
+
+
+def _write_effect(effect: FittedEffect) -> dict[str, Any]:
+    return asdict(effect.key) | _write_levels(effect.table, effect.key.exprs, effect.value)
+
+
+def _read_effect(stored: dict[str, Any]) -> FittedEffect:
+    key = Key(stored["name"], tuple(stored["columns"]))
+    return FittedEffect(key, _read_levels(stored, key.exprs), _STORED)
 
 
 def _write_panel(index: PanelIndex) -> dict[str, Any]:

@@ -31,32 +31,42 @@ def read_functions(estimate: Estimate, texts: Sequence[str], *, as_test: bool = 
     exprs = [expr for text in texts for expr in reader.read(text, as_test=as_test)]
     slopes = [slope for parameter in parameters for slope in derivatives(exprs, parameter)]
     numbers = substitute([*exprs, *slopes], dict(zip(parameters, map(float, estimate.coef), strict=True)))
-    values = np.array([number.value for number in numbers], dtype=float)
-    matrix = values[len(exprs) :].reshape(len(parameters), len(exprs)).T
-    if not np.isfinite(values).all():
-        raise EconError(f"{', '.join(texts)} is not finite at the estimates.")
-    return Hypothesis(values[: len(exprs)], matrix, all(map(is_constant, slopes)), ", ".join(texts))
+    at_estimate = np.array([number.value for number in numbers], dtype=float)
+    text = ", ".join(texts)
+    if not np.isfinite(at_estimate).all():
+        raise EconError(f"{text} is not finite at the estimates.")
+    values, gradients = np.split(at_estimate, [len(exprs)])
+    matrix = gradients.reshape(len(parameters), len(exprs)).T
+    return Hypothesis(values, matrix, is_linear=all(map(is_constant, slopes)), text=text)
 
 
 def read_restrictions(estimate: Estimate, texts: Sequence[Any], matrix: Any = None, target: Any = None) -> Hypothesis:
     """Text, or R·β = q. With neither, every slope is zero."""
     texts = [text for item in texts for text in (item if isinstance(item, list | tuple) else [item])]
-    if (texts and (matrix is not None or target is not None)) or (matrix is None and target is not None):
+    if matrix is not None and not texts:
+        return _from_matrix(estimate, matrix, 0.0 if target is None else target)
+    if matrix is not None or target is not None:
         raise EconError("Give restrictions either as text, or as R= with an optional q=.")
-    if texts:
-        return read_functions(estimate, texts, as_test=True)
-    size, text = len(estimate.terms), "R·β = q"
-    if matrix is None:
-        slopes = [term != INTERCEPT and not term.endswith(f".{INTERCEPT}") for term in estimate.terms]
-        matrix, text = np.eye(size)[slopes], "every slope is zero"
-        if not len(matrix):
-            raise EconError("The model has no slopes to test.")
+    return read_functions(estimate, texts, as_test=True) if texts else _zero_slopes(estimate)
+
+
+def _zero_slopes(estimate: Estimate) -> Hypothesis:
+    is_slope = [term != INTERCEPT and not term.endswith(f".{INTERCEPT}") for term in estimate.terms]
+    if not any(is_slope):
+        raise EconError("The model has no slopes to test.")
+    matrix = np.eye(len(estimate.terms))[is_slope]
+    return Hypothesis(estimate.coef[is_slope], matrix, is_linear=True, text="every slope is zero")
+
+
+def _from_matrix(estimate: Estimate, matrix: Any, target: Any) -> Hypothesis:
+    malformed = EconError(
+        f"R needs finite numbers, one column for each of the {len(estimate.terms)} terms, and q one value a row of R."
+    )
     try:
         matrix = np.atleast_2d(np.asarray(matrix, dtype=float))
-        target = np.broadcast_to(np.ravel(0.0 if target is None else target).astype(float), len(matrix))
-        values = matrix @ estimate.coef - target
+        values = matrix @ estimate.coef - np.broadcast_to(np.ravel(target).astype(float), len(matrix))
     except (TypeError, ValueError):
-        values = np.full(1, np.nan)
+        raise malformed from None
     if values.ndim != 1 or not values.size or not np.isfinite(values).all():
-        raise EconError(f"R needs finite numbers, one column for each of the {size} terms, and q one value a row of R.")
-    return Hypothesis(values, matrix, True, text)
+        raise malformed
+    return Hypothesis(values, matrix, is_linear=True, text="R·β = q")

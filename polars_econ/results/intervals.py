@@ -47,18 +47,18 @@ def row_critical_value(errors: Covariance, predictor: Predictor, rows: Table, le
         return fallback
 
     usable = predictor.known & is_finite(total(map(abs, predictor.gradient)))
-    distinct = collect(
-        rows.filter(usable).group(*keys), [*keys, *map(min_of, predictor.gradient)], MAX_DISTINCT_ROWS + 1
-    )
+    by_value = rows.filter(usable).group(*keys)
+    distinct = collect(by_value, [*keys, *map(min_of, predictor.gradient)], MAX_DISTINCT_ROWS + 1)
     if distinct.height > MAX_DISTINCT_ROWS:
         cause = f"the regressors take more than {MAX_DISTINCT_ROWS:,} distinct values"
         _warn_of_shared_df(least, cause, "Predict fewer rows at a time")
         return fallback
     if distinct.is_empty():
         return fallback
-    df = _contrast_df(errors, distinct[:, len(keys) :].to_numpy().astype(float))
-    values = pl.Series(_CRITICAL.value, critical_value(level, df), nan_to_null=True)
-    table = Values(distinct[:, : len(keys)].hstack([values]), (*keys, _CRITICAL), tuple(keys))
+    key_values = distinct[:, : len(keys)]
+    contrasts = distinct[:, len(keys) :].to_numpy().astype(float)
+    critical = pl.Series(_CRITICAL.value, critical_value(level, _contrast_df(errors, contrasts)), nan_to_null=True)
+    table = Values(key_values.hstack([critical]), (*keys, _CRITICAL), tuple(keys))
     return coalesce(table.lookup(_CRITICAL), fallback)
 
 

@@ -23,23 +23,31 @@ _TRIED_ALONE = 8
 def new_rows(estimate: Estimate, predictor: Predictor, source: Source, exprs: Iterable[Expr]) -> Table:
     """The source's rows, able to supply these expressions."""
     exprs = list(exprs)
-    columns, nodes = Columns(source), list(walk(exprs))
+    columns = Columns(source)
     for name in columns_read(exprs):
-        columns.dtype(name)
+        columns.dtype(name)  # raises if there is no such column
+    nodes = list(walk(exprs))
     for expr in nodes:
-        if expr.op == "float" and expr.args[0].op == "col":
-            columns.number(expr.args[0])
-        if expr.op == "native" and source.kind != "polars":
-            raise EconError(f"{expr.value.name!r} is a Polars expression, so new data must be a Polars frame.")
-        if expr.op == "native" and _uses_other_rows(expr.value.expr, estimate.model.sample.source.native):
-            warn(f"{expr.value.name!r} depends on other rows, and is computed afresh from the new data, not the fit's.")
-        if expr.op == "dummy":
+        _check_node(expr, columns, estimate)
+    if not any(expr.op == "lag" for expr in nodes):
+        return source
+    with session(source):
+        return Timeline(columns, source, predictor.panel).lagged
+
+
+def _check_node(expr: Expr, columns: Columns, estimate: Estimate) -> None:
+    match expr.op:
+        case "float" if expr.args[0].op == "col":
+            columns.number(expr.args[0])  # raises if it is not numeric
+        case "dummy":
             _check_levels(expr, columns)
-        if expr.op == "lookup" and source.kind != "polars":
+        case "native" if columns.source.kind != "polars":
+            raise EconError(f"{expr.value.name!r} is a Polars expression, so new data must be a Polars frame.")
+        case "native" if _uses_other_rows(expr.value.expr, estimate.model.sample.source.native):
+            warn(f"{expr.value.name!r} depends on other rows, and is computed afresh from the new data, not the fit's.")
+        case "lookup" if columns.source.kind != "polars":
             for key, fitted in zip(expr.args, expr.value.keys, strict=True):
                 _check_key(key, _key_type(expr.value.table, fitted), columns)
-    with session(source):
-        return Timeline(columns, source, predictor.panel).lagged if any(e.op == "lag" for e in nodes) else source
 
 
 def _uses_other_rows(expr: pl.Expr, data: pl.DataFrame | pl.LazyFrame) -> bool:
@@ -57,18 +65,17 @@ def _uses_other_rows(expr: pl.Expr, data: pl.DataFrame | pl.LazyFrame) -> bool:
 
 def _trial_rows(data: pl.DataFrame | pl.LazyFrame) -> pl.DataFrame:
     """The first rows' values, drawn column by column, so that each key recurs beside different values."""
-    first, rng = data.lazy().head(_TRIAL_ROWS).collect(), np.random.default_rng(0)
+    first = data.lazy().head(_TRIAL_ROWS).collect()
+    rng = np.random.default_rng(0)
     return pl.DataFrame([column.gather(rng.integers(first.height, size=4 * _TRIAL_ROWS)) for column in first])
 
 
 def _key_type(table: Table, key: Expr) -> pl.DataType:
     while isinstance(table, Derived):
         table = table.child
-    return (
-        table.select([key], lambda _: "key").dtypes[0]
-        if isinstance(table, Values)
-        else Columns(table.source).dtype_of(key)
-    )
+    if isinstance(table, Values):
+        return table.select([key], lambda _: "key").dtypes[0]
+    return Columns(table.source).dtype_of(key)
 
 
 def _check_key(key: Expr, fitted: pl.DataType, columns: Columns) -> None:
@@ -87,11 +94,8 @@ def _check_key(key: Expr, fitted: pl.DataType, columns: Columns) -> None:
 
 def _check_levels(flag: Expr, columns: Columns) -> None:
     for key, level in zip(flag.args[1:], flag.value, strict=True):
-        if (
-            key.op == "col"
-            and columns.dtype_of(key) != pl.Null
-            and is_text(columns.dtype_of(key)) != isinstance(level, str)
-        ):
-            raise EconError(
-                f"{label(key)!r} had values such as {level!r}, and is {columns.dtype_of(key)} here. Cast it."
-            )
+        if key.op != "col":
+            continue
+        dtype = columns.dtype_of(key)
+        if dtype != pl.Null and is_text(dtype) != isinstance(level, str):
+            raise EconError(f"{label(key)!r} had values such as {level!r}, and is {dtype} here. Cast it.")

@@ -22,7 +22,7 @@ from polars_econ.results.sql_literals import Sql, check_levels, column_literals,
 #: A CASE is searched one branch at a time, so past this a join is the better tool.
 MAX_CASE_LEVELS = 10_000
 _MAX_NODES = 500_000  # SQL has no variables: a shared subexpression is written out at each use
-_LARGEST = 1e308
+_LARGEST = 1e308  # anything of this size counts as infinite
 _SUBSTITUTE_VARIABLES = ("hive", "spark", "spark2", "databricks")
 _MIND_CASE_IN_QUOTES = ("postgres", "oracle", "snowflake", "clickhouse")
 
@@ -79,6 +79,10 @@ def _is_finite_test(expr: Expr) -> bool:
     return expr.op == "coalesce" and expr.args[0].op == "is_finite" and expr.args[1].value is False
 
 
+def _is_counting_number(expr: Expr) -> bool:
+    return expr.op == "lit" and expr.value > 0 and float(expr.value).is_integer()
+
+
 def _tree(root: Expr, dialect: str) -> Sql:
     done: dict[Expr, Sql] = {}
     for expr in walk([root], _children):
@@ -103,7 +107,7 @@ def _apply(expr: Expr, args: list[Sql], dialect: str) -> Sql:
             return exp.column(expr.value, quoted=True)
         case "lookup":
             return _lookup(expr, args, dialect)
-        case "pow" if expr.args[1].op == "lit" and expr.args[1].value > 0 and float(expr.args[1].value).is_integer():
+        case "pow" if _is_counting_number(expr.args[1]):
             return exp.Pow(this=args[0], expression=args[1])
         case "lag":
             raise EconError(
@@ -133,12 +137,18 @@ def _lookup(expr: Expr, at: list[Sql], dialect: str) -> Sql:
         check_levels(label(key), key_column, dialect)
     written = [column_literals(key_column, dialect) for key_column in key_columns]
     branches = []
-    for *wanted, value in zip(*written, values, strict=True):
-        tests = [_binary(exp.EQ, key, item) for key, item in zip(at, wanted, strict=True)]
-        test = wanted[0] if len(at) == 1 else reduce(lambda a, b: exp.And(this=a, expression=b), tests)
+    for *level, value in zip(*written, values, strict=True):
         # A flag is only ever tested for null, and not every database has boolean values.
-        branches.append(exp.If(this=test, true=literal(int(value) if isinstance(value, bool) else value)))
-    return exp.Case(this=at[0] if len(at) == 1 else None, ifs=branches) if branches else exp.Null()
+        result = literal(int(value) if isinstance(value, bool) else value)
+        branches.append(exp.If(this=level[0] if len(at) == 1 else _all_equal(at, level), true=result))
+    if not branches:
+        return exp.Null()
+    return exp.Case(this=at[0] if len(at) == 1 else None, ifs=branches)
+
+
+def _all_equal(keys: Sequence[Sql], level: Sequence[Sql]) -> Sql:
+    tests = [_binary(exp.EQ, key, value) for key, value in zip(keys, level, strict=True)]
+    return reduce(lambda a, b: exp.And(this=a, expression=b), tests)
 
 
 def _binary(kind: type, a: Sql, b: Sql) -> Sql:

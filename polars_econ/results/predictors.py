@@ -14,6 +14,8 @@ from polars_econ.estimators.identification import find_collinearity, linked_leve
 from polars_econ.expr.tree import ONE, TRUE, walk
 from polars_econ.sample.selection import Sample
 
+UNKNOWN_TIMES = "Periods are counted among the new data's own times, so a lag reaches across any time that they lack."
+
 
 def sample_predictor_of(estimate: Estimate) -> Predictor:
     """As the model gives it, which is enough for the rows of the sample."""
@@ -49,15 +51,18 @@ def predictor_of(estimate: Estimate) -> Predictor:
         with session(sample.source):
             return _with_fixed_times(_identified_only(predictor, estimate, sample), sample)
     except EconError:
-        caveats = [dropped_terms_caveat(estimate.collinear)] if estimate.collinear else []
-        if predictor.panel.times is not None and _has_lags(predictor):
-            caveats.append(UNKNOWN_TIMES)
-        gone = "The fit's source has changed or cannot be read."
-        caveated = replace(predictor, caveats=tuple(f"{gone} {caveat}" for caveat in caveats))
-        return replace(caveated, panel=replace(predictor.panel, times=None))
+        return _unchecked(predictor, estimate)
 
 
-UNKNOWN_TIMES = "Periods are counted among the new data's own times, so a lag reaches across any time that they lack."
+def _unchecked(predictor: Predictor, estimate: Estimate) -> Predictor:
+    """With a caveat for each check that needed the source."""
+    caveats = []
+    if estimate.collinear:
+        caveats.append(dropped_terms_caveat(estimate.collinear))
+    if predictor.panel.times is not None and _has_lags(predictor):
+        caveats.append(UNKNOWN_TIMES)
+    explained = tuple(f"The fit's source has changed or cannot be read. {caveat}" for caveat in caveats)
+    return _without_times(replace(predictor, caveats=explained))
 
 
 def dropped_terms_caveat(names: Collection[str]) -> str:
@@ -85,10 +90,14 @@ def _has_lags(predictor: Predictor) -> bool:
     return any(expr.op == "lag" for expr in walk(expr for expr in exprs if expr is not None))
 
 
+def _without_times(predictor: Predictor) -> Predictor:
+    return replace(predictor, panel=replace(predictor.panel, times=None))
+
+
 def _with_fixed_times(predictor: Predictor, sample: Sample) -> Predictor:
     """With the times that lags are counted among, as the source has them now; or without, if there is no lag."""
     times = predictor.panel.times
     if times is None or not _has_lags(predictor):
-        return replace(predictor, panel=replace(predictor.panel, times=None))
+        return _without_times(predictor)
     sample.verify()
     return replace(predictor, panel=replace(predictor.panel, times=snapshot(times, times.keys)))

@@ -69,7 +69,8 @@ class RestrictionReader:
 
     def _with_terms_marked(self, text: str) -> str:
         """The text with each term under its own name, in backticks."""
-        pieces, position = [], 0
+        pieces = []
+        position = 0
         while position < len(text):
             term, end = self._term_at(text, position)
             pieces.append(text[position:end] if term is None else f"`{_symbol(term)}`")
@@ -78,13 +79,11 @@ class RestrictionReader:
 
     def _term_at(self, text: str, start: int) -> tuple[str | None, int]:
         """The term that starts here, if one does, and where it or else the next token ends."""
-        exact, word = self._exact.match(text, start), _WORD.match(text, start)
+        exact = self._exact.match(text, start)
+        word = _WORD.match(text, start)
         end = _end_of_term(text, word.end()) if word else start
         if exact and exact.end() >= end:
-            name = exact[0] if exact[0] in (*self._estimate.terms, *self._estimate.collinear) else exact[0][1:-1]
-            if name not in self._estimate.terms:
-                raise no_such_term(name, self._estimate)
-            return name, exact.end()
+            return self._term_named(exact[0]), exact.end()
         if word is None:
             other = _OTHER.match(text, start)
             assert other
@@ -95,12 +94,20 @@ class RestrictionReader:
         function = word[0].rpartition(".")[2]
         is_call = text[word.end() :].lstrip().startswith("(")
         if is_call and function not in (*LAGS, "C", "i") and _end_of_brackets(text, word.end()) == end:
-            self._doubt_call(typed, function, is_alone=typed == text.strip())
+            self._check_call(typed, function, is_alone=typed == text.strip())
         elif end > word.end() or self._terms.family(typed) or remedy_for(typed, self._estimate.terms):
             raise no_such_term(typed, self._estimate)
         return None, word.end()
 
-    def _doubt_call(self, typed: str, function: str, *, is_alone: bool) -> None:
+    def _term_named(self, typed: str) -> str:
+        """From a name as the fit spells it, bare or in backticks. One that was dropped as collinear raises."""
+        is_bare = typed in (*self._estimate.terms, *self._estimate.collinear)
+        name = typed if is_bare else typed[1:-1]
+        if name not in self._estimate.terms:
+            raise no_such_term(name, self._estimate)
+        return name
+
+    def _check_call(self, typed: str, function: str, *, is_alone: bool) -> None:
         """A call that is no term is a function of coefficients. I() says that a term was meant."""
         if TermIndex(self._estimate.collinear).find(typed):
             raise no_such_term(typed, self._estimate)
@@ -116,6 +123,7 @@ class RestrictionReader:
 
 
 def _symbol(term: str) -> str:
+    """The term as it can stand between backticks: any inside it become a look-alike."""
     return term.replace("`", "ˋ")
 
 
@@ -143,7 +151,9 @@ def _end_of_brackets(text: str, start: int) -> int:
 
 def _split(text: str, separator: str) -> list[str]:
     """At each match of the pattern outside brackets and backticks."""
-    parts, start, depth = [], 0, 0
+    parts = []
+    start = 0
+    depth = 0
     for match in re.finditer(rf"(?P<separator>{separator})|`[^`]*`|[()]", text):
         depth += (match[0] == "(") - (match[0] == ")")
         if match["separator"] is not None and not depth:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from typing import Any
 
 from polars_econ.engines.row_order import warn_if_unordered
@@ -18,12 +18,12 @@ from polars_econ.results.new_data import new_rows
 from polars_econ.results.predictors import predictor_of, sample_predictor_of, source_predictor_of
 
 
-def linear_index(predictor: Predictor) -> Expr:
+def _linear_index(predictor: Predictor) -> Expr:
     effects = (effect.table.lookup(effect.value) for effect in predictor.effects)
     return where(predictor.known, predictor.index + total(effects))
 
 
-def _at(expr: Expr, index: Expr) -> Expr:
+def _at_index(expr: Expr, index: Expr) -> Expr:
     return finite_or_null(substitute([expr], {INDEX: index})[0])
 
 
@@ -32,25 +32,25 @@ def fitted_and_residual(estimate: Estimate) -> tuple[Expr, Expr]:
     predictor = sample_predictor_of(estimate)
     if predictor.outcome is None:
         raise EconError(f"{estimate.method} has no residuals.")
-    index = linear_index(predictor)
-    return _at(predictor.response, index), _at(predictor.outcome - predictor.response, index)
+    index = _linear_index(predictor)
+    return _at_index(predictor.response, index), _at_index(predictor.outcome - predictor.response, index)
 
 
 def predict(estimate: Estimate, new: Any, interval: str | None, level: float) -> Any:
     source = None if new is None else open_source(new)
     predictor = _predictor_for(estimate, source)
-    if not predictor.gradient and predictor.outcome is None:
+    if not _has_fitted_values(predictor):
         raise EconError(f"{estimate.method} has no fitted values.")
-    index = linear_index(predictor)
-    columns = {"fitted": _at(predictor.response, index)}
+    index = _linear_index(predictor)
+    columns = {"fitted": _at_index(predictor.response, index)}
     if interval is None:
         rows = _rows_for(estimate, predictor, source, columns.values())
     else:
         error = standard_error(estimate, predictor, interval)
         rows = _rows_for(estimate, predictor, source, [*columns.values(), error])
         margin = error * row_critical_value(estimate.errors, predictor, rows, level)
-        columns["conf_low"] = _at(predictor.response, index - margin)
-        columns["conf_high"] = _at(predictor.response, index + margin)
+        columns["conf_low"] = _at_index(predictor.response, index - margin)
+        columns["conf_high"] = _at_index(predictor.response, index + margin)
     warn_if_unordered(rows.source, "So predict() cannot be matched to them by position; augment() keeps their columns.")
     return lazy_rows(rows, columns)
 
@@ -58,20 +58,29 @@ def predict(estimate: Estimate, new: Any, interval: str | None, level: float) ->
 def augment(estimate: Estimate, new: Any) -> Any:
     source = None if new is None else open_source(new)
     predictor = _predictor_for(estimate, source)
-    index = linear_index(predictor)
     schema = (source or estimate.model.sample.source).schema
-    added = {"fitted": predictor.response} if predictor.gradient or predictor.outcome is not None else {}
-    optional = {} if predictor.outcome is None else {"resid": predictor.outcome - predictor.response}
-    for name, expr in (optional | dict(predictor.extras)).items():
-        # New data need not have the outcome.
-        if all(needed in schema for needed in columns_read([expr])):
-            added[name] = expr
+    added = _added_columns(predictor, schema)
     if taken := [name for name in added if name in schema]:
         raise EconError(
             f"The data already have {listing(taken)}, which augment() would overwrite. Rename or drop first."
         )
-    columns = {name: _at(expr, index) for name, expr in added.items()}
+    index = _linear_index(predictor)
+    columns = {name: _at_index(expr, index) for name, expr in added.items()}
     return lazy_rows(_rows_for(estimate, predictor, source, columns.values()), with_input(schema, columns))
+
+
+def _added_columns(predictor: Predictor, available: Container[str]) -> dict[str, Expr]:
+    """`fitted`, and those of the others that the data allow: new data need not have the outcome."""
+    added = {"fitted": predictor.response} if _has_fitted_values(predictor) else {}
+    residual = {} if predictor.outcome is None else {"resid": predictor.outcome - predictor.response}
+    for name, expr in {**residual, **predictor.extras}.items():
+        if all(needed in available for needed in columns_read([expr])):
+            added[name] = expr
+    return added
+
+
+def _has_fitted_values(predictor: Predictor) -> bool:
+    return bool(predictor.gradient) or predictor.outcome is not None
 
 
 def with_input(schema: Iterable[str], columns: Mapping[str, Expr]) -> dict[str, Expr]:
@@ -98,8 +107,10 @@ def alike_but_for_case(names: Iterable[str]) -> list[str]:
 
 
 def _predictor_for(estimate: Estimate, new: Source | None) -> Predictor:
-    predictor = source_predictor_of(estimate) if new is None else predictor_of(estimate)
-    for caveat in () if new is None else predictor.caveats:
+    if new is None:
+        return source_predictor_of(estimate)
+    predictor = predictor_of(estimate)
+    for caveat in predictor.caveats:
         warn(caveat)
     return predictor
 
@@ -109,11 +120,11 @@ def _rows_for(estimate: Estimate, predictor: Predictor, new: Source | None, expr
 
 
 def scores(estimate: Estimate) -> Any:
-    found = estimate.model.scores()
+    scored = estimate.model.scores()
     if not estimate.terms:
         raise EconError("The model has no terms, and so no scores.")
-    found.sample.verify()
-    columns = found.columns if found.to_terms is None else [dot(found.columns, row) for row in found.to_terms]
-    weighted = (call("mul", found.sample.repeats, column) for column in columns)
-    warn_if_unordered(found.sample.source, "So the scores cannot be matched to them by position.")
-    return lazy_rows(found.sample.table, dict(zip(estimate.terms, weighted, strict=True)))
+    scored.sample.verify()
+    columns = scored.columns if scored.to_terms is None else [dot(scored.columns, row) for row in scored.to_terms]
+    weighted = (call("mul", scored.sample.repeats, column) for column in columns)
+    warn_if_unordered(scored.sample.source, "So the scores cannot be matched to them by position.")
+    return lazy_rows(scored.sample.table, dict(zip(estimate.terms, weighted, strict=True)))

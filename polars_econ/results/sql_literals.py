@@ -61,10 +61,16 @@ def column_literals(levels: pl.Series, dialect: str) -> list[Sql]:
             f"The level {levels.dt.to_string()[0]} is among times with nanoseconds, which have no literal in "
             f"{dialect}. Cast the column to whole numbers or to microseconds, and fit again."
         )
-    kind = "TIME_NS" if dtype == pl.Time else "TIMESTAMPTZ_NS" if getattr(dtype, "time_zone", None) else "TIMESTAMP_NS"
-    form = "%T%.9f" if dtype == pl.Time else "%F %T%.9f%:z" if kind == "TIMESTAMPTZ_NS" else "%F %T%.9f"
+    if dtype == pl.Time:
+        return _cast_from_text(levels, "TIME_NS", "%T%.9f")
+    if isinstance(dtype, pl.Datetime) and dtype.time_zone:
+        return _cast_from_text(levels, "TIMESTAMPTZ_NS", "%F %T%.9f%:z")
+    return _cast_from_text(levels, "TIMESTAMP_NS", "%F %T%.9f")
+
+
+def _cast_from_text(times: pl.Series, kind: str, form: str) -> list[Sql]:
     target = exp.DataType(this=exp.DataType.Type.USERDEFINED, kind=kind)
-    return [exp.Cast(this=exp.Literal.string(text), to=target) for text in levels.dt.to_string(form)]
+    return [exp.Cast(this=exp.Literal.string(text), to=target) for text in times.dt.to_string(form)]
 
 
 def check_levels(name: str, levels: pl.Series, dialect: str) -> None:

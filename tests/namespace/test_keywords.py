@@ -1,5 +1,6 @@
 """Keywords are never idle, other tools' names lead to ours, and impossible requests are refused before the work."""
 
+import inspect
 import re
 
 import numpy as np
@@ -75,3 +76,23 @@ def test_impossible_models_are_refused_before_their_sums():
         frame.econ.gmm([f"{name} - a" for name in names[:50]], {"a": 0}, names[50:100])
     with pytest.raises(pe.EconError, match="at most 1,000,000"):
         frame.econ.kde("y", points=1_000_001)
+
+
+def test_a_signature_lists_the_shared_keywords_that_apply(panel):
+    assert {"formula", "by", "vcov", "weights", "engine"} <= set(inspect.signature(panel.econ.reg).parameters)
+    assert not {"weights", "singletons"} & set(inspect.signature(panel.econ.gls).parameters)
+
+
+def test_the_defaults_in_a_signature_are_those_in_force(panel):
+    arguments = inspect.signature(panel.econ.reg).bind("y ~ x | id")
+    arguments.apply_defaults()
+    same_fit(panel.econ.reg(*arguments.args, **arguments.kwargs), panel.econ.reg("y ~ x | id"))
+
+
+def test_every_public_method_says_what_it_returns_and_has_an_example(panel):
+    owners = [pe.Econ, pe.Fit, type(panel.econ.reg("y ~ x").test), type(pl.col("x").econ)]
+    for owner in [pe, *owners]:
+        for name, function in inspect.getmembers(owner, inspect.isfunction):
+            if not name.startswith("_"):
+                assert ">>>" in function.__doc__, name
+                assert "Returns\n" in function.__doc__ or function.__annotations__["return"] == "None", name
