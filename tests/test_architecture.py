@@ -1,6 +1,7 @@
 import ast
 import subprocess
 import sys
+from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
 import duckdb
@@ -52,6 +53,27 @@ def test_imports_point_down():
                 assert library not in ("polars", "duckdb", "pyspark", "pyarrow"), f"{path} imports {library}"
                 assert inner[:2] not in (["engines", "polars"], ["engines", "sql"]), f"{path} imports an engine"
             assert library != "pandas"
+
+
+def import_graph():
+    """The package's modules that each module imports, inside functions and for type checkers too."""
+    paths = {
+        ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in ROOT.rglob("*.py")
+    }
+    graph = {}
+    for module, path in paths.items():
+        # `from a import b` names the module a.b if there is one, and otherwise something in a.
+        targets = {name if name in paths else name.rpartition(".")[0] for name in imports(path)}
+        graph[module] = targets & paths.keys()
+    return graph
+
+
+def test_imports_have_no_cycles():
+    try:
+        TopologicalSorter(import_graph()).prepare()
+    except CycleError as error:
+        pytest.fail(" imports ".join(reversed(error.args[1])))
 
 
 def test_nothing_is_evaluated():
