@@ -88,8 +88,8 @@ class LinearMethods(Methods[Frame]):
         """
         call = self._call(options, by=by)
         model = call.formula(formula, x, absorb)
-        if by is None and (model.endogenous or call.vcov.uses_periods):
-            call = replace(call, options=replace(call.options, many_passes=True))
+        if by is None and not model.endogenous and not call.vcov.uses_periods:
+            call = replace(call, options=replace(call.options, many_passes=False))  # two scans cost less than a copy
         if not model.endogenous:
             return call.fit_by_group(ols, model)
         from polars_econ.estimators.iv.estimator import two_stage
