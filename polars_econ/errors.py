@@ -33,15 +33,20 @@ class NoSuchKey(EconError, KeyError):
 class EconWarning(UserWarning):
     """The result stands, but something in it needs attention."""
 
+    #: Whether the result records the same thing, as it does dropped terms. `by=` reports those from the results.
+    is_in_result = False
 
-def warn(message: str) -> None:
+
+def warn(message: str, *, is_in_result: bool = False) -> None:
     """Warn at the caller's line, however deep in the package the cause was found."""
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith(("polars_econ", "contextlib")):
         frame = frame.f_back
         level += 1
-    warnings.warn(message, EconWarning, stacklevel=level)
+    warning = EconWarning(message)
+    warning.is_in_result = is_in_result
+    warnings.warn(warning, stacklevel=level)
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
 from polars_econ.absorb.projection import Projection, project
 from polars_econ.absorb.rounding import judged_squares
-from polars_econ.aggregate.totals import totals
+from polars_econ.aggregate.totals import WHOLE, Groups, totals
 from polars_econ.engines.session import session
 from polars_econ.errors import EconError
-from polars_econ.expr.tree import ONE, Array, Expr, max_of
+from polars_econ.expr.tree import ONE, Array, Expr, dot, max_of
 from polars_econ.formula.coding import Column
+from polars_econ.numerics.matrices import apply, diagonal
 from polars_econ.numerics.orthogonal import Orthogonaliser
 from polars_econ.plan.tables import Table
 from polars_econ.sample.effects import Effects
@@ -27,6 +29,9 @@ class Space:
 
     Q has one direction for each `independent` column, in their order, so the coordinates are triangular.
     Q = the demeaned columns of `working` · `to_working`. `first` is the projection of the columns as given.
+
+    With `groups`, every array has a leading axis for them. So that their arrays line up, every column then keeps a
+    direction, which is zero in a group where the column is not independent.
     """
 
     first: Projection
@@ -34,10 +39,11 @@ class Space:
     coordinates: Array
     to_working: Array
     independent: Array
+    groups: Groups = WHOLE
 
     def expr(self, vector: Array) -> Expr:
         """Q · vector, for each row."""
-        return self.working.combine(self.to_working @ vector)
+        return _combine(self.working, apply(self.to_working, vector), self.groups)
 
     def basis(self) -> list[Expr]:
         return [self.expr(unit) for unit in np.eye(len(self.coordinates))]
@@ -50,27 +56,54 @@ def build_space(
     effects: Effects | None = None,
     first: Projection | None = None,
 ) -> Space:
-    """One scan for well-conditioned columns. Those that lose digits are replaced by residuals and summed again."""
+    """One scan for well-conditioned columns. `first` is their projection, if it has been computed already."""
+
+    def project_columns(exprs: Sequence[Expr]) -> Projection:
+        return project(table, exprs, weight, effects)
+
     with session(table.source):
-        first = working = first or project(table, [column.expr for column in columns], weight, effects)
-        check_sizes(table, columns, np.diag(first.raw_gram))
-        basis = Orthogonaliser(judged_squares(table, first.columns, weight, first.gram, np.diag(first.raw_gram)))
-        while (step := basis.refine(working.gram, np.diag(working.raw_gram))) is not None:
-            # Demeaning a column twice changes nothing, so one that only cancelled against the effects is replaced too.
-            exprs = [working.combine(step[:, j]) if basis.replaced[j] else e for j, e in enumerate(working.columns)]
-            working = project(table, exprs, weight, effects)
-    kept = basis.independent
-    return Space(first, working, basis.coordinates[kept], basis.to_basis[:, kept], kept)
+        first = first or project_columns([column.expr for column in columns])
+        space = orthogonalise(table, columns, first, project_columns)
+    kept = space.independent
+    return replace(space, coordinates=space.coordinates[kept], to_working=space.to_working[:, kept])
+
+
+def orthogonalise(
+    table: Table,
+    columns: Sequence[Column],
+    first: Projection,
+    project_columns: Callable[[Sequence[Expr]], Projection],
+    groups: Groups = WHOLE,
+) -> Space:
+    """Every column gets a direction. One that loses digits in any group is replaced by residuals and summed again."""
+    squares = diagonal(first.raw_gram)
+    check_sizes(table, columns, np.atleast_2d(squares).sum(axis=0))
+    basis = Orthogonaliser(judged_squares(table, first.columns, first.weight, first.gram, squares, groups))
+    working = first
+    while (step := basis.refine(working.gram, diagonal(working.raw_gram))) is not None:
+        # Demeaning a column twice changes nothing, so one that only cancelled against the effects is replaced too.
+        exprs = [
+            _combine(working, step[..., j], groups) if basis.replaced[..., j].any() else column
+            for j, column in enumerate(working.columns)
+        ]
+        working = project_columns(exprs)
+    return Space(first, working, basis.coordinates, basis.to_basis, basis.independent, groups)
+
+
+def _combine(projection: Projection, vector: Array, groups: Groups) -> Expr:
+    """The demeaned columns times the vector, or times that of each row's own group."""
+    if groups.keys:
+        return dot(projection.demeaned(), groups.constants(vector))
+    return projection.combine(vector)
 
 
 def check_sizes(table: Table, columns: Sequence[Column], squares: Array) -> None:
-    zero = [j for j, column in enumerate(columns) if squares[j] == 0 and column.expr.op != "dummy"]
-    underflows = totals(table, [max_of(abs(columns[j].expr)) for j in zero]) if zero else np.zeros(0)
+    """Raise if a column's sum of squares has overflowed or underflowed, or its products with another's would."""
+    seems_zero = [j for j, column in enumerate(columns) if squares[j] == 0 and column.expr.op != "dummy"]
+    largest = totals(table, [max_of(abs(columns[j].expr)) for j in seems_zero]) if seems_zero else ()
+    underflowed = set(compress(seems_zero, largest))
     for j, (column, square) in enumerate(zip(columns, squares, strict=True)):
-        if (
-            0 < square < 1 / _LARGEST_SQUARE
-            or not square < _LARGEST_SQUARE
-            or (j in zero and underflows[zero.index(j)])
-        ):
-            size = "small" if square < 1 else "large"
+        is_too_small = 0 < square < 1 / _LARGEST_SQUARE or j in underflowed
+        if is_too_small or not square < _LARGEST_SQUARE:
+            size = "small" if is_too_small else "large"
             raise EconError(f"The values of {column.name!r} are too {size} to square in floating point. Rescale it.")

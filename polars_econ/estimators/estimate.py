@@ -9,8 +9,8 @@ from itertools import compress
 from typing import Any
 
 import numpy as np
-from polars import DataFrame
 
+from polars_econ.aggregate.arrays import DataFrame
 from polars_econ.covariance.base import Covariance
 from polars_econ.covariance.cancellation import cancelled, fits_single_clusters
 from polars_econ.covariance.compute import covariance

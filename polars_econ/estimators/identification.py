@@ -17,7 +17,7 @@ from polars_econ.absorb.space import build_space
 from polars_econ.aggregate.families import combination
 from polars_econ.aggregate.totals import totals
 from polars_econ.estimators.estimate import FittedEffect
-from polars_econ.estimators.linear.least_squares import fitted_effects
+from polars_econ.estimators.linear.prediction import fitted_effects
 from polars_econ.expr.tree import ONE, TRUE, ZERO, Array, Expr, col, max_of, min_of, total
 from polars_econ.formula.coding import Column
 from polars_econ.numerics.orthogonal import solve_upper

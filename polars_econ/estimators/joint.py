@@ -44,7 +44,7 @@ class JointModel(Model):
         errors = covariance(kind, self.stacked)
         if kind.waives_rank:
             return errors
-        factors = [absorbed_factor(kind, member.scores.sample, member.absorbed_rank) for member in self.members]
+        factors = [absorbed_factor(kind, member.sample, member.absorbed_rank) for member in self.members]
         if max(factors) == 1:
             return errors
         if max(factors) > _UNLIKE * min(factors):
@@ -66,6 +66,10 @@ class _Member(NamedTuple):
     lagged: Lagged | None
     absorbed_rank: int
 
+    @property
+    def sample(self) -> Sample:
+        return self.scores.sample
+
 
 def _require_robust(kind: Vcov) -> None:
     if not kind.is_plain_sandwich:
@@ -73,10 +77,12 @@ def _require_robust(kind: Vcov) -> None:
 
 
 def _member(name: str, estimate: Estimate) -> _Member:
-    with session(estimate.model.sample.source):
-        scores = estimate.model.scores()
+    """Follow the fit's sample back to the source, collecting the filters on the way."""
+    with estimate.open_model() as model:
+        scores = model.scores()
     table: Table = scores.sample.table
-    conditions, lagged = [], None
+    conditions = []
+    lagged = None
     while not isinstance(table, Source):
         if isinstance(table, Filter) and lagged is None:
             conditions.append(table.predicate)
@@ -88,89 +94,114 @@ def _member(name: str, estimate: Estimate) -> _Member:
                 "be part of a joint fit. Leave it out."
             )
         table = table.child
-    return _Member(name, scores, all_of(conditions), lagged, estimate.absorbed_rank)
+    return _Member(name, scores, uses=all_of(conditions), lagged=lagged, absorbed_rank=estimate.absorbed_rank)
 
 
 def _timeline(members: Sequence[_Member]) -> Timeline:
     """The one panel index: that of the fits with lags, or else of those that name a time."""
-    lagging = [member.scores.sample.timeline for member in members if member.lagged]
-    timelines = [member.scores.sample.timeline for member in members]
+    lagging = [member.sample.timeline for member in members if member.lagged]
+    timelines = [member.sample.timeline for member in members]
     chosen = lagging or [timeline for timeline in timelines if timeline.index.time] or timelines[:1]
-    if len({t.index if lagging else (t.index.time, t.index.every) for t in chosen}) > 1:
+    indexes = [timeline.index for timeline in chosen]
+    # Without lags the entities play no part.
+    if len({index if lagging else (index.time, index.every) for index in indexes}) > 1:
         raise EconError("The fits have different panel indexes. Give them the same entity=, time= and every=.")
     return chosen[0]
 
 
 def _union(members: Sequence[_Member]) -> Sample:
     """The rows that any fit uses. Each fit's own checks ride on it, so a changed source is still noticed."""
-    samples, timeline = [member.scores.sample for member in members], _timeline(members)
-    repeats = samples[0].repeats
-    if any(sample.repeats is not repeats for sample in samples):
+    repeats = members[0].sample.repeats
+    timeline = _timeline(members)
+    if any(member.sample.repeats is not repeats for member in members):
         raise EconError(
             "The fits count rows differently. Give all the same frequency weights, by column name, or none."
         )
     rows = next((member.lagged for member in members if member.lagged), timeline.rows)
     keep = any_of(member.uses for member in members)
-    checks = tuple(
-        Check(count_if(uses) if check.aggregate is count() else _sum_where(uses, check.aggregate), *check[1:])
-        for _, scores, uses, *_ in members
-        for check in scores.sample.table.checks
-    )
+    checks = tuple(_restricted(check, member.uses) for member in members for check in member.sample.table.checks)
     row_count, nobs = map(round, totals(rows.filter(keep), [count(), sum_of(repeats)]))
-    table = Checked(rows.filter(keep), row_count, checks)
-    return Sample(rows, keep, table, row_count, nobs, repeats, repeats is not ONE, {}, timeline, None)
+    return Sample(
+        rows=rows,
+        keep=keep,
+        table=Checked(rows.filter(keep), row_count, checks),
+        row_count=row_count,
+        nobs=nobs,
+        weight=repeats,
+        is_frequency=repeats is not ONE,
+        dropped={},
+        timeline=timeline,
+        effects=None,
+    )
 
 
-def _sum_where(condition: Expr, aggregate: Expr) -> Expr:
-    return aggregate if condition is TRUE else sum_of(where(condition, aggregate.args[0], 0.0))
+def _restricted(check: Check, condition: Expr) -> Check:
+    """The same count or sum, over the rows where the condition holds."""
+    if check.aggregate is count():
+        return check._replace(aggregate=count_if(condition))
+    if condition is TRUE:
+        return check
+    return check._replace(aggregate=sum_of(where(condition, check.aggregate.args[0], 0.0)))
 
 
-def joint(estimates: Mapping[str, Estimate], kind: Vcov) -> Estimate:
-    _require_robust(kind)
-    sources = {name: estimate.model.sample.source for name, estimate in estimates.items()}
-    (first, source), *others = sources.items()
-    for name, own in others:
-        if own.native is not source.native or own.engine != source.engine:
+def _common_source(estimates: Mapping[str, Estimate]) -> Source:
+    (first, source), *others = ((name, estimate.model.sample.source) for name, estimate in estimates.items())
+    for name, other in others:
+        if other.native is not source.native or other.engine != source.engine:
             raise EconError(
                 f"{first!r} and {name!r} were fitted to different sources or engines, so their rows cannot be matched. "
                 "Fit both to one frame or relation. For different samples, set the outcome to null outside each."
             )
+    return source
+
+
+def _stacked_scores(sample: Sample, members: Sequence[_Member]) -> Scores:
+    parts = [member.scores for member in members]
+    roots = [scores.classical for scores in parts if scores.classical is not None]
+    to_terms = [np.eye(len(scores.columns)) if scores.to_terms is None else scores.to_terms for scores in parts]
+    return Scores(
+        sample,
+        columns=[where(member.uses, column, 0.0) for member in members for column in member.scores.columns],
+        bread=block_diag(*(scores.bread for scores in parts)),
+        # Never reported: it only saves the scan that tells whether clustered scores cancel.
+        classical=block_diag(*roots) if len(roots) == len(parts) else None,
+        to_terms=block_diag(*to_terms),
+    )
+
+
+def joint(estimates: Mapping[str, Estimate], kind: Vcov) -> Estimate:
+    _require_robust(kind)
+    source = _common_source(estimates)
     terms = tuple(f"{name}.{term}" for name, estimate in estimates.items() for term in estimate.terms)
     if not terms or len(set(terms)) < len(terms):
         raise EconError("The joint fit needs terms, each with its own name. Rename the fits.")
+
     with session(source) as engine:
         members = [_member(name, estimate) for name, estimate in estimates.items()]
         sample = _union(members)
         if needed := kind.required_columns(sample.columns):
             sample.require({}, [col(name) for name in needed])
-        parts = [member.scores for member in members]
-        roots = [scores.classical for scores in parts if scores.classical is not None]
-        stacked = Scores(
-            sample,
-            [where(uses, column, 0.0) for _, scores, uses, *_ in members for column in scores.columns],
-            block_diag(*(scores.bread for scores in parts)),
-            # Never reported: it only saves the scan that tells whether clustered scores cancel.
-            classical=block_diag(*roots) if len(roots) == len(parts) else None,
-            to_terms=block_diag(*(np.eye(len(s.columns)) if s.to_terms is None else s.to_terms for s in parts)),
-        )
-        model = JointModel(sample, stacked, members)
+        model = JointModel(sample, _stacked_scores(sample, members), members)
         errors = model.covariance(kind)
         queries = engine.log()
-    coef = np.concatenate([estimate.coef for estimate in estimates.values()])
-    outcome = ", ".join(dict.fromkeys(estimate.outcome for estimate in estimates.values()))
-    notes = tuple(f"{name}: {e.method} of {e.formula}, {e.nobs:,} observations." for name, e in estimates.items())
-    estimate = Estimate(
+
+    notes = tuple(
+        f"{name}: {estimate.method} of {estimate.formula}, {estimate.nobs:,} observations."
+        for name, estimate in estimates.items()
+    )
+    return Estimate(
         method="Joint",
         formula=", ".join(estimates),
-        outcome=outcome,
+        outcome=", ".join(dict.fromkeys(estimate.outcome for estimate in estimates.values())),
         terms=terms,
-        coef=coef,
+        coef=np.concatenate([estimate.coef for estimate in estimates.values()]),
         covariance=errors,
+        base_terms=tuple(f"{name}.{term}" for name, estimate in estimates.items() for term in estimate.base_terms),
         nobs=sample.nobs,
         df_resid=sample.nobs - len(terms),
-        stats={},
         dropped={},
+        stats={},
+        notes=notes,
         get_model=lambda: model,
-    )
-    bases = tuple(f"{name}.{term}" for name, e in estimates.items() for term in e.base_terms)
-    return replace(estimate, notes=notes, base_terms=bases, queries=queries).reviewed()
+        queries=queries,
+    ).reviewed()

@@ -14,7 +14,7 @@ from polars_econ.engines.session import session
 from polars_econ.engines.sources import open_source
 from polars_econ.errors import EconError, choice, warn
 from polars_econ.estimators.estimate import Estimate
-from polars_econ.estimators.grouped.estimator import fit_groups
+from polars_econ.estimators.grouped.estimator import Fitter, SideBySide, fit_groups
 from polars_econ.fitted.fit import Fit
 from polars_econ.fitted.fits import Fits
 from polars_econ.fitted.types import Frame
@@ -98,12 +98,15 @@ class Call:
             self._check_spellings(estimate.model.sample)
             return Fit(replace(estimate.reviewed(), queries=queries))
 
-    def fit_by_group(self, estimator: Callable[..., Estimate], model: Formula) -> Fit[Any] | Fits[Any]:
+    def fit_by_group(
+        self, estimator: Fitter, model: Any, side_by_side: SideBySide | None = None
+    ) -> Fit[Any] | Fits[Any]:
         """As `fit`, for a method that takes `by=`: with groups, a fit for each."""
         if self.by is None:
             return self.fit(estimator, model)
         with self.session() as engine:
-            fitted = fit_groups(self.source, model, self._options_for(model), self.vcov, self.by, estimator)
+            options = self._options_for(model)
+            fitted = fit_groups(self.source, model, options, self.vcov, self.by, estimator, side_by_side)
             assert fitted.groups.levels is not None
             keys = fitted.groups.levels.clone()
             keys.columns = list(self.by.columns)

@@ -9,6 +9,7 @@ import polars as pl
 
 from polars_econ.covariance.kinds import HC0, IID
 from polars_econ.errors import EconError, choice
+from polars_econ.estimators.grouped.linear import LinearGroups
 from polars_econ.estimators.linear.least_squares import ols
 from polars_econ.fitted.fit import Fit
 from polars_econ.fitted.fits import Fits
@@ -91,10 +92,10 @@ class LinearMethods(Methods[Frame]):
         if by is None and not model.endogenous and not call.vcov.uses_periods:
             call = replace(call, options=replace(call.options, many_passes=False))  # two scans cost less than a copy
         if not model.endogenous:
-            return call.fit_by_group(ols, model)
+            return call.fit_by_group(ols, model, LinearGroups())
         from polars_econ.estimators.iv.estimator import two_stage
 
-        return call.fit_by_group(two_stage, model)
+        return call.fit_by_group(two_stage, model, LinearGroups())
 
     @shared_keywords()
     def iv(self, formula: str, method: IvMethod = "2sls", **options: Unpack[Keywords]) -> Fit[Frame]:

@@ -22,7 +22,7 @@ from polars_econ.estimators.glm.separation import Separation
 from polars_econ.estimators.glm.steps import Problem
 from polars_econ.estimators.likelihood.objective import information_criteria, misweighted_notes, require_rows
 from polars_econ.estimators.likelihood.outcome import checked_sample
-from polars_econ.estimators.linear.least_squares import collinear_terms
+from polars_econ.estimators.linear.terms import collinear_terms
 from polars_econ.expr.tree import ONE, TRUE, ZERO, Expr, col, exp, walk
 from polars_econ.formula.language import Formula
 from polars_econ.plan.tables import Source

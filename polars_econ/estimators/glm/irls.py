@@ -20,7 +20,7 @@ from polars_econ.aggregate.families import combination
 from polars_econ.aggregate.totals import totals
 from polars_econ.estimators.glm.family import Working
 from polars_econ.estimators.glm.steps import EffectStep, Problem, Step, with_effects_refitted
-from polars_econ.estimators.linear.least_squares import fitted_effects
+from polars_econ.estimators.linear.prediction import fitted_effects
 from polars_econ.expr.tree import FALSE, ZERO, Array, Expr, coalesce, count_if, max_of, min_of, sum_of, where
 from polars_econ.formula.coding import INTERCEPT, Column
 from polars_econ.numerics.newton import Iterate, Refusal, Status, iterate

@@ -17,7 +17,7 @@ from polars_econ.estimators.glm.irls import Converged
 from polars_econ.estimators.glm.margins import margins
 from polars_econ.estimators.likelihood.base import Row
 from polars_econ.estimators.likelihood.information_matrix import information_matrix, require_testable
-from polars_econ.estimators.linear.least_squares import fitted_effects, known_rows
+from polars_econ.estimators.linear.prediction import fitted_effects, known_rows
 from polars_econ.expr.tree import Array, Expr, is_finite
 from polars_econ.formula.language import Formula
 from polars_econ.numerics.inference import Test

@@ -12,7 +12,7 @@ from polars_econ.absorb.projection import Projection
 from polars_econ.aggregate.families import combination
 from polars_econ.engines.session import snapshot
 from polars_econ.estimators.glm.family import GlmFamily, Working
-from polars_econ.estimators.linear.least_squares import fitted_effects
+from polars_econ.estimators.linear.prediction import fitted_effects
 from polars_econ.expr.tree import ZERO, Array, Expr, col, is_finite, sum_of, total, where
 from polars_econ.plan.tables import Table, Values
 from polars_econ.sample.selection import Sample

@@ -8,6 +8,7 @@ from dataclasses import replace
 from polars_econ.absorb.design import Design
 from polars_econ.aggregate.totals import Groups, totals
 from polars_econ.errors import EconWarning, warn
+from polars_econ.estimators.grouped.outcomes import Outcome
 from polars_econ.expr.tree import ONE, Array, Expr, all_of, any_of, col, count, count_if, max_of, min_of, total, walk
 from polars_econ.formula.coding import code
 from polars_econ.formula.columns import Key
@@ -30,12 +31,15 @@ def warn_of_lost_lags(design: Design, index: PanelIndex, by: Key) -> None:
     distances = {node.value for node in nodes if node.op == "lag"}
     if not distances or index.time is None or index.time in by.columns or set(by.columns) <= set(index.entity):
         return
-    timeline, entity = design.sample.timeline, tuple(map(col, index.entity))
+    timeline = design.sample.timeline
+    entity = tuple(map(col, index.entity))
     rows = timeline.rows.filter(all_of(map(timeline.columns.present, (*entity, *by.exprs, col(index.time)))))
-    moves = any_of(~min_of(key).eq(max_of(key)) for key in by.exprs)
-    if not totals(rows.group(*entity), [count_if(moves)])[0]:
+    changes_group = any_of(~min_of(key).eq(max_of(key)) for key in by.exprs)
+    (movers,) = totals(rows.group(*entity), [count_if(changes_group)])
+    if not movers:
         return
-    if totals(rows.group(*entity, timeline.period), [count_if(count() > 1.0)])[0]:
+    (repeated,) = totals(rows.group(*entity, timeline.period), [count_if(count() > 1.0)])
+    if repeated:
         return  # the groups reuse the same entities and times, so each is a panel of its own
     elsewhere = any_of(~lag(key, distance).eq(key) for key in by.exprs for distance in sorted(distances))
     (lost,) = totals(Lagged(rows, entity, timeline.period), [count_if(elsewhere)])
@@ -46,7 +50,27 @@ def warn_of_lost_lags(design: Design, index: PanelIndex, by: Key) -> None:
         )
 
 
-def absent_bases(design: Design, groups: Groups) -> dict[str, Array]:
+def with_base_notes(outcomes: list[Outcome], design: Design, groups: Groups) -> list[Outcome]:
+    """A group without a category's first level takes its own, and then the same names stand for other contrasts."""
+    names = {column.name for column in (*design.coding.exogenous, *design.coding.endogenous)}
+    fitted = {i: outcome for i, outcome in enumerate(outcomes) if not isinstance(outcome, str)}
+    if all(names <= {*estimate.terms, *estimate.collinear} for estimate in fitted.values()):
+        return outcomes
+    for name, is_absent in _absent_bases(design, groups).items():
+        lacking = [i for i in fitted if is_absent[i]]
+        note = f"Warning: this group lacks the first level of {name!r}, so its base level is not the other groups'."
+        for i in lacking:
+            fitted[i] = replace(fitted[i], notes=(*fitted[i].notes, note))
+        if lacking:
+            warn(
+                f"{len(lacking):,} of {len(outcomes):,} groups lack the first level of {name!r} and take another as "
+                "their base, so terms of the same name are different contrasts. Choose a level that every group has, "
+                "as in C(g, ref='b')."
+            )
+    return [fitted.get(i, outcome) for i, outcome in enumerate(outcomes)]
+
+
+def _absent_bases(design: Design, groups: Groups) -> dict[str, Array]:
     """For each category whose terms are contrasts with its first level: which groups have no row at that level."""
     factors = [factor for factor in design.formula.factors if _has_default_base(factor, design)]
     if not factors:

@@ -1,8 +1,9 @@
-"""The first stages of `by=` groups: what `ReducedForm` finds for one fit, with a leading axis for the groups."""
+"""The first stages of groups that are fitted side by side, and their strength."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,11 +11,11 @@ from polars_econ.covariance.base import Covariance
 from polars_econ.covariance.sandwich import ratio
 from polars_econ.errors import EconError
 from polars_econ.estimators.iv.first_stage import report_strength
+from polars_econ.estimators.linear import solutions
+from polars_econ.estimators.linear.least_squares import LinearModel
 from polars_econ.expr.tree import Array
-from polars_econ.formula.coding import Coding
 from polars_econ.numerics.inference import wald_statistic
-from polars_econ.numerics.matrices import transpose
-from polars_econ.numerics.orthogonal import solve_upper
+from polars_econ.numerics.matrices import apply, transpose
 
 
 class GroupStages:
@@ -23,36 +24,57 @@ class GroupStages:
     The results hold for groups whose terms and instruments are all independent. The others are fitted alone.
     """
 
-    def __init__(self, coding: Coding, coordinates: Array, nobs: Array, absorbed_rank: Array) -> None:
-        self._names, self._count = [column.name for column in coding.endogenous], len(coding.instruments)
-        first, count = len(coding.exogenous), self._count
-        size = first + count
-        treatments = coordinates[..., size:-1]
-        basis = np.linalg.qr(treatments[:, first:])[0]
-        left, _, right = np.linalg.svd(basis[:, :count])
+    def __init__(self, second_stage: LinearModel) -> None:
+        coding = second_stage.design.coding
+        coordinates = second_stage.space.coordinates
+        exogenous = len(coding.exogenous)
+        self._second_stage = second_stage
+        self._names = [column.name for column in coding.endogenous]
+        self._instruments = len(coding.instruments)
+        self._moments = exogenous + self._instruments
+        self._excluded = slice(exogenous, self._moments)
+
+        # The canonical variates of the instruments and the endogenous terms, given the exogenous ones
+        treatments = coordinates[..., self._moments : -1]
+        basis, _ = np.linalg.qr(treatments[:, exogenous:])
+        of_instruments, _, of_treatments = np.linalg.svd(basis[:, : self._instruments])
+        outcomes = list(np.moveaxis(treatments, -1, 0))
         if len(self._names) > 1:
-            weakest = np.pad(basis @ right[:, -1, :, None], ((0, 0), (first, 0), (0, 0)))
-            treatments = np.concatenate([treatments, weakest], axis=-1)
-        instruments, explained = coordinates[:, first:size, first:size], treatments[:, first:size]
-        #: For the excluded instruments' coefficients alone.
-        self.influence = solve_upper(instruments, np.tile(np.eye(size)[first:], (len(nobs), 1, 1)))
-        self.residuals = np.moveaxis(treatments, -1, 0) * (np.arange(treatments.shape[1]) >= size)
-        self.rank = size + absorbed_rank
-        self._coef = solve_upper(instruments, explained)
-        self._contrasts = transpose(left[..., len(self._names) - 1 :]) @ instruments
-        variance = ratio(np.square(self.residuals[-1]).sum(axis=1), nobs - self.rank)
-        self._cragg_donald = ratio(np.square(explained[..., -1]).sum(axis=1) / count, variance)
+            least_explained = apply(basis, of_treatments[:, -1])
+            outcomes.append(np.pad(least_explained, ((0, 0), (exogenous, 0))))
+        self.models = [self._first_stage(outcome) for outcome in outcomes]
+
+        # Both tests of rank are on the last of them. Kleibergen and Paap's leaves out the stronger ones' directions.
+        explained = np.square(outcomes[-1][:, self._excluded]).sum(axis=1)
+        self._cragg_donald = ratio(explained / self._instruments, self.models[-1].variance)
+        weak_directions = of_instruments[..., len(self._names) - 1 :]
+        self._contrasts = transpose(weak_directions) @ coordinates[:, self._excluded, self._excluded]
+
+    def _first_stage(self, outcome: Array) -> LinearModel:
+        """Only the excluded instruments get a variance, so that the others cannot make a covariance indefinite."""
+        solution = solutions.ordinary(self._second_stage.space.coordinates[..., : self._moments], outcome)
+        influence = solution.influence.copy()
+        influence[:, : self._excluded.start] = 0
+        return replace(
+            self._second_stage,
+            places=tuple(range(self._moments)),
+            influence=influence,
+            coef=solution.coef,
+            residual=solution.residual,
+        )
 
     def strength(self, i: int, errors: Sequence[Covariance]) -> tuple[dict[str, float], tuple[str, ...]]:
-        """One group's statistics and notes, from the covariances of `residuals`."""
-        coef, contrasts = self._coef[i].T, self._contrasts[i]
+        """One group's statistics and notes, from the covariances of `models`."""
+        coefs = [model.coef[i, self._excluded] for model in self.models]
+        roots = [each.root[i, self._excluded] for each in errors]
 
-        def f_of(j: int) -> float:
-            if self._count > np.broadcast_to(errors[j].max_rank, len(self._coef))[i]:
+        def first_stage_f(term: int) -> float:
+            if self._instruments > np.broadcast_to(errors[term].max_rank, len(self._contrasts))[i]:
                 raise EconError("There are too few clusters or periods to test the instruments jointly.")
-            return wald_statistic(coef[j], errors[j].root[i]) / self._count
+            return wald_statistic(coefs[term], roots[term]) / self._instruments
 
-        def rk() -> float:
-            return wald_statistic(contrasts @ coef[-1], contrasts @ errors[-1].root[i])
+        def kleibergen_paap() -> float:
+            return wald_statistic(self._contrasts[i] @ coefs[-1], self._contrasts[i] @ roots[-1])
 
-        return report_strength(self._names, self._count, float(self._cragg_donald[i]), f_of, rk)
+        cragg_donald = float(self._cragg_donald[i])
+        return report_strength(self._names, self._instruments, cragg_donald, first_stage_f, kleibergen_paap)

@@ -12,7 +12,7 @@ from polars_econ.absorb.design import Design
 from polars_econ.absorb.space import Space
 from polars_econ.errors import EconError, listing, warn
 from polars_econ.estimators.linear.auxiliary import Auxiliary, regress
-from polars_econ.estimators.linear.least_squares import require_rows, warn_of_collinear
+from polars_econ.estimators.linear.terms import require_rows, warn_of_collinear
 from polars_econ.expr.tree import Array
 from polars_econ.numerics.matrices import independent_columns, residual_of
 

@@ -26,7 +26,8 @@ from polars_econ.estimators.likelihood.objective import (
     row_sensitivities,
     settle,
 )
-from polars_econ.estimators.linear.least_squares import LinearModel, fit_statistics, least_squares
+from polars_econ.estimators.linear.least_squares import LinearModel, least_squares
+from polars_econ.estimators.linear.statistics import fit_statistics
 from polars_econ.expr.row_functions import Expansion, RowFunction
 from polars_econ.expr.tree import TRUE, Array, Expr, sum_of
 from polars_econ.formula.coding import Coding, Column

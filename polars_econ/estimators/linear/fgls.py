@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,12 +12,12 @@ from polars_econ.aggregate.families import combination
 from polars_econ.aggregate.totals import totals
 from polars_econ.covariance.kinds import Vcov
 from polars_econ.errors import EconError
-from polars_econ.estimators.estimate import Estimate, Predictor
+from polars_econ.estimators.estimate import Estimate, Predictor, weighting_of
+from polars_econ.estimators.linear import solutions
 from polars_econ.estimators.linear.least_squares import LinearModel, least_squares, summarise
-from polars_econ.expr.tree import ONE, Expr, count_if, exp, log, sum_of
+from polars_econ.expr.tree import Expr, count_if, exp, log, sum_of
 from polars_econ.formula.coding import Column, code
 from polars_econ.formula.language import Formula
-from polars_econ.numerics.matrices import left_inverse
 from polars_econ.plan.tables import Source
 from polars_econ.sample.selection import Options, Sample
 
@@ -57,33 +57,42 @@ def fgls(source: Source, formula: Formula, options: Options, kind: Vcov, varianc
     first = least_squares(design, design.space())
     if not first.ssr:
         raise EconError("The fit is exact, so there is no error variance to model. Use reg().")
-    fitted = _fitted_variance(first, variance, link)
-    precision = sample.precision / fitted
-    invalid, logs = totals(sample.table, [count_if(~(fitted > 0.0)), sum_of(sample.repeats * log(abs(precision)))])
-    if invalid:
-        raise EconError(
-            f"The fitted variance is not positive on {invalid:,.0f} rows, so it cannot give weights. "
-            "Use link='exp', which keeps it positive."
-        )
-    kept = {item.name: getattr(sample, item.name) for item in fields(sample)}
-    kept |= {"weight": sample.repeats * precision, "log_precision": logs}
+
     weighted = replace(
         design,
-        sample=_Reweighted(**kept, analytic=precision, frequency=sample.repeats),
+        sample=_reweighted(sample, _fitted_variance(first, variance, link)),
         coding=replace(design.coding, exogenous=tuple(first.columns)),
     )
     model = _Feasible(**vars(least_squares(weighted, weighted.space())), original=design)
+
     estimate = summarise(model, kind, "FGLS")
-    collinear = tuple(column.name for column in design.coding.exogenous if column.name not in estimate.terms)
-    weighting = f"1/variance, from {'log e²' if link == 'exp' else 'e²'} ~ {variance.text}"
-    notes = []
-    if sample.weight is not ONE:
-        notes.append(f"The given {'frequency' if sample.is_frequency else 'analytic'} weights multiply them.")
-    return replace(estimate, collinear=collinear, weighting=weighting, notes=tuple(notes))
+    given = weighting_of(sample)
+    return replace(
+        estimate,
+        weighting=f"1/variance, from {'log e²' if link == 'exp' else 'e²'} ~ {variance.text}",
+        collinear=tuple(column.name for column in design.coding.exogenous if column.name not in estimate.terms),
+        notes=(f"The given {given} weights multiply them.",) if given else (),
+    )
+
+
+def _reweighted(sample: Sample, variance: Expr) -> Sample:
+    """The sample with its analytic weights divided by the variance."""
+    precision = sample.precision / variance
+    aggregates = [count_if(~(variance > 0.0)), sum_of(sample.repeats * log(abs(precision)))]
+    not_positive, log_precision = totals(sample.table, aggregates)
+    if not_positive:
+        raise EconError(
+            f"The fitted variance is not positive on {not_positive:,.0f} rows, so it cannot give weights. "
+            "Use link='exp', which keeps it positive."
+        )
+    weighted = replace(sample, weight=sample.repeats * precision, log_precision=log_precision)
+    return _Reweighted(**vars(weighted), analytic=precision, frequency=sample.repeats)
 
 
 def _fitted_variance(first: LinearModel, variance: Formula, link: str) -> Expr:
-    sample, scale = first.sample, first.ssr / first.sample.nobs
+    """Each row's fit from regressing e², or its logarithm, on the terms of `variance`."""
+    sample = first.sample
+    scale = first.ssr / sample.nobs
     squares = sample.precision * first.error * first.error
     if link == "exp" and (zeros := totals(sample.table, [count_if(squares < _ZERO_RESIDUAL * scale)])[0]):
         raise EconError(
@@ -96,6 +105,6 @@ def _fitted_variance(first: LinearModel, variance: Formula, link: str) -> Expr:
     outcome = Column("squared residual", log(squares) if link == "exp" else squares / scale)
     space = build_space(sample.table, [*columns, outcome], sample.repeats)
     places = np.flatnonzero(space.independent[:-1])
-    coef = left_inverse(space.coordinates[:, places]) @ space.coordinates[:, -1]
+    coef = solutions.ordinary(space.coordinates[:, places], outcome=space.coordinates[:, -1]).coef
     index = combination([columns[j].expr for j in places], coef)
     return exp(index) if link == "exp" else index * scale

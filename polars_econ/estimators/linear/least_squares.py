@@ -1,56 +1,103 @@
-"""Estimators that are linear in the outcome: OLS, WLS, and the base of the instrumental-variable family.
+"""Least squares: the one linear fit, which instruments, panels, GLS and `by=` all build on.
 
-They work on the coordinates of a `Space`, where each is a matrix H with β = H·y.
+It works on the coordinates of a `Space`, where an estimator is a matrix H with β = H·y. For groups that are fitted
+side by side, every array has a leading axis and the code is the same.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from polars_econ.absorb.design import Design, prepare_linear
-from polars_econ.absorb.projection import Projection, project
+from polars_econ.absorb.projection import project
 from polars_econ.absorb.space import Space
 from polars_econ.aggregate.families import combination
-from polars_econ.aggregate.totals import sums
 from polars_econ.covariance.absorbed import nested_rank
-from polars_econ.covariance.base import Covariance
+from polars_econ.covariance.base import Covariance, Vcov
 from polars_econ.covariance.compute import covariance
-from polars_econ.covariance.kinds import Vcov
-from polars_econ.covariance.sandwich import ratio
+from polars_econ.covariance.sandwich import ratio, scaled
 from polars_econ.covariance.scores import Deferred, LeastSquares, Regression, Scores, Ways
 from polars_econ.covariance.sparse_meat import sparse_meat
-from polars_econ.errors import EconError, after_dropping, listing, warn
+from polars_econ.errors import EconError
 from polars_econ.estimators.estimate import Estimate, FittedEffect, Model, Predictor, weighting_of
-from polars_econ.expr.tree import ONE, Array, Expr, all_of, is_finite, sum_of, total
+from polars_econ.estimators.linear import solutions
+from polars_econ.estimators.linear.prediction import fitted_effects, known_rows
+from polars_econ.estimators.linear.statistics import Variation, fit_statistics, require_variation
+from polars_econ.estimators.linear.terms import collinear_terms, require_rows, warn_of_collinear
+from polars_econ.expr.tree import ONE, Array, Expr, sum_of
 from polars_econ.formula.coding import Column
 from polars_econ.formula.language import Formula
-from polars_econ.numerics.matrices import independent_columns, left_inverse
-from polars_econ.numerics.orthogonal import solve_upper
+from polars_econ.numerics.matrices import independent_columns, left_inverse, transpose
 from polars_econ.plan.tables import Source
+from polars_econ.sample.partition import GroupIndex, Partition, PerGroup, per_group
 from polars_econ.sample.selection import Options, Sample
+
+_FIXED = 1e-12  # a coefficient's error under restrictions, as a share of its error without: with less, they fix it
+
+
+def ols(source: Source, formula: Formula, options: Options, kind: Vcov) -> Estimate:
+    # 1. The rows, the formula's columns, and their cross-products once the effects are absorbed
+    design, space = prepare_linear(source, formula, options)
+    # 2. The coefficients, from those sums alone
+    model = least_squares(design, space)
+    # 3. The covariance, the statistics of fit, and the result
+    return summarise(model, kind, model.method)
+
+
+def least_squares(design: Design, space: Space) -> LinearModel:
+    """Least squares on the exogenous columns, dropping those that earlier ones or the effects explain."""
+    places = np.flatnonzero(space.independent[: len(design.coding.exogenous)]).tolist()
+    require_rows(design, space, len(places))
+    warn_of_collinear(design, space, places)
+    solution = solutions.ordinary(space.coordinates[:, places], outcome=space.coordinates[:, -1])
+    return LinearModel(design, space, tuple(places), *solution)
+
+
+def summarise(model: LinearModel, kind: Vcov, method: str, errors: Covariance | None = None) -> Estimate:
+    """`errors` is the covariance of this kind, if it has been computed already."""
+    variation = require_variation(model.design, model.space)
+    errors = errors or covariance(kind, model.scores())
+    return Results(model, method, variation, errors).estimate((), get_model=lambda: model)
 
 
 @dataclass(frozen=True, eq=False)
 class LinearModel(Model):
     design: Design
     space: Space
-    #: Where the kept terms stand in `design.columns`.
+    #: Where the terms stand in `design.columns`.
     places: tuple[int, ...]
+    #: H, which gives the coefficients from the outcome's coordinates.
     influence: Array
     coef: Array
     #: y − Xβ, in coordinates.
     residual: Array
+    #: R and q, if R·β = q is imposed.
     restrictions: tuple[Array, Array] | None = None
+
+    # The sample and the terms
 
     @property
     def sample(self) -> Sample:  # type: ignore[override]
         return self.design.sample
+
+    @property
+    def partition(self) -> Partition:
+        return Partition(self.sample)
+
+    @property
+    def method(self) -> str:
+        if self.is_instrumented:
+            return "2SLS"
+        return "OLS" if self.sample.weight is ONE else "WLS"
+
+    @property
+    def is_instrumented(self) -> bool:
+        return bool(self.design.coding.endogenous)
 
     @property
     def columns(self) -> list[Column]:
@@ -58,260 +105,210 @@ class LinearModel(Model):
         return [every[j] for j in self.places]
 
     @property
-    def regressors(self) -> Array:
-        return self.space.coordinates[:, list(self.places)]
+    def is_estimated(self) -> Array:
+        """For each term at `places`. Only groups keep a place for a term that they do not estimate."""
+        return np.ones(len(self.places), dtype=bool)
+
+    def collinear(self, group: GroupIndex) -> tuple[str, ...]:
+        return collinear_terms(self.design, self.places)
+
+    # The fit
 
     @property
-    def is_instrumented(self) -> bool:
-        return bool(self.design.coding.endogenous)
+    def regressors(self) -> Array:
+        return self.space.coordinates[..., list(self.places)]
 
     @property
     def explained(self) -> Array:
         """The regressors as the scores use them: with instruments, their first-stage fits."""
-        return self.regressors * (np.arange(len(self.residual)) < instrument_count(self.design, self.space))[:, None]
+        is_exogenous = np.arange(self.residual.shape[-1]) < self._exogenous_directions
+        return self.regressors * is_exogenous[:, None]
 
     @property
-    def rank(self) -> int:
-        return len(self.places) - (len(self.restrictions[0]) if self.restrictions else 0) + self.space.first.rank
+    def _exogenous_directions(self) -> int:
+        """How many directions the exogenous terms and the instruments span: they are the first ones."""
+        coding = self.design.coding
+        return int(self.space.independent[: len(coding.exogenous) + len(coding.instruments)].sum())
 
     @property
-    def ssr(self) -> float:
-        return float(self.residual @ self.residual)
+    def rank(self) -> PerGroup:
+        restricted = len(self.restrictions[0]) if self.restrictions else 0
+        return per_group(self.is_estimated.sum(axis=-1) - restricted + self.space.first.rank)
 
     @property
-    def variance(self) -> float:
-        return self.ssr / (self.sample.nobs - self.rank)
+    def ssr(self) -> PerGroup:
+        return per_group(np.square(self.residual).sum(axis=-1))
+
+    @property
+    def variance(self) -> PerGroup:
+        return per_group(ratio(self.ssr, self.partition.nobs - self.rank))
 
     @cached_property
     def error(self) -> Expr:
         """Each row's residual."""
         return self.space.expr(self.residual)
 
-    def scores(self) -> Scores:
-        space, sample = self.space, self.sample
-        bread = self.influence @ space.to_working.T
-        to_terms = self.explained.T @ space.to_working.T
-        used = np.flatnonzero(bread.any(axis=0) | to_terms.any(axis=0))
-        units, weighted = np.eye(bread.shape[1])[used], sample.precision * self.error
-        return Scores(
-            sample,
-            Deferred(lambda: [weighted * space.working.combine(unit) for unit in units]),
-            bread[:, used],
-            classical=math.sqrt(self.variance) * self.influence,
+    def statistics_of_fit(self, variation: Variation) -> dict[str, PerGroup]:
+        has_effects = self.sample.effects is not None
+        is_centred = self.design.formula.intercept or has_effects
+        return fit_statistics(
+            ssr=self.ssr,
+            variation=variation.about_mean if is_centred else variation.within,
+            within=variation.within if has_effects else math.nan,
+            nobs=self.partition.nobs,
             rank=self.rank,
-            to_terms=to_terms[:, used],
-            least_squares=LeastSquares(
-                cluster_rank=self._cluster_rank,
-                level_sums=lambda keys: self._level_sums(keys, used),
-                sparse_meat=sparse_meat(sample, space.working, used, weighted),
-                regression=Regression(space, self.residual, self.regressors, self.influence, self.is_instrumented),
-            ),
+            centred=is_centred,
+            log_weights=math.nan if self.is_instrumented else self.partition.log_precision,
         )
+
+    # What a covariance needs
+
+    def scores(self) -> Scores:
+        """The weighted residual times each working column that the estimate depends on."""
+        working = self.space.working
+        from_working = transpose(self.space.to_working)
+        bread = self.influence @ from_working
+        to_terms = transpose(self.explained) @ from_working
+        leading_axes = tuple(range(bread.ndim - 1))
+        used = np.flatnonzero(bread.any(axis=leading_axes) | to_terms.any(axis=leading_axes))
+        units = np.eye(len(working.columns))[used]
+        weighted_error = self.sample.precision * self.error
+        return Scores(
+            self.sample,
+            columns=Deferred(lambda: [weighted_error * working.combine(unit) for unit in units]),
+            bread=bread[..., used],
+            classical=scaled(self.influence, self.variance),
+            to_terms=to_terms[..., used],
+            rank=self.rank,
+            least_squares=self._least_squares_theory(used),
+        )
+
+    def _least_squares_theory(self, used: Array) -> LeastSquares:
+        """`used` are the working columns that have scores."""
+        return LeastSquares(
+            cluster_rank=self._cluster_rank,
+            regression=Regression(self.space, self.residual, self.regressors, self.influence, self.is_instrumented),
+            level_sums=lambda keys: self._level_sums(keys, used),
+            sparse_meat=sparse_meat(self.sample, self.space.working, used, self.sample.precision * self.error),
+        )
+
+    def _cluster_rank(self, clusters: Ways) -> PerGroup:
+        """K for clustered errors: the effects that are nested in the clusters count as one term."""
+        return per_group(self.rank - np.maximum(self._nested_rank(clusters) - 1, 0))
+
+    def _nested_rank(self, clusters: Ways) -> PerGroup:
+        return nested_rank(self.sample, self.space.first.rank, clusters)
 
     def _level_sums(self, keys: tuple[Expr, ...], used: Array) -> list[Expr] | None:
         """Scores summed in the levels of the largest effect, whose means then need no look-up."""
-        working, weight, effects = self.space.working, self.sample.weight, self.sample.effects
+        effects = self.sample.effects
         if effects is None or set(keys) != set(effects.major.exprs):
             return None
-        rough = weight * working.partial(self.space.to_working @ self.residual)
-        mean = sum_of(rough) / sum_of(weight)
-        partials = [working.partial(unit) for unit in np.eye(len(working.columns))[used]]
-        return [sum_of(rough * column) - mean * sum_of(weight * column) for column in partials]
+        working = self.space.working
+        weight = self.sample.weight
+        # Neither the residual nor the columns have yet lost their means in the level.
+        weighted_error = weight * working.partial(self.space.to_working @ self.residual)
+        columns = [working.partial(unit) for unit in np.eye(len(working.columns))[used]]
+        mean_error = sum_of(weighted_error) / sum_of(weight)
+        return [sum_of(weighted_error * column) - mean_error * sum_of(weight * column) for column in columns]
 
-    def _cluster_rank(self, clusters: Ways) -> int:
-        nested = nested_rank(self.sample, self.space.first.rank, clusters)
-        return self.rank - max(nested - 1, 0)
+    # What one fit offers afterwards
 
     def predictor(self) -> Predictor:
-        exprs, sample = [column.expr for column in self.columns], self.sample
+        exprs = tuple(column.expr for column in self.columns)
         return Predictor(
             index=combination(exprs, self.coef),
-            gradient=tuple(exprs),
+            gradient=exprs,
             outcome=self.design.outcome.expr,
-            effects=self._fitted_effects() if sample.effects else (),
+            effects=self._fitted_effects() if self.sample.effects else (),
             known=known_rows(self.design),
             columns=(*self.design.coding.exogenous, *self.design.coding.endogenous),
-            panel=sample.timeline.settled_index,
-            error_variance=self.variance / sample.precision,
+            panel=self.sample.timeline.settled_index,
+            error_variance=self.variance / self.sample.precision,
         )
 
     def _fitted_effects(self) -> tuple[FittedEffect, ...]:
-        first, sample = self.space.first, self.sample
+        """The effects of y − Xβ."""
+        sample = self.sample
+        first = self.space.first
         vector = np.zeros(len(first.columns))
-        vector[list(self.places)], vector[-1] = -self.coef, 1.0
+        vector[list(self.places)] = -self.coef
+        vector[-1] = 1.0
         if self.space.working is first:
             sample.verify()
             return fitted_effects(first, vector)
-        left = combination(first.columns, vector)
-        return fitted_effects(project(sample.table, [left], sample.weight, sample.effects), np.ones(1))
+        # The columns lost digits when they were first summed, and so would a combination of their effects.
+        remainder = combination(first.columns, vector)
+        return fitted_effects(project(sample.table, [remainder], sample.weight, sample.effects), np.ones(1))
 
     def restrict(self, estimate: Estimate, matrix: Array, target: Array, text: str) -> Estimate:
-        """β − A·R′(R·A·R′)⁻¹(R·β − q), where A = H·H′."""
-        spread = (matrix @ self.influence).T
-        scales = np.linalg.norm(np.abs(matrix) @ np.abs(self.influence), axis=1)
-        if len(independent_columns(spread, scales=scales)) < len(matrix):
-            raise EconError("These restrictions repeat or contradict each other, or ones already imposed. Drop some.")
-        gain = self.influence @ left_inverse(spread).T
-        change = -gain @ (matrix @ self.coef - target)
-        influence = self.influence - gain @ spread.T
-        influence[np.linalg.norm(influence, axis=1) < 1e-12 * np.linalg.norm(self.influence, axis=1)] = 0
-        if self.restrictions:
-            matrix, target = np.vstack([self.restrictions[0], matrix]), np.append(self.restrictions[1], target)
-        residual = self.residual - self.regressors @ change
-        model = replace(
-            self, influence=influence, coef=self.coef + change, residual=residual, restrictions=(matrix, target)
-        )
-        restricted = summarise(model, estimate.errors.kind, estimate.method)
-        notes = (*estimate.notes, f"Restricted: {text}.")
+        restricted = summarise(self._subject_to(matrix, target), estimate.errors.kind, estimate.method)
         return replace(
             restricted,
             formula=estimate.formula,
-            collinear=estimate.collinear,
             weighting=estimate.weighting,
-            notes=notes,
+            collinear=estimate.collinear,
+            notes=(*estimate.notes, f"Restricted: {text}."),
+        )
+
+    def _subject_to(self, matrix: Array, target: Array) -> LinearModel:
+        """β − A·R′(R·A·R′)⁻¹(R·β − q), where A = H·H′."""
+        contrasts = matrix @ self.influence
+        scales = np.linalg.norm(np.abs(matrix) @ np.abs(self.influence), axis=1)
+        if len(independent_columns(contrasts.T, scales=scales)) < len(matrix):
+            raise EconError("These restrictions repeat or contradict each other, or ones already imposed. Drop some.")
+        gain = self.influence @ left_inverse(contrasts.T).T
+        change = -gain @ (matrix @ self.coef - target)
+        influence = self.influence - gain @ contrasts
+        influence[np.linalg.norm(influence, axis=1) < _FIXED * np.linalg.norm(self.influence, axis=1)] = 0
+        if self.restrictions:
+            earlier_matrix, earlier_target = self.restrictions
+            matrix = np.vstack([earlier_matrix, matrix])
+            target = np.append(earlier_target, target)
+        return replace(
+            self,
+            influence=influence,
+            coef=self.coef + change,
+            residual=self.residual - self.regressors @ change,
+            restrictions=(matrix, target),
         )
 
 
-def known_rows(design: Design) -> Expr:
-    """True where a row has what a prediction needs."""
-    factors = (factor for term in (*design.formula.terms, *design.formula.endogenous) for factor in term)
-    return all_of([design.coding.seen, is_finite(total(abs(f.value) for f in factors if f.value is not None))])
+class Results:
+    """What a linear model reports, computed at once for all its groups. `estimate` picks one fit's share."""
 
+    def __init__(self, model: LinearModel, method: str, variation: Variation, errors: Covariance) -> None:
+        self._model = model
+        self._method = method
+        self._errors = errors
+        self._partition = model.partition
+        self._names = np.array([column.name for column in model.columns], dtype=object)
+        self._is_estimated = model.is_estimated
+        self._nobs = np.asarray(self._partition.nobs)
+        self._df_resid = self._nobs - model.rank
+        stats = model.statistics_of_fit(variation)
+        self._stat_names = list(stats)
+        self._stat_values = np.stack(np.broadcast_arrays(*stats.values()), axis=-1)
 
-def fitted_effects(projection: Projection, vector: Array) -> tuple[FittedEffect, ...]:
-    """The effects' coefficients for the combination `vector` of the projected columns, in the formula's order."""
-    assert projection.effects and projection.levels
-    major = projection.effects.major
-    found = {major: FittedEffect(major.key, projection.levels, projection.major_effect(vector))}
-    for minor in projection.minors:
-        found[minor.effect] = FittedEffect(minor.effect.key, minor.table, minor.value(vector), minor.labels)
-    return tuple(found[effect] for effect in projection.effects.all)
-
-
-def instrument_count(design: Design, space: Space) -> int:
-    """How many directions the exogenous regressors and instruments span: they are the first ones."""
-    return int(space.independent[: len(design.coding.exogenous) + len(design.coding.instruments)].sum())
-
-
-def ols(source: Source, formula: Formula, options: Options, kind: Vcov) -> Estimate:
-    design, space = prepare_linear(source, formula, options)
-    return summarise(least_squares(design, space), kind, "OLS" if design.sample.weight is ONE else "WLS")
-
-
-def least_squares(design: Design, space: Space) -> LinearModel:
-    """Least squares on the exogenous columns, dropping those that earlier ones or the effects explain."""
-    places = tuple(np.flatnonzero(space.independent[: len(design.coding.exogenous)]).tolist())
-    require_rows(design, space, len(places))
-    influence = left_inverse(space.coordinates[:, list(places)])
-    outcome = space.coordinates[:, -1]
-    residual = np.where(np.arange(len(outcome)) < len(places), 0.0, outcome)
-    warn_of_collinear(design, space, places)
-    coef = solve_upper(space.coordinates[: len(places), list(places)], outcome[: len(places), None])[:, 0]
-    return LinearModel(design, space, places, influence, coef, residual)
-
-
-def require_rows(design: Design, space: Space, terms: int) -> None:
-    absorbed, asked = space.first.rank, len(design.coding.exogenous) + len(design.coding.endogenous)
-    if design.sample.nobs <= terms + absorbed:
-        effects = f" and {absorbed:,} absorbed levels" if absorbed else ""
-        raise EconError(
-            f"Too few rows: {design.sample.nobs:,} observations for {asked:,} terms{effects} leave no degrees of "
-            f"freedom{after_dropping(design.sample.dropped)}. Use fewer terms or more rows."
+    def estimate(self, group: GroupIndex, get_model: Callable[[], Model]) -> Estimate:
+        design = self._model.design
+        kept = self._is_estimated[group]
+        stats = dict(zip(self._stat_names, self._stat_values[group].tolist(), strict=True))
+        return Estimate(
+            method=self._method,
+            formula=design.formula.text,
+            outcome=design.outcome.name,
+            weighting=weighting_of(design.sample),
+            terms=tuple(self._names[kept]),
+            coef=self._model.coef[group][kept],
+            covariance=self._errors.of_group(group[0], kept) if group else self._errors,
+            collinear=self._model.collinear(group),
+            base_terms=design.coding.base_terms,
+            absorbed=self._partition.absorbed(group),
+            nobs=int(self._nobs[group]),
+            df_resid=int(self._df_resid[group]),
+            dropped=self._partition.dropped(group),
+            stats=stats,
+            notes=("The fit is exact: every residual is zero.",) if stats["ssr"] == 0 else (),
+            get_model=get_model,
         )
-    if not terms and not absorbed:
-        raise EconError("The model has no term that can be estimated. Add a regressor or the intercept.")
-
-
-def collinear_terms(design: Design, places: Sequence[int]) -> tuple[str, ...]:
-    instruments = range(len(design.coding.exogenous), len(design.coding.exogenous) + len(design.coding.instruments))
-    skipped = {*places, *instruments}
-    return tuple(column.name for j, column in enumerate(design.columns[:-1]) if j not in skipped)
-
-
-def warn_of_collinear(design: Design, space: Space, places: Sequence[int]) -> None:
-    if names := collinear_terms(design, places):
-        others = "the absorbed effects and earlier terms" if design.sample.effects else "earlier terms"
-        warn(f"Dropped as collinear with {others}: {listing(names)}.")
-    columns, schema = design.columns, design.sample.columns
-    left = dict(
-        zip(np.flatnonzero(space.independent), np.abs(np.diag(space.coordinates[:, space.independent])), strict=True)
-    )
-    tiny = [columns[j] for j in places if 0 < left.get(j, 0) < 2e-7 * space.first.raw_gram[j, j] ** 0.5]
-    if doubtful := [column.name for column in tiny if schema.reads_float32(column.expr)]:
-        warn(
-            f"{listing(doubtful)} differs from earlier terms by no more than Float32's rounding. If it is collinear "
-            "with them, as shares that sum to one are, its coefficient and theirs mean nothing: drop it."
-        )
-
-
-def outcome_variation(design: Design, space: Space) -> float:
-    """Σ w (y − ȳ)². Raises if the outcome does not vary."""
-    sample, (name, outcome) = design.sample, design.outcome
-    squares, (weight, linear) = space.first.raw_gram[-1, -1], sample.sums(sample.weight, sample.weight * outcome)
-    variation = squares - linear**2 / weight
-    if variation < 1e-4 * squares:
-        centred = outcome - linear / weight
-        linear, variation = sums(sample.table, [sample.weight * centred, sample.weight * centred * centred])
-        variation -= linear**2 / weight
-    if variation <= 1e-27 * squares:
-        raise EconError(f"The outcome {name!r} is constant in the sample, so there is nothing to explain. Check it.")
-    if sample.effects and np.square(space.coordinates[:, -1]).sum() <= 1e-25 * squares:
-        raise EconError(f"The outcome {name!r} is constant within the absorbed effects. Absorb fewer.")
-    return float(variation)
-
-
-def fit_statistics(
-    ssr: Any, variation: Any, within: Any, nobs: Any, rank: Any, centred: bool, log_weights: Any
-) -> dict[str, Any]:
-    """Each argument may be an array with a value for each group."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        loglik = -nobs / 2 * (np.log(2 * math.pi * ssr / nobs) + 1) + log_weights / 2
-    variance = ratio(ssr, nobs - rank)
-    return {
-        "r2": 1 - ratio(ssr, variation),
-        "adj_r2": 1 - variance * ratio(nobs - centred, variation),
-        "r2_within": 1 - ratio(ssr, within),
-        "sigma": np.sqrt(variance),
-        "ssr": ssr,
-        "loglik": loglik,
-        "aic": 2 * rank - 2 * loglik,
-        "bic": np.log(np.maximum(nobs, 1)) * rank - 2 * loglik,
-    }
-
-
-def fit_notes(ssr: float) -> tuple[str, ...]:
-    return ("The fit is exact: every residual is zero.",) if ssr == 0 else ()
-
-
-def summarise(model: LinearModel, kind: Vcov, method: str, errors: Covariance | None = None) -> Estimate:
-    """`errors` is the covariance of this kind, if it has been computed already."""
-    design, space, sample = model.design, model.space, model.sample
-    centred = design.formula.intercept or sample.effects is not None
-    variation, outcome = outcome_variation(design, space), space.coordinates[:, -1]
-    stats = fit_statistics(
-        model.ssr,
-        variation if centred else outcome @ outcome,
-        outcome @ outcome if sample.effects else math.nan,
-        sample.nobs,
-        model.rank,
-        centred,
-        math.nan if model.is_instrumented else sample.log_precision,
-    )
-    return Estimate(
-        method=method,
-        formula=design.formula.text,
-        outcome=design.outcome.name,
-        terms=tuple(column.name for column in model.columns),
-        coef=model.coef,
-        covariance=errors or covariance(kind, model.scores()),
-        nobs=sample.nobs,
-        df_resid=sample.nobs - model.rank,
-        stats={name: float(value) for name, value in stats.items()},
-        dropped=sample.dropped,
-        get_model=lambda: model,
-        collinear=collinear_terms(design, model.places),
-        absorbed={effect.key.name: effect.count for effect in sample.effects.all} if sample.effects else {},
-        weighting=weighting_of(sample),
-        notes=fit_notes(model.ssr),
-        base_terms=design.coding.base_terms,
-    )

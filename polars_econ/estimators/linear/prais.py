@@ -1,12 +1,13 @@
 """Regression with AR(1) errors, by quasi-differencing.
 
-One scan sums the columns with their lags. Every iteration for ρ then works on those sums alone.
+The columns are summed with their lags once. Every iteration for ρ then works on those sums alone.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,19 +17,21 @@ from polars_econ.aggregate.totals import totals
 from polars_econ.covariance.kinds import Vcov
 from polars_econ.errors import EconError, warn
 from polars_econ.estimators.estimate import Estimate, Predictor, weighting_of
-from polars_econ.estimators.linear.gls import plain_predictor
-from polars_econ.estimators.linear.least_squares import LinearModel, least_squares, outcome_variation, summarise
-from polars_econ.expr.tree import ONE, Array, coalesce, col, count_if, is_null, log, sqrt, sum_of, where
+from polars_econ.estimators.linear.least_squares import LinearModel, least_squares, summarise
+from polars_econ.estimators.linear.prediction import linear_predictor
+from polars_econ.estimators.linear.statistics import require_variation
+from polars_econ.expr.tree import ONE, Array, Expr, coalesce, col, count_if, is_null, log, sqrt, sum_of, where
 from polars_econ.formula.coding import Column
 from polars_econ.formula.expressions import lag
 from polars_econ.formula.factors import Factor
 from polars_econ.formula.language import Formula
 from polars_econ.numerics.matrices import independent_columns, left_inverse
 from polars_econ.plan.tables import Checked, Source
-from polars_econ.sample.selection import Options
+from polars_econ.sample.selection import Options, Sample
 
 _MAX_ITERATIONS = 10_000
-_SETTLED = 1e-11
+_SETTLED = 1e-11  # the change in ρ
+_VANISHED = 1e-14  # what is left of a quasi-differenced column beside the earlier ones, as a share of its length
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,78 +41,142 @@ class QuasiDifferenced(LinearModel):
     original: Design = field(kw_only=True)
 
     def predictor(self) -> Predictor:
-        return plain_predictor(self.original, [column.name for column in self.columns], self.coef)
+        return linear_predictor(self.original, [column.name for column in self.columns], self.coef)
 
 
 def prais(source: Source, formula: Formula, options: Options, kind: Vcov, method: str, iterate: bool) -> Estimate:
+    """Prais–Winsten rescales each row that has no predecessor, and Cochrane–Orcutt drops it."""
+    keeps_first = method == "prais-winsten"
     design, space = prepare_linear(source, formula, options)
-    sample, start, keeps_first = design.sample, least_squares(design, space), method == "prais-winsten"
-    outcome_variation(design, space)
-    if not start.ssr:
+    ols = least_squares(design, space)
+    require_variation(design, space)
+    if not ols.ssr:
         raise EconError("The fit is exact, so there are no errors to correlate. Use reg().")
-    columns = [*start.columns, design.outcome]
-    now = [sqrt(sample.weight) * column.expr for column in columns]
-    # A row that is not in the sample is no row's predecessor.
-    lags = [lag(where(sample.keep, value), 1) for value in now]
-    has_previous, before = ~is_null(lags[-1]), [coalesce(value, 0.0) for value in lags]
-    carried = [*now, *before, has_previous, sample.keep, sample.weight, *map(col, options.keys)]
-    rows = sample.timeline.lagged.stage(*carried)
-    table = Checked(rows.filter(sample.keep), sample.row_count, sample.table.checks[1:])
-    logs = log(sample.weight)
-    pairs, later_logs = totals(table, [count_if(has_previous), sum_of(where(has_previous, logs, 0.0))])
-    firsts = sample.row_count - int(pairs)
-    if pairs < 2:
-        raise EconError("Fewer than two rows follow another in time, so ρ is unknown. Check entity=, time= and every=.")
 
-    blocks = [where(has_previous, x, 0.0) for x in now] + before + [where(has_previous, 0.0, x) for x in now]
-    named = [Column(column.name, expr) for column, expr in zip(columns * 3, blocks, strict=True)]
-    current, previous, first = np.hsplit(build_space(table, named).coordinates, 3)
-    rho, iterations = _find_rho(start.coef, current, previous, first if keeps_first else None, iterate)
-
+    rows = _LaggedRows(design, [*ols.columns, design.outcome], options.keys)
+    rho, iterations = _find_rho(rows.coordinates(keeps_first=keeps_first), ols.coef, iterate=iterate)
     if abs(rho) >= 1:
         warn(f"ρ is estimated at {rho:.4g}, so the errors are not stationary. Consider 'diff(y) ~ diff(x)' instead.")
-    scale = math.sqrt(1 - rho**2) if keeps_first else 1.0
-    *terms, outcome = (
-        Column(column.name, where(has_previous, x - rho * earlier, scale * x))
-        for column, x, earlier in zip(columns, now, before, strict=True)
-    )
-    used = replace(sample, table=table, weight=ONE, log_precision=sample.log_precision + firsts * 2 * math.log(scale))
-    if not keeps_first:
-        keep, count = sample.keep & has_previous, int(pairs)
-        dropped = {**sample.dropped, "no_previous_period": firsts}
-        used = replace(used, keep=keep, table=Checked(rows.filter(keep), count, ()), row_count=count, nobs=count,
-                       dropped=dropped, log_precision=later_logs)  # fmt: skip
-    transformed = Design(
-        replace(formula, outcome=Factor(*outcome)), used, replace(design.coding, exogenous=tuple(terms))
-    )
+
+    transformed = rows.quasi_differenced(rho, keeps_first=keeps_first)
     model = QuasiDifferenced(**vars(least_squares(transformed, transformed.space())), original=design)
     estimate = summarise(model, kind, "Prais–Winsten" if keeps_first else "Cochrane–Orcutt")
     return replace(
         estimate,
-        stats={**estimate.stats, "rho": rho, "iterations": iterations},
+        weighting=weighting_of(design.sample),
         collinear=tuple(column.name for column in design.coding.exogenous if column.name not in estimate.terms),
-        weighting=weighting_of(sample),
+        stats={**estimate.stats, "rho": rho, "iterations": iterations},
         notes=("R² and sigma are those of the quasi-differenced rows.",),
     )
 
 
-def _find_rho(coef: Array, current: Array, previous: Array, first: Array | None, iterate: bool) -> tuple[float, int]:
-    """The arrays are coordinates of the terms and outcome: on rows that follow another, their lags, and the rest."""
-    rho = math.nan
+class _Coordinates(NamedTuple):
+    """The terms and the outcome: on the rows that follow another, their lags there, and on the first rows if kept."""
+
+    current: Array
+    previous: Array
+    first: Array | None
+
+    def quasi_differenced(self, rho: float) -> Array:
+        later = self.current - rho * self.previous
+        return later if self.first is None else np.vstack([later, math.sqrt(1 - rho**2) * self.first])
+
+
+class _LaggedRows:
+    """The sample's columns, each times the root of the weight, staged beside their values a period before."""
+
+    def __init__(self, design: Design, columns: list[Column], keys: tuple[str, ...]) -> None:
+        sample = design.sample
+        self._design = design
+        self._names = [column.name for column in columns]
+        self._current = [sqrt(sample.weight) * column.expr for column in columns]
+        # A row that is not in the sample is no row's predecessor.
+        lags = [lag(where(sample.keep, value), 1) for value in self._current]
+        self._has_previous = ~is_null(lags[-1])
+        # An unweighted constant is its own lag, which is read only on rows that have one.
+        self._previous = [
+            value if value.op == "lit" else coalesce(lagged, 0.0)
+            for value, lagged in zip(self._current, lags, strict=True)
+        ]
+        carried = [self._has_previous, sample.keep, sample.weight, *map(col, keys)]
+        self._staged = sample.timeline.lagged.stage(*self._current, *self._previous, *carried)
+        self._table = Checked(self._staged.filter(sample.keep), sample.row_count, sample.table.checks[1:])
+
+        later_logs = sum_of(where(self._has_previous, log(sample.weight), 0.0))
+        pairs, self._later_log_precision = totals(self._table, [count_if(self._has_previous), later_logs])
+        self._pairs = int(pairs)
+        if self._pairs < 2:
+            raise EconError(
+                "Fewer than two rows follow another in time, so ρ is unknown. Check entity=, time= and every=."
+            )
+
+    def coordinates(self, *, keeps_first: bool) -> _Coordinates:
+        """The two sets of rows are summed apart, since the memory of a scan grows with the square of its columns."""
+        both = self._coordinates_where(self._has_previous, [*self._current, *self._previous], self._names * 2)
+        current, previous = np.hsplit(both, 2)
+        first = self._coordinates_where(~self._has_previous, self._current, self._names) if keeps_first else None
+        return _Coordinates(current, previous, first)
+
+    def _coordinates_where(self, condition: Expr, exprs: list[Expr], names: list[str]) -> Array:
+        # A repeated column would cost a second scan, to confirm that it is collinear.
+        distinct = dict(zip(exprs, names, strict=True))
+        space = build_space(self._table.filter(condition), [Column(name, expr) for expr, name in distinct.items()])
+        place = {expr: j for j, expr in enumerate(distinct)}
+        return space.coordinates[:, [place[expr] for expr in exprs]]
+
+    def quasi_differenced(self, rho: float, *, keeps_first: bool) -> Design:
+        scale = math.sqrt(1 - rho**2) if keeps_first else 1.0
+        *terms, outcome = (
+            Column(name, where(self._has_previous, current - rho * previous, scale * current))
+            for name, current, previous in zip(self._names, self._current, self._previous, strict=True)
+        )
+        return Design(
+            formula=replace(self._design.formula, outcome=Factor(outcome.name, outcome.expr)),
+            sample=self._all_rows(scale) if keeps_first else self._later_rows(),
+            coding=replace(self._design.coding, exogenous=tuple(terms)),
+        )
+
+    def _all_rows(self, first_scale: float) -> Sample:
+        sample = self._design.sample
+        jacobian = (sample.row_count - self._pairs) * 2 * math.log(first_scale)
+        return replace(sample, table=self._table, weight=ONE, log_precision=sample.log_precision + jacobian)
+
+    def _later_rows(self) -> Sample:
+        sample = self._design.sample
+        keep = sample.keep & self._has_previous
+        return replace(
+            sample,
+            keep=keep,
+            table=Checked(self._staged.filter(keep), self._pairs, ()),
+            row_count=self._pairs,
+            nobs=self._pairs,
+            weight=ONE,
+            dropped={**sample.dropped, "no_previous_period": sample.row_count - self._pairs},
+            log_precision=self._later_log_precision,
+        )
+
+
+def _find_rho(columns: _Coordinates, coef: Array, *, iterate: bool) -> tuple[float, int]:
+    """ρ from the residuals and the coefficients from ρ, in turn. Gives ρ and the number of iterations."""
+    largest = math.inf if columns.first is None else 1.0  # the first rows' scale is √(1 − ρ²)
+    last_rho = math.nan
     for iteration in range(1, _MAX_ITERATIONS + 1):
-        to_error = np.append(-coef, 1.0)
-        earlier, last = previous @ to_error, rho
-        rho = float((current @ to_error) @ earlier / (earlier @ earlier))
-        if not abs(rho) < (math.inf if first is None else 1):
+        to_residual = np.append(-coef, 1.0)
+        lagged_residual = columns.previous @ to_residual
+        rho = float((columns.current @ to_residual) @ lagged_residual / (lagged_residual @ lagged_residual))
+        if not abs(rho) < largest:
             raise EconError(
                 f"The errors' autocorrelation is estimated at {rho:.4g}, so they are not stationary. "
                 "Fit the model in differences instead, as in 'diff(y) ~ diff(x)'."
             )
-        if not iterate or abs(rho - last) < _SETTLED:
+        if not iterate or abs(rho - last_rho) < _SETTLED:
             return rho, iteration
-        columns = current - rho * previous + (0.0 if first is None else math.sqrt(1 - rho**2) * first)
-        kept, coef = independent_columns(columns[:, :-1], 1e-14), np.zeros(len(coef))
-        coef[kept] = left_inverse(columns[:, kept]) @ columns[:, -1]
+        last_rho = rho
+
+        transformed = columns.quasi_differenced(rho)
+        kept = independent_columns(transformed[:, :-1], _VANISHED)
+        coef = np.zeros(len(coef))
+        coef[kept] = left_inverse(transformed[:, kept]) @ transformed[:, -1]
     raise EconError(
         f"ρ did not settle in {_MAX_ITERATIONS:,} iterations; it had reached {rho:.6g}. "
         "Use iterate=False, or fit the model in differences."

@@ -15,7 +15,8 @@ from polars_econ.covariance.kinds import Vcov
 from polars_econ.covariance.scores import Scores
 from polars_econ.errors import EconError
 from polars_econ.estimators.estimate import Estimate, Model, Predictor, weighting_of
-from polars_econ.estimators.linear.least_squares import LinearModel, collinear_terms, summarise
+from polars_econ.estimators.linear.least_squares import LinearModel, summarise
+from polars_econ.estimators.linear.terms import collinear_terms
 from polars_econ.estimators.panel import static_tests
 from polars_econ.estimators.panel.means import Means
 from polars_econ.estimators.panel.specification import Panel, entity_sample, not_nested

@@ -12,7 +12,8 @@ from polars_econ.aggregate.products import gram_with
 from polars_econ.aggregate.totals import sums
 from polars_econ.covariance.compute import covariance
 from polars_econ.errors import EconError
-from polars_econ.estimators.linear.least_squares import LinearModel, require_rows
+from polars_econ.estimators.linear.least_squares import LinearModel
+from polars_econ.estimators.linear.terms import require_rows
 from polars_econ.estimators.panel.means import judged_space, unexplained
 from polars_econ.estimators.panel.specification import Panel, cluster_on
 from polars_econ.expr.tree import count, is_null, sum_of

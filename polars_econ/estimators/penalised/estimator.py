@@ -10,12 +10,11 @@ import numpy as np
 
 from polars_econ.absorb.design import Design, prepare
 from polars_econ.aggregate.arrays import DataFrame, frame_of
-from polars_econ.aggregate.families import combination
 from polars_econ.covariance.kinds import Vcov
 from polars_econ.covariance.scores import Scores
 from polars_econ.errors import EconError, listing, warn
 from polars_econ.estimators.estimate import Estimate, Model, Predictor
-from polars_econ.estimators.linear.least_squares import known_rows
+from polars_econ.estimators.linear.prediction import linear_predictor
 from polars_econ.estimators.penalised.cross_validation import CrossValidation, candidate_penalties, cross_validate
 from polars_econ.estimators.penalised.moments import Moments, sum_by_fold
 from polars_econ.estimators.robust.regressors import require_plain
@@ -60,15 +59,7 @@ class PenalisedModel(Model):
         raise EconError(NO_ERRORS)
 
     def predictor(self) -> Predictor:
-        exprs = [column.expr for column in self.columns]
-        return Predictor(
-            index=combination(exprs, self.coef),
-            gradient=tuple(exprs),
-            outcome=self.design.outcome.expr,
-            known=known_rows(self.design),
-            columns=self.design.coding.exogenous,
-            panel=self.sample.timeline.settled_index,
-        )
+        return linear_predictor(self.design, [column.name for column in self.columns], self.coef)
 
     def path(self, estimate: Estimate) -> DataFrame:
         if self.validation is None:
@@ -165,7 +156,7 @@ def _varying_regressors(design: Design, regressors: list[Column], varies: Array)
     if constant and not design.formula.intercept:
         raise EconError(f"{listing(constant)} is constant, and so cannot be scaled. Use the formula's intercept.")
     if constant:
-        warn(f"Dropped as collinear with the intercept: {listing(constant)}.")
+        warn(f"Dropped as collinear with the intercept: {listing(constant)}.", is_in_result=True)
     return list(compress(regressors, varies))
 
 

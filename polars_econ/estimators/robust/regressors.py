@@ -18,7 +18,9 @@ from polars_econ.covariance.scores import Scores
 from polars_econ.engines.base import provided
 from polars_econ.errors import EconError
 from polars_econ.estimators.estimate import Estimate, Model, Predictor, weighting_of
-from polars_econ.estimators.linear.least_squares import LinearModel, collinear_terms, least_squares, outcome_variation
+from polars_econ.estimators.linear.least_squares import LinearModel, least_squares
+from polars_econ.estimators.linear.statistics import outcome_variation
+from polars_econ.estimators.linear.terms import collinear_terms
 from polars_econ.expr.tree import Array, Expr, sum_of
 from polars_econ.formula.language import Formula
 from polars_econ.numerics.matrices import whitener

@@ -17,14 +17,10 @@ from polars_econ.covariance.kinds import Vcov
 from polars_econ.covariance.scores import Scores
 from polars_econ.errors import EconError, listing
 from polars_econ.estimators.estimate import Estimate, Model, Predictor
-from polars_econ.estimators.linear.least_squares import (
-    LinearModel,
-    collinear_terms,
-    known_rows,
-    least_squares,
-    outcome_variation,
-    summarise,
-)
+from polars_econ.estimators.linear.least_squares import LinearModel, least_squares, summarise
+from polars_econ.estimators.linear.prediction import known_rows
+from polars_econ.estimators.linear.statistics import outcome_variation
+from polars_econ.estimators.linear.terms import collinear_terms
 from polars_econ.estimators.robust.regressors import require_plain
 from polars_econ.estimators.smoothing.cells import Cells, Spread, sum_cells, survey, warn_if_swamped
 from polars_econ.estimators.smoothing.kernels import Curve, Smoothing, read_points, regress
