@@ -22,11 +22,12 @@ def test_an_estimator_that_knows_nothing_of_groups_is_fitted_to_each(econ, panel
 
 @pytest.mark.parametrize("formula", ["y ~ x", "y ~ 1 | x ~ z"])
 def test_more_groups_of_a_linear_model_take_no_more_queries(panel, monkeypatch, formula):
+    frame = panel.with_columns(half=panel["t"] % 2)
     queries = []
     monkeypatch.setattr(Engine, "record", lambda self, describe: queries.append(describe))
     counts = []
-    for by in ("h", "t"):
+    for by in ("half", "t"):
         queries.clear()
-        panel.econ.reg(formula, by=by, vcov="HC1")
+        frame.econ.reg(formula, by=by, vcov="HC1")
         counts.append(len(queries))
     assert 0 < counts[0] == counts[1]

@@ -17,12 +17,12 @@ from polars_econ.errors import EconError
 from polars_econ.estimators.estimate import Estimate
 from polars_econ.estimators.iv.model import VALID_INSTRUMENTS, InstrumentConditions, InstrumentedModel
 from polars_econ.estimators.iv.reduced_form import ReducedForm
+from polars_econ.estimators.linear import solutions
 from polars_econ.estimators.linear.least_squares import LinearModel
 from polars_econ.expr.tree import Array
 from polars_econ.numerics.inference import Test, chi2_test
-from polars_econ.numerics.matrices import left_inverse, orthonormal
+from polars_econ.numerics.matrices import orthonormal
 
-_EXACT_FIT = 1e-12  # of the outcome's length
 _SINGULAR = 1e-12  # of X′PX, and of a squared correlation's distance from one
 
 
@@ -71,20 +71,9 @@ class KClassModel(InstrumentedModel):
 
 def two_stage_model(form: ReducedForm) -> KClassModel:
     """κ = 1: least squares on the coordinates along the instruments."""
-    count = form.moment_count
     places = (*form.exogenous, *form.endogenous)
-    regressors = form.space.coordinates[:, list(places)]
-    influence = np.zeros(regressors.T.shape)
-    influence[:, :count] = left_inverse(regressors[:count])
-    coef = influence @ form.outcome
-
-    # The moments that the estimate solves are zero, and so is an exact fit's residual, but for rounding.
-    residual = form.outcome - regressors @ coef
-    solved = count if len(places) == count else len(form.exogenous)
-    residual[:solved] = 0
-    if not form.space.independent[-1] and np.linalg.norm(residual) < _EXACT_FIT * np.linalg.norm(form.outcome):
-        residual[:] = 0
-    return KClassModel(form.design, form.space, places, influence=influence, coef=coef, residual=residual, form=form)
+    solution = solutions.two_stage(form.space, places, exogenous=len(form.exogenous), moments=form.moment_count)
+    return KClassModel(form.design, form.space, places, *solution, form=form)
 
 
 def k_class_model(two_stage: KClassModel, kappa: float, method: str) -> KClassModel:

@@ -53,7 +53,7 @@ def prais(source: Source, formula: Formula, options: Options, kind: Vcov, method
     if not ols.ssr:
         raise EconError("The fit is exact, so there are no errors to correlate. Use reg().")
 
-    rows = _LaggedRows(design, [*ols.columns, design.outcome], options.keys)
+    rows = _LaggedRows(design, [*ols.columns, design.outcome], options)
     rho, iterations = _find_rho(rows.coordinates(keeps_first=keeps_first), ols.coef, iterate=iterate)
     if abs(rho) >= 1:
         warn(f"ρ is estimated at {rho:.4g}, so the errors are not stationary. Consider 'diff(y) ~ diff(x)' instead.")
@@ -85,22 +85,24 @@ class _Coordinates(NamedTuple):
 class _LaggedRows:
     """The sample's columns, each times the root of the weight, staged beside their values a period before."""
 
-    def __init__(self, design: Design, columns: list[Column], keys: tuple[str, ...]) -> None:
+    def __init__(self, design: Design, columns: list[Column], options: Options) -> None:
         sample = design.sample
+        # Lags come from all the source's rows, of which a by= group has only some.
+        self._keep = sample.keep & options.subset
         self._design = design
         self._names = [column.name for column in columns]
         self._current = [sqrt(sample.weight) * column.expr for column in columns]
         # A row that is not in the sample is no row's predecessor.
-        lags = [lag(where(sample.keep, value), 1) for value in self._current]
+        lags = [lag(where(self._keep, value), 1) for value in self._current]
         self._has_previous = ~is_null(lags[-1])
         # An unweighted constant is its own lag, which is read only on rows that have one.
         self._previous = [
             value if value.op == "lit" else coalesce(lagged, 0.0)
             for value, lagged in zip(self._current, lags, strict=True)
         ]
-        carried = [self._has_previous, sample.keep, sample.weight, *map(col, keys)]
+        carried = [self._has_previous, self._keep, sample.weight, *map(col, options.keys)]
         self._staged = sample.timeline.lagged.stage(*self._current, *self._previous, *carried)
-        self._table = Checked(self._staged.filter(sample.keep), sample.row_count, sample.table.checks[1:])
+        self._table = Checked(self._staged.filter(self._keep), sample.row_count, sample.table.checks[1:])
 
         later_logs = sum_of(where(self._has_previous, log(sample.weight), 0.0))
         pairs, self._later_log_precision = totals(self._table, [count_if(self._has_previous), later_logs])
@@ -143,7 +145,7 @@ class _LaggedRows:
 
     def _later_rows(self) -> Sample:
         sample = self._design.sample
-        keep = sample.keep & self._has_previous
+        keep = self._keep & self._has_previous
         return replace(
             sample,
             keep=keep,
