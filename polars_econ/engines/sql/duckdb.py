@@ -29,7 +29,7 @@ from polars_econ.engines.sql.duckdb_types import (
     model_column,
     stored_type,
 )
-from polars_econ.engines.sql.engine import SqlEngine, are_additive
+from polars_econ.engines.sql.engine import SqlEngine
 from polars_econ.engines.sql.history import Window
 from polars_econ.engines.sql.query import Query
 from polars_econ.expr.tree import Expr, lit, node
@@ -46,6 +46,11 @@ _SUMS_A_SCAN = 128  # each sum has a vector of 16 kB, and more of them would lea
 
 def quote(name: str) -> str:
     return '"' + name.replace('"', '""') + '"'
+
+
+def _are_sums(aggregates: Sequence[Expr]) -> bool:
+    """Whether they are all sums or counts, which are floats and need no Arrow to be fetched."""
+    return all(aggregate.op in ("sum", "count") for aggregate in aggregates)
 
 
 class DuckDBEngine(SqlEngine):
@@ -218,7 +223,7 @@ class DuckDBEngine(SqlEngine):
     # Sums over all rows
 
     def collect(self, table: Table, exprs: Sequence[Expr], limit: int | None = None) -> pl.DataFrame:
-        if not isinstance(table, Group) or table.keys or not exprs or not are_additive(exprs):
+        if not isinstance(table, Group) or table.keys or not exprs or not _are_sums(exprs):
             return super().collect(table, exprs, limit)
         values = [value for sums in self._scans(table, exprs) for value in self._totals(table, sums)]
         return pl.DataFrame([values], schema={str(i): pl.Float64 for i in range(len(values))}, orient="row")

@@ -26,6 +26,9 @@ T = TypeVar("T")
 #: The user's relation, in our SQL. A table of theirs that had this name would be read in its place.
 SOURCE = f"econ_source_{uuid4().hex[:8]}"
 _SLOW_RULE = "partial_aggregate_pushdown"  # inlines our shared columns above a join: exponential in their depth
+# We put the smaller table on the right of a join. DuckDB takes each filter to drop most rows, and would hash the rows
+# instead. A user's connection keeps these rules, which the joins in their own relation need.
+_JOIN_RULES = "join_order,build_side_probe_side"
 _POLL_SECONDS = 0.1
 # Quoted text, or else the name of a function. COALESCE is syntax, and a name after AS is an alias.
 _QUOTED_OR_CALLED = re.compile(r"""'[^']*'|"[^"]*"|(?<![\w.])(?<!AS )(?!coalesce\()([a-z]\w*)(?=\()""")
@@ -170,7 +173,7 @@ def _empty_database(folder: Path) -> Iterator[duckdb.DuckDBPyConnection]:
     except IndexError:
         database = duckdb.connect()
         with suppress(duckdb.Error):
-            database.execute(f"SET disabled_optimizers = '{_SLOW_RULE}'")
+            database.execute(f"SET disabled_optimizers = '{_SLOW_RULE},{_JOIN_RULES}'")
     with ExitStack() as closing:
         closing.callback(database.close)
         with database.cursor() as cursor:

@@ -30,6 +30,8 @@ from polars_econ.plan.tables import (
 )
 
 _MAX_ROLLED_UP = 150  # a sum by group is slower, and more of them would cost more than a scan
+#: The aggregate of the groups' aggregates that gives the whole table's.
+_ROLLED_UP_BY = {"sum": "sum", "count": "sum", "min": "min", "max": "max"}
 _MAX_BATCH_VALUES = 16_000_000
 _BATCH_COPIES = 3  # as fetched, as dealt, and as the caller's arrays
 _LEAST_BATCH_ROWS = 16
@@ -115,7 +117,7 @@ class SqlEngine(SqlWriter):
             return
         whole, *others = requests
         sums = provided(whole.table, whole.exprs)
-        if len(sums) > _MAX_ROLLED_UP or not are_additive(sums):
+        if len(sums) > _MAX_ROLLED_UP or not all(aggregate.op in _ROLLED_UP_BY for aggregate in sums):
             return
         few = next(filter(self._suits_rolling_up, others), None)
         if few is None:
@@ -124,9 +126,13 @@ class SqlEngine(SqlWriter):
         groups = self.frame(few.table, columns)
         if not groups.is_stored:
             groups = self._keep(groups, columns, few.table)
-        added = ", ".join(f"{self.operators['sum'].format(name)} AS {name}" for name in map(self.name, sums))
+        added = ", ".join(map(self._rolled_up, sums))
         self._kept[few.table] = groups
         self._kept[whole.table] = self.step("totals", f"SELECT {added} FROM {groups.name}", sums, groups)
+
+    def _rolled_up(self, aggregate: Expr) -> str:
+        name = self.name(aggregate)
+        return f"{self.operators[_ROLLED_UP_BY[aggregate.op]].format(name)} AS {name}"
 
     def _suits_rolling_up(self, request: Request) -> bool:
         return request.is_few
@@ -204,11 +210,6 @@ class SqlEngine(SqlWriter):
 
     def _window(self, table: History, rows: Query) -> history.Window:
         return history.ordered_window(self, table, rows)
-
-
-def are_additive(aggregates: Sequence[Expr]) -> bool:
-    """Whether they are all sums or counts, which are floats and may be taken in parts."""
-    return all(aggregate.op in ("sum", "count") for aggregate in aggregates)
 
 
 def _is_filter_on_kept_rows(table: Stage) -> bool:
