@@ -19,7 +19,7 @@ from polars_econ.plan.tables import Source, Table, Values
 # An engine's module loads on first use, and its library with it.
 _ENGINES = {
     "polars": ("polars.engine", "PolarsEngine"),
-    "duckdb": ("sql.duckdb", "DuckDBEngine"),
+    "duckdb": ("sql.duckdb_scans", "DuckDBEngine"),
     "spark": ("sql.spark", "SparkEngine"),
 }
 _active: ContextVar[Engine[Any] | None] = ContextVar("engine", default=None)

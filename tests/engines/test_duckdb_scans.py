@@ -14,8 +14,7 @@ import polars_econ as pe
 from polars_econ.aggregate.totals import totals
 from polars_econ.engines.session import session
 from polars_econ.engines.sources import open_source
-from polars_econ.engines.sql import duckdb as duckdb_engine
-from polars_econ.engines.sql import duckdb_connection, duckdb_grouping
+from polars_econ.engines.sql import duckdb_connection, duckdb_grouping, duckdb_scans
 from polars_econ.expr.tree import as_float, col, count, sum_of
 from polars_econ.plan.tables import Check, Checked
 
@@ -47,7 +46,7 @@ def test_a_large_grouping_in_passes_gives_the_same_fit(visits, reg, monkeypatch)
 
 def test_many_sums_in_several_scans_give_the_fit_with_dummies(visits, reg, monkeypatch):
     in_one_scan = reg("y ~ x + z + u + v | day")
-    monkeypatch.setattr(duckdb_engine, "_SUMS_A_SCAN", 4)
+    monkeypatch.setattr(duckdb_scans, "_SUMS_A_SCAN", 4)
     fit = reg("y ~ x + z + u + v | day")
     dense = smf.ols("y ~ x + z + u + v + C(day)", visits.to_pandas()).fit()
     assert fit.explain().count("-- query") > in_one_scan.explain().count("-- query")
@@ -63,7 +62,7 @@ def test_totals_added_up_from_a_few_levels_give_the_same_fit(visits):
 
 def test_a_sample_without_its_singletons_is_the_same_copied_or_not(visits, reg, monkeypatch):
     copied = reg("y ~ x | user + day", vcov="HC1")
-    monkeypatch.setattr(duckdb_engine, "_MAX_COPY_BYTES", 0)
+    monkeypatch.setattr(duckdb_scans, "_MAX_COPY_BYTES", 0)
     joined = reg("y ~ x | user + day", vcov="HC1")
     assert copied.explain().count(" JOIN ") < joined.explain().count(" JOIN ")
     same_fit(copied, joined)

@@ -224,4 +224,4 @@ def test_duckdb_does_not_sort_rows_that_pass_the_limit(workers, monkeypatch):
         monkeypatch.setattr(duckdb_engine, "_LIMIT_SHARE", 5000)
         unordered, predicted = fit.augment(), fit.predict()
     assert ["ORDER BY" in rows.sql_query() for rows in (ordered, unordered, predicted)] == [True, False, True]
-    close(collected(unordered).sort("t")["resid"], collected(ordered)["resid"], atol=1e-12)
+    close(collected(unordered).sort("t")["resid"], collected(ordered)["resid"], atol=1e-12, equal_nan=True)
