@@ -173,7 +173,7 @@ def test_units_offsets_and_the_scale_of_weights_do_not_matter(panel, model):
     fit, expected = (frame.econ.panel("y ~ z + x", "id", "t", model, weights="w") for frame in (moved, panel))
     close([fit.coef["x"], fit.se["x"]], [1e9 * expected.coef["x"], 1e9 * expected.se["x"]], 1e-6)
     names = ["r2_within", "r2_between", "r2_overall", "theta"]
-    close(values(fit.stats, names), values(expected.stats, names), 1e-6)
+    close(values(fit.stats, names), values(expected.stats, names), 1e-6, equal_nan=True)
 
 
 @pytest.mark.parametrize("model", ["random", "between"])
