@@ -172,7 +172,7 @@ def test_units_offsets_and_the_scale_of_weights_do_not_matter(panel, model):
     moved = panel.with_columns(x=(pl.col("x") + 1e7) * 1e-9, y=pl.col("y") + 1e6, w=pl.col("w") * 1e3).reverse()
     fit, expected = (frame.econ.panel("y ~ z + x", "id", "t", model, weights="w") for frame in (moved, panel))
     close([fit.coef["x"], fit.se["x"]], [1e9 * expected.coef["x"], 1e9 * expected.se["x"]], 1e-6)
-    names = ["r2_within", "r2_between", "r2_overall", "theta"]
+    names = ["r2", "r2_within", "r2_between", "r2_overall", "theta"]
     close(values(fit.stats, names), values(expected.stats, names), 1e-6, equal_nan=True)
 
 
