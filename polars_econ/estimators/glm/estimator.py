@@ -41,7 +41,7 @@ def glm(source: Source, formula: Formula, options: Options, kind: Vcov, name: st
     sample = model.sample
     if collinear:
         others = "the absorbed effects and earlier terms" if sample.effects else "earlier terms"
-        warn(f"Dropped as collinear with {others}: {listing(collinear)}.")
+        warn(f"Dropped as collinear with {others}: {listing(collinear)}.", is_in_result=True)
     left_out = collinear_terms(model.design, model.fit.places)
     stats = _statistics(model)
     scores = model.scores()

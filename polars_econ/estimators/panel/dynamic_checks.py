@@ -40,7 +40,7 @@ def independent_terms(sample: Sample, roles: Roles, equations: Equations, produc
     if not kept:
         raise EconError("The model has no term that changes over time. Add one, such as a lag of the outcome.")
     if dropped := dropped_terms(equations, kept):
-        warn(f"Dropped as collinear with the effects and earlier terms: {listing(dropped)}.")
+        warn(f"Dropped as collinear with the effects and earlier terms: {listing(dropped)}.", is_in_result=True)
     return kept
 
 
