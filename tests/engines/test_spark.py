@@ -43,7 +43,7 @@ def held(spark):
 
 
 def same_column(found, expected):
-    close(found.to_numpy(), expected.to_numpy(), 1e-7, 1e-9)
+    close(found.to_numpy(), expected.to_numpy(), 1e-7, 1e-9, equal_nan=True)  # dropped rows are null
     assert found.null_count() == expected.null_count()
 
 
