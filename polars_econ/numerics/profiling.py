@@ -16,17 +16,19 @@ from polars_econ.numerics.optimise import Bounds, Evaluate, Point, search
 _CLOSE_ENOUGH = 1e-3  # in standard errors: the search in all the parameters finishes
 _MAX_EVALUATIONS = 100
 _SAME_CURVATURE = 1e-6  # relative, with room for numerical derivatives
-_COLLINEAR = 1e-14
+_COLLINEAR = 1e-14  # of the greatest eigenvalue of the scaled curvature
 
 
 def linear_parameters(evaluate: Evaluate, theta: Array, bounds: Bounds) -> Array:
     """Unbounded parameters in which the residual is jointly linear: moving one changes no curvature among them."""
-    linear, here = np.zeros(len(theta), dtype=bool), evaluate(theta)
+    linear = np.zeros(len(theta), dtype=bool)
+    here = evaluate(theta)
     if here is None:
         return linear
     for j in np.flatnonzero(np.isinf(bounds.lower) & np.isinf(bounds.upper)):
-        moved, candidates = theta.copy(), linear.copy()
+        moved = theta.copy()
         moved[j] += theta[j] or 1.0
+        candidates = linear.copy()
         candidates[j] = True
         if (there := evaluate(moved)) is None or not here.spread[j] > 0:
             continue
@@ -40,36 +42,37 @@ def profiled_start(evaluate: Evaluate, start: Array, names: Sequence[str], bound
     linear = linear_parameters(evaluate, start, bounds)
     if linear.all() or not linear.any():
         return None
-    own, across, rest = np.ix_(linear, linear), np.ix_(linear, ~linear), np.ix_(~linear, ~linear)
+    nonlinear = ~linear
     visited: list[tuple[float, Array]] = []
 
     def profile(others: Array) -> Point | None:
+        """The function of the nonlinear parameters, with the linear ones at their best."""
         theta = np.zeros(len(start))
-        theta[~linear] = others
+        theta[nonlinear] = others
         at_zero = evaluate(theta)
         if at_zero is None or not at_zero.is_finite:
             return None
-        root = whitener(-at_zero.hessian[own], _COLLINEAR)
+        root = whitener(-at_zero.hessian[np.ix_(linear, linear)], _COLLINEAR)
         theta[linear] = root.T @ (root @ at_zero.gradient[linear])
         point = evaluate(theta)
         if point is None or not point.is_finite:
             return None
         visited.append((point.value, theta))
-        response = root @ point.hessian[across]
-        hessian = point.hessian[rest] + response.T @ response
-        gradient = point.gradient[~linear] + response.T @ (root @ point.gradient[linear])
+        response = root @ point.hessian[np.ix_(linear, nonlinear)]
+        hessian = point.hessian[np.ix_(nonlinear, nonlinear)] + response.T @ response
+        gradient = point.gradient[nonlinear] + response.T @ (root @ point.gradient[linear])
         return Point(point.value, gradient, hessian, np.abs(np.diag(hessian)), point.size, point.unit)
 
     with np.errstate(all="ignore"):
-        first = profile(start[~linear])
+        first = profile(start[nonlinear])
     if first is None or not first.is_finite:
         return None
     search(
         profile,
-        start[~linear],
-        np.array(names)[~linear].tolist(),
-        Bounds(bounds.lower[~linear], bounds.upper[~linear]),
+        start[nonlinear],
+        np.array(names)[nonlinear].tolist(),
+        Bounds(bounds.lower[nonlinear], bounds.upper[nonlinear]),
         tolerance=_CLOSE_ENOUGH,
         most=_MAX_EVALUATIONS,
     )
-    return max(visited, key=lambda found: found[0])[1]
+    return max(visited, key=lambda visit: visit[0])[1]

@@ -234,7 +234,9 @@ class _IrlsIterate(Iterate):
             return self._is_gain(trials[0])
 
         rider = Rider(list(wanted.values()), accept)
-        projection = project(sample.table, [column.expr for column in columns], weight, sample.effects, rider)
+        exprs = [column.expr for column in columns]
+        previous = self.space.first if len(self.space.first.columns) == len(exprs) else None
+        projection = project(sample.table, exprs, weight, sample.effects, rider, previous=previous)
         return trials[0], projection
 
     def _moves(self, step: Step) -> dict[str, Expr]:

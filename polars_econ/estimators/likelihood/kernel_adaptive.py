@@ -25,6 +25,7 @@ from polars_econ.estimators.robust.regressors import Regressors, read_regressors
 from polars_econ.estimators.smoothing.cells import MAX_CELLS, too_many_cells
 from polars_econ.expr.tree import ZERO, Array, Expr, call
 from polars_econ.formula.language import Formula
+from polars_econ.numerics.newton import Iterate, Status, iterate
 from polars_econ.numerics.smoothing import KERNELS, Smoother, Sums, Window
 from polars_econ.plan.tables import Source
 from polars_econ.sample.selection import Options, Sample
@@ -32,6 +33,8 @@ from polars_econ.sample.selection import Options, Sample
 _KERNEL = KERNELS["gaussian"]
 _TOLERANCE = 1e-8  # of the bandwidth
 _MAX_STEPS = 300
+_LEAST_FADING = 0.5  # so that a step's length at most doubles
+_LONGEST_STEP = 4.0  # in scoring steps
 _REACH = 2.0  # in standard errors: where an interval ends
 _FLATTEST = 0.2  # of the curvature at the estimate
 
@@ -90,14 +93,14 @@ class _ResidualDensity:
 class KernelAdaptiveModel(Model):
     regressors: Regressors
     theta: Array
-    found: Scores
+    equations: Scores
 
     @property
     def sample(self) -> Sample:  # type: ignore[override]
         return self.regressors.sample
 
     def scores(self) -> Scores:
-        return self.found
+        return self.equations
 
     def with_vcov(self, estimate: Estimate, kind: Vcov) -> Estimate:
         require_plain("adaptive", self.regressors.ols.design.formula, kind)
@@ -107,27 +110,41 @@ class KernelAdaptiveModel(Model):
         return self.regressors.predictor(self.theta)
 
 
-def _iterate(
-    regressors: Regressors, theta: Array, bandwidth: float, root: Array
-) -> tuple[Array, _ResidualDensity, int]:
+@dataclass(frozen=True, eq=False)
+class _Scoring(Iterate):
     """Scoring steps in the slopes, each under the latest density. `root`·`root`′ inverts the centred Gram matrix."""
-    length, last = 1.0, None
-    for steps in range(1, _MAX_STEPS + 1):
-        density = _ResidualDensity(regressors, theta, bandwidth)
-        pull = (
-            root.T @ (density.score @ density.centred) / max(density.mean(density.bend), density.mean(density.score**2))
-        )
-        if np.linalg.norm(pull) <= _TOLERANCE * bandwidth * math.sqrt(regressors.sample.nobs):
-            return theta, density, steps
-        if last is not None:
-            # The last step shows how fast the pull fades along it.
-            fading = 1 - pull @ last / (last @ last)
-            length = min(length / max(fading, 0.5), 4.0)
-        step, last = length * (root @ pull), pull
-        theta = theta + np.append(-density.means @ step, step)
-    raise EconError(
-        f"The kernel-adaptive fit did not settle in {_MAX_STEPS} steps. Widen bandwidth=, or use density='t'."
-    )
+
+    regressors: Regressors
+    root: Array
+    theta: Array
+    density: _ResidualDensity
+    #: The step that led here: its direction, and the multiple of it that was taken.
+    last_pull: Array | None = None
+    last_length: float = 1.0
+
+    @property
+    def pull(self) -> Array:
+        """The scoring step, in coordinates where the regressors are orthonormal."""
+        density = self.density
+        information = max(density.mean(density.bend), density.mean(density.score**2))
+        return self.root.T @ (density.score @ density.centred) / information
+
+    def verdict(self) -> Status | None:
+        negligible = _TOLERANCE * self.density.bandwidth * math.sqrt(self.regressors.sample.nobs)
+        return Status.CONVERGED if np.linalg.norm(self.pull) <= negligible else None
+
+    def first_length(self) -> float:
+        """The last step shows how fast the pull fades along it."""
+        if self.last_pull is None:
+            return 1.0
+        fading = 1 - self.pull @ self.last_pull / (self.last_pull @ self.last_pull)
+        return min(self.last_length / max(fading, _LEAST_FADING), _LONGEST_STEP)
+
+    def try_step(self, length: float, refusals: int) -> _Scoring:
+        step = length * (self.root @ self.pull)
+        theta = self.theta + np.append(-self.density.means @ step, step)
+        density = _ResidualDensity(self.regressors, theta, self.density.bandwidth)
+        return replace(self, theta=theta, density=density, last_pull=self.pull, last_length=length)
 
 
 def _widened(regressors: Regressors, density: _ResidualDensity, theta: Array, local: Scores, root: Array) -> Scores:
@@ -197,15 +214,22 @@ def kernel_adaptive(
     start, scale = resistant_start(regressors)
     bandwidth = bandwidth or 1.06 * scale * sample.nobs ** (-1 / 7)
     root = np.linalg.inv(regressors.gram_root[1:, 1:])
-    theta, density, steps = _iterate(regressors, start, bandwidth, root)
+    first = _Scoring(regressors, root, start, _ResidualDensity(regressors, start, bandwidth))
+    ending = iterate(first, max_trials=_MAX_STEPS - 1)
+    if not ending.has_converged:
+        raise EconError(
+            f"The kernel-adaptive fit did not settle in {_MAX_STEPS} steps. Widen bandwidth=, or use density='t'."
+        )
+    theta = ending.last.theta
+    density = ending.last.density
     error = regressors.residual(theta)
     linear, squares = sums(regressors.table, [sample.weight * error, sample.weight * error * error])
     shift = linear / sample.nobs
     theta, variance = theta + shift * np.eye(len(theta))[0], (squares - linear * shift) / (sample.nobs - len(theta))
     local = _scores(regressors, density, error - shift, variance, root)
     model = KernelAdaptiveModel(regressors, theta, _widened(regressors, density, theta, local, root))
-    stats = {"sigma": math.sqrt(variance), "bandwidth": bandwidth, "iterations": steps}
+    stats = {"sigma": math.sqrt(variance), "bandwidth": bandwidth, "iterations": ending.steps + 1}
     notes = ["The intercept makes the residuals' mean zero."]
     return regressors.estimate(
-        "Adaptive regression (kernel density)", model, theta, covariance(kind, model.found), stats, notes
+        "Adaptive regression (kernel density)", model, theta, covariance(kind, model.equations), stats, notes
     )

@@ -22,7 +22,8 @@ from polars_econ.expr.tree import ONE, Array, Expr, count_if, is_finite, sum_of,
 from polars_econ.formula.coding import Column
 from polars_econ.numerics.endings import corner, runaway
 from polars_econ.numerics.matrices import independent_columns, left_inverse, scaled_eigen, whitener
-from polars_econ.numerics.optimise import Bounds, NotFinite, Point, Solution, require_converged, search
+from polars_econ.numerics.newton import Status
+from polars_econ.numerics.optimise import Bounds, NotFinite, Point, Solution, not_converged, require_converged, search
 from polars_econ.sample.selection import Sample
 
 _ILL_CONDITIONED = 1e-6  # a smaller eigenvalue of the scaled Hessian costs the errors too many digits
@@ -93,21 +94,21 @@ def settle(
 ) -> Optimum:
     """The rest of `climb`, from where a search ended."""
     bounds = bounds or Bounds.none(len(names))
-    if found.is_stalled and found.point.unit > 0 and _is_well_conditioned(found):
+    if found.status is Status.STALLED and found.point.unit > 0 and _is_well_conditioned(found):
         found = corner(lambda at: objective(at, None), found, names, bounds) or found
     theta, free, point = found.parameters, found.free, found.point
     if not free.any():
         raise EconError("Every parameter ended on a bound, so nothing is estimated. Widen the bounds.")
     directions, hessian = np.eye(len(theta))[:, free], point.hessian[np.ix_(free, free)]
     point = point._replace(gradient=point.gradient[free], hessian=hessian, spread=point.spread[free])
-    if not _is_well_conditioned(found) and not found.is_unbounded:
+    if not _is_well_conditioned(found) and found.status is not Status.UNBOUNDED:
         if not point.spread.max() < _ENORMOUS:
-            require_converged(found._replace(failure=found.failure or "its derivatives overflow"))
+            raise not_converged(found.failure or "its derivatives overflow")
         directions = directions @ left_inverse(sensitivities(theta, free))
         again = _finish(objective, found, directions, names, bounds)
         if again.failure:
             stuck = "it ended short of an optimum, where the parameters are nearly collinear"
-            require_converged(found._replace(failure=found.failure or stuck))
+            raise not_converged(found.failure or stuck)
         theta, point, found = theta + directions @ again.parameters, again.point, again
     require_converged(found)
     values, vectors, scale = scaled_eigen(-point.hessian)
@@ -116,7 +117,7 @@ def settle(
         raise unidentified([names[int(np.argmax(weakest))]])
     if (j := runaway(lambda at: objective(at, None), theta, point, directions, bounds)) is not None:
         failure = f"the objective flattens out with no optimum as {names[j]!r} (now {theta[j]:.6g}) moves on"
-        require_converged(found._replace(failure=failure))
+        raise not_converged(failure)
     return Optimum(tuple(names), theta, point, directions, free, found.evaluations)
 
 
@@ -128,7 +129,7 @@ def _is_well_conditioned(found: Solution) -> bool:
 def _finish(objective: Objective, found: Solution, directions: Array, names: Sequence[str], bounds: Bounds) -> Solution:
     def evaluate(shift: Array) -> Point | None:
         theta = found.parameters + directions @ shift
-        return objective(theta, directions) if (theta == np.clip(theta, *bounds)).all() else None
+        return objective(theta, directions) if bounds.contain(theta) else None
 
     # The origin is moved, so that the search knows how finely the parameters can be set.
     origin = np.abs(np.linalg.inv(directions[found.free])) @ np.abs(found.parameters[found.free])

@@ -17,17 +17,12 @@ from polars_econ.covariance.kinds import Vcov
 from polars_econ.covariance.scores import Scores
 from polars_econ.errors import EconError, warn
 from polars_econ.estimators.estimate import INDEX, Estimate, Model, Predictor
-from polars_econ.estimators.robust.regressors import (
-    Derivatives,
-    Regressors,
-    descend,
-    newton_step,
-    read_regressors,
-    require_plain,
-)
+from polars_econ.estimators.robust.descent import Derivatives, descend
+from polars_econ.estimators.robust.regressors import Regressors, read_regressors, require_plain
 from polars_econ.expr.tree import ONE, ZERO, Array, Expr, call, max_of, sqrt, sum_of, where
 from polars_econ.formula.language import Formula
 from polars_econ.numerics.check_loss import rounding
+from polars_econ.numerics.newton import Iterate, Status, iterate
 from polars_econ.plan.tables import Source
 from polars_econ.sample.selection import Options, Sample
 
@@ -35,9 +30,17 @@ HUBER_THRESHOLD = 1.345
 BIWEIGHT_TUNE = 7.0
 _BIWEIGHT_THRESHOLD = 4.685
 _NORMAL_MEDIAN = 0.6745
+# The last step, in scales: for an estimate, for a start, and the most that rounding may excuse.
 _TOLERANCE = 1e-9
+_ROUGH_TOLERANCE = 1e-6
+_LOOSEST_TOLERANCE = 1e-4
+_BELOW_ROUNDING = 0.01  # of a residual's rounding error: a shorter step changes nothing
 _MAX_STEPS = 500
-_VANISHED, _VANISHING = 1e-18, 1e-4  # shares of an ordinary residual
+_MAX_POWER_TRIALS = 200
+# Scales, as shares of an ordinary residual.
+_VANISHED = 1e-18
+_VANISHING = 1e-4
+_FLAT = 1e-10  # of least squares' curvature
 _LEAST_RESIDUAL = 1e-8  # in scales: powers below two are rounded off within this distance of zero
 
 
@@ -126,7 +129,7 @@ def _with_flat_directions_filled(regressors: Regressors, curvature: Array, mean:
     root = regressors.gram_root
     inverse = np.linalg.inv(root)
     values, vectors = np.linalg.eigh(inverse.T @ curvature @ inverse)
-    flat = root.T @ vectors[:, values < 1e-10]
+    flat = root.T @ vectors[:, values < _FLAT]
     if flat.size:
         warn(
             "Some term rests only on rows beyond Huber's threshold, as a rare category may. Its coefficient is not "
@@ -163,32 +166,63 @@ def _vanishing(regressors: Regressors, sigma: float) -> Callable[[float, float],
     return lambda scale, share: scale <= share * sigma and scale <= share * typical_outcome()
 
 
+@dataclass(frozen=True, eq=False)
+class _Reweighting(Iterate):
+    """Newton's method with the weight ψ(u)/u for the curvature. That never overshoots, so no step is refused."""
+
+    #: Evaluates a point, given a guess at its scale.
+    evaluate: Callable[[Array, float], _Reweighting]
+    #: Where the weighted least squares ends, and the scale that its weights had.
+    theta: Array
+    scale: float
+    has_settled: bool
+
+    def verdict(self) -> Status | None:
+        return Status.CONVERGED if self.has_settled else None
+
+    def try_step(self, length: float, refusals: int) -> _Reweighting:
+        return self.evaluate(self.theta, self.scale)
+
+
+class Reweighted(NamedTuple):
+    theta: Array
+    scale: float
+    steps: int
+
+
 def reweighted(
-    regressors: Regressors, loss: Huber | Biweight, theta: Array, tolerance: float = _TOLERANCE
-) -> tuple[Array, float, int]:
-    """Iteratively reweighted least squares: θ, the scale and the number of steps."""
-    sample, root = regressors.sample, sqrt(regressors.sample.precision)
-    scale = math.sqrt(regressors.ols.variance)
-    typical = math.sqrt(sample.sums(sample.weight)[0] / sample.nobs)
-    has_vanished = _vanishing(regressors, scale / typical)
-    for steps in range(1, _MAX_STEPS + 1):
+    regressors: Regressors, loss: Huber | Biweight, start: Array, tolerance: float = _TOLERANCE
+) -> Reweighted:
+    """Iteratively reweighted least squares, with the scale estimated afresh at each step."""
+    sample = regressors.sample
+    root_precision = sqrt(sample.precision)
+    sigma = math.sqrt(regressors.ols.variance)
+    root_weight = math.sqrt(sample.sums(sample.weight)[0] / sample.nobs)
+    has_vanished = _vanishing(regressors, sigma / root_weight)
+
+    def evaluate(theta: Array, guess: float) -> _Reweighting:
         error = regressors.residual(theta)
-        scale, noise = median_scale(regressors, root * error, scale), typical * rounding(theta)
-        if scale <= noise or has_vanished(scale / typical, _VANISHED):
+        scale = median_scale(regressors, root_precision * error, guess)
+        noise = root_weight * rounding(theta)
+        if scale <= noise or has_vanished(scale / root_weight, _VANISHED):
             raise _no_scale()
-        weight = sample.weight * loss.weight(root * error * (1 / scale))
-        step = newton_step(regressors.expand(weight * error, weight))
-        theta = theta + step
-        if typical * np.linalg.norm(step) <= max(tolerance * scale, min(0.01 * noise, 1e-4 * scale)):
-            return theta, scale, steps
-    if has_vanished(scale / typical, _VANISHING):
+        weight = sample.weight * loss.weight(root_precision * error * (1 / scale))
+        step = regressors.expand(weight * error, weight).newton_step()
+        negligible = max(tolerance * scale, min(_BELOW_ROUNDING * noise, _LOOSEST_TOLERANCE * scale))
+        return _Reweighting(evaluate, theta + step, scale, bool(root_weight * np.linalg.norm(step) <= negligible))
+
+    ending = iterate(evaluate(start, sigma), max_trials=_MAX_STEPS - 1)
+    if ending.has_converged:
+        return Reweighted(ending.last.theta, ending.last.scale, ending.steps + 1)
+    if has_vanished(ending.last.scale / root_weight, _VANISHING):
         raise _no_scale()
     raise EconError(f"The reweighting did not settle in {_MAX_STEPS} steps. Raise tune=, or use quantile().")
 
 
 def resistant_start(regressors: Regressors) -> tuple[Array, float]:
     """Huber's θ and scale, roughly: a start for losses that have more than one minimum."""
-    return reweighted(regressors, Huber(HUBER_THRESHOLD), regressors.start, 1e-6)[:2]
+    rough = reweighted(regressors, Huber(HUBER_THRESHOLD), regressors.start, _ROUGH_TOLERANCE)
+    return rough.theta, rough.scale
 
 
 def difference_window(nobs: int) -> float:
@@ -226,14 +260,11 @@ def least_powers(regressors: Regressors, p: float) -> tuple[Array, float]:
     scale, width = unit, 0.1 * unit if p < 2 else _LEAST_RESIDUAL * unit
     while True:
         is_last = width <= _LEAST_RESIDUAL * scale
-        tolerance = max(_TOLERANCE * scale if is_last else width, 0.01 * rounding(theta))
-
-        def is_done(step: Array, tolerance: float = tolerance) -> bool:
-            return bool(np.linalg.norm(step) <= tolerance)
-
+        tolerance = max(_TOLERANCE * scale if is_last else width, _BELOW_ROUNDING * rounding(theta))
         loss = _smoothed_power(sample.weight, p, unit, width / unit)
-        theta, converged = descend(regressors, loss, theta, is_done, 100)
-        if is_last and not converged:
+        ending = descend(regressors, loss, theta, tolerance=tolerance, max_trials=_MAX_POWER_TRIALS)
+        theta = ending.last.best
+        if is_last and not ending.has_converged:
             raise EconError(f"The search did not settle for p={p:g}. Use a power nearer 2, or quantile() for p=1.")
         scale = median_scale(regressors, regressors.residual(theta), scale)
         if scale <= rounding(theta) or has_vanished(scale, _VANISHED):

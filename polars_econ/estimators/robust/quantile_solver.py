@@ -16,7 +16,8 @@ from polars_econ.aggregate.quantiles import order_statistics, quantiles
 from polars_econ.aggregate.totals import totals
 from polars_econ.engines.session import collect
 from polars_econ.errors import EconError
-from polars_econ.estimators.robust.regressors import Derivatives, Regressors, descend
+from polars_econ.estimators.robust.descent import Derivatives, descend
+from polars_econ.estimators.robust.regressors import Regressors
 from polars_econ.expr.scramble import drawn, fingerprint
 from polars_econ.expr.tree import (
     FALSE,
@@ -33,12 +34,14 @@ from polars_econ.expr.tree import (
     where,
 )
 from polars_econ.numerics.check_loss import Band, Vertex, minimise, rounding
+from polars_econ.plan.tables import Checked
 
 #: The most distinct rows that ever leave the engine at once.
 BAND_ROWS = 40_000
 _SHRINK = 6
 _STAGES = 24
 _REPAIRS = 4
+_MAX_TRIALS = 60
 _DRAWS = 2**24
 
 
@@ -96,7 +99,12 @@ class QuantileSolver:
 
     def _band(self, rows: Expr) -> Band | None:
         """The distinct rows that meet a condition, or None if they are too many."""
-        regressors, grouped = self._regressors, self._table.filter(rows).group(*self._values)
+        regressors = self._regressors
+        chosen = self._table.filter(rows)
+        if rows is not TRUE:
+            # Counted first, or an engine would partition the whole sample to group these few rows.
+            chosen = Checked(chosen, round(totals(chosen, [count()])[0]), ())
+        grouped = chosen.group(*self._values)
         frame = collect(grouped, [*regressors.columns, regressors.outcome, sum_of(self._weight)], BAND_ROWS)
         if frame.height == BAND_ROWS:
             return None
@@ -117,11 +125,8 @@ class QuantileSolver:
 
     def _approach(self, q: float, theta: Array, width: float, closeness: float) -> Array:
         """The minimum of the smoothed loss, to within this share of its width."""
-
-        def is_done(step: Array) -> bool:
-            return bool(np.linalg.norm(step) <= closeness * width)
-
-        return descend(self._regressors, self._smoothed(q, width), theta, is_done, 30)[0]
+        loss = self._smoothed(q, width)
+        return descend(self._regressors, loss, theta, tolerance=closeness * width, max_trials=_MAX_TRIALS).last.best
 
     def _solve_near(self, q: float) -> Vertex | None:
         theta, width, before = self._regressors.start, self._first_width, math.inf

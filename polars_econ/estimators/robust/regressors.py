@@ -1,8 +1,8 @@
-"""What the estimators that minimise a loss of the residuals share: their columns, Newton's method and their result."""
+"""What the estimators that minimise a loss of the residuals share: their columns and their result."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -11,7 +11,6 @@ import numpy as np
 from polars_econ.absorb.design import prepare_linear
 from polars_econ.aggregate.families import combination
 from polars_econ.aggregate.products import gram_with
-from polars_econ.aggregate.totals import sums
 from polars_econ.covariance.base import Covariance
 from polars_econ.covariance.kinds import IID, Vcov
 from polars_econ.covariance.scores import Scores
@@ -29,18 +28,21 @@ from polars_econ.plan.tables import Source, Table
 from polars_econ.sample.selection import Options, Sample
 
 _FAR_FROM_ZERO = 100  # an outcome whose mean is this many standard deviations is centred
-_LENGTHS = 0.4 ** np.arange(10)
+# Of the greatest eigenvalue of the scaled curvature: a direction with less takes no step, or has no standard error.
+_NO_STEP = 1e-15
+_NO_CURVATURE = 1e-13
 
-#: From the residual, the first and second derivatives of a row's loss in it.
-Derivatives = Callable[[Expr], tuple[Expr, Expr]]
 
-
-class Expansion(NamedTuple):
+class LossSums(NamedTuple):
     """Σ slope · x, Σ curvature · x x′, and any other sums from the same scan."""
 
     pull: Array
     curvature: Array
     extra: Array
+
+    def newton_step(self) -> Array:
+        root = whitener(self.curvature, _NO_STEP)
+        return root.T @ (root @ self.pull)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,14 +86,14 @@ class Regressors:
         """Aggregates for Σ factor · x, once they are divided by `scales`."""
         return [sum_of(factor * column) for column in self.columns]
 
-    def expand(self, slope: Expr, curvature: Expr, extra: Sequence[Expr] = ()) -> Expansion:
+    def expand(self, slope: Expr, curvature: Expr, extra: Sequence[Expr] = ()) -> LossSums:
         matrix, found = gram_with(self.table, self.columns, [*self.moments(slope), *extra], curvature)
         size = len(self.columns)
-        return Expansion(found[:size] / self.scales, matrix / np.outer(self.scales, self.scales), found[size:])
+        return LossSums(found[:size] / self.scales, matrix / np.outer(self.scales, self.scales), found[size:])
 
     def scores(self, slope: Expr, curvature: Array, classical: Array | None = None) -> Scores:
         """For the estimating equations Σ slope · x = 0, whose derivative in θ is −`curvature`."""
-        root = whitener(curvature, 1e-13)
+        root = whitener(curvature, _NO_CURVATURE)
         if len(root) < len(curvature):
             raise EconError(
                 "The loss has no curvature in some direction at the estimate, so there are no standard errors. "
@@ -160,39 +162,3 @@ def read_regressors(source: Source, formula: Formula, options: Options) -> Regre
     read = [*columns, outcome, sample.weight, *(check.aggregate for check in sample.table.checks)]
     table = sample.table.stage(*provided(sample.table, read))
     return Regressors(ols, table, columns, scales, outcome - origin[0], to_terms / scales, origin, start)
-
-
-def newton_step(expansion: Expansion) -> Array:
-    root = whitener(expansion.curvature, 1e-15)
-    return root.T @ (root @ expansion.pull)
-
-
-def descend(regressors: Regressors, loss: Derivatives, theta: Array, is_done: Callable[[Array], bool],
-            steps: int) -> tuple[Array, bool]:  # fmt: skip
-    """Newton's method for a convex loss, and whether a step came that `is_done` with.
-
-    Step lengths are judged by slopes alone: in the loss itself one gross outlier would hide every change.
-    """
-    here = regressors.expand(*loss(regressors.residual(theta)))
-    for _ in range(steps):
-        step = newton_step(here)
-        if is_done(step):
-            return theta + step, True
-        gain, there = float(here.pull @ step), regressors.expand(*loss(regressors.residual(theta + step)))
-        if not there.pull @ step >= -0.2 * gain:
-            step = step * _best_length(regressors, loss, theta, step, gain)
-            there = regressors.expand(*loss(regressors.residual(theta + step)))
-        theta, here = theta + step, there
-    return theta, False
-
-
-def _best_length(regressors: Regressors, loss: Derivatives, theta: Array, step: Array, gain: float) -> float:
-    """Where the loss stops falling along a step that went too far. One scan tries many lengths."""
-    residual, change, lengths = regressors.residual(theta), regressors.index(step), _LENGTHS
-    for _ in range(6):
-        gains = sums(regressors.table, [loss(residual - length * change)[0] * change for length in lengths])
-        if gains[-1] >= 0:
-            known = np.isfinite(gains)
-            return float(np.interp(0.0, [*gains[known], gain], [*lengths[known], 0.0]))
-        lengths = lengths * _LENGTHS[-1]
-    return 0.0
