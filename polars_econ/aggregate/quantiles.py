@@ -94,8 +94,7 @@ def _first_histogram(table: Table, value: Expr, weight: Expr, near: tuple[float,
         one_bin = totals(table, _bin_aggregates(value, weight))
         return _Histogram(*one_bin[:, None])
     place = _bin(value, _Interval(*near, below=0.0, rows=math.inf))
-    with_two_tails = call("least", call("greatest", place, -1.0), _BINS + 1.0)
-    return _histogram(table, value, weight, keys=[with_two_tails])
+    return _histogram(table, value, weight, keys=[place])
 
 
 def _finer_histogram(table: Table, value: Expr, weight: Expr, intervals: Sequence[_Interval]) -> _Histogram:
@@ -106,7 +105,9 @@ def _finer_histogram(table: Table, value: Expr, weight: Expr, intervals: Sequenc
         place = where(value >= interval.low, _bin(value, interval), place)
     which_interval = total(where(value >= interval.low, 1.0, 0.0) for interval in later)
     inside = any_of((value >= interval.low) & (value <= interval.high) for interval in intervals)
-    return _histogram(table.filter(inside), value, weight, keys=[which_interval, place])
+    # With their number known, an engine need not partition the whole table to group these few rows.
+    rows = Checked(table.filter(inside), round(sum(interval.rows for interval in intervals)), ())
+    return _histogram(rows, value, weight, keys=[which_interval, place])
 
 
 def _known_rows(table: Table) -> float:
@@ -122,7 +123,9 @@ def _bin(value: Expr, interval: _Interval) -> Expr:
     """A key that never falls as the value rises, and that parts the interval's ends."""
     if interval.rows <= _LAST_ROWS:
         return value
-    return call("floor", (value - interval.low) / (interval.high - interval.low) * float(_BINS))
+    place = call("floor", (value - interval.low) / (interval.high - interval.low) * float(_BINS))
+    # One bin for each tail, so that the key is seen to have few values on the whole table.
+    return call("least", call("greatest", place, -1.0), _BINS + 1.0)
 
 
 def _bin_aggregates(value: Expr, weight: Expr) -> list[Expr]:
