@@ -25,7 +25,7 @@ from polars_econ.estimators.likelihood.objective import (
 )
 from polars_econ.estimators.likelihood.outcome import checked_sample
 from polars_econ.estimators.likelihood.variables import Contrast, Variable, identified_effects, variables_of
-from polars_econ.estimators.linear.least_squares import known_rows
+from polars_econ.estimators.linear.prediction import known_rows
 from polars_econ.expr.derivatives import derivatives
 from polars_econ.expr.row_functions import Symbolic
 from polars_econ.expr.tree import ONE, ZERO, Array, Expr, dot, is_finite, param, substitute
