@@ -9,7 +9,7 @@ from polars_econ.absorb.projection import Rider, project
 from polars_econ.absorb.space import Space, build_space
 from polars_econ.engines.session import session
 from polars_econ.expr.tree import ONE, Array, Expr, where
-from polars_econ.formula.coding import Coding, Column, code
+from polars_econ.formula.coding import Coding, Column, code, outcome_column, with_learnt_outcome
 from polars_econ.formula.columns import Columns
 from polars_econ.formula.language import Formula
 from polars_econ.plan.tables import Source
@@ -36,7 +36,7 @@ class Design:
 
 
 def _outcome(formula: Formula) -> list[Column]:
-    return [Column(f.name, f.value) for f in [formula.outcome] if f and f.value is not None]
+    return [outcome_column(formula)] if formula.outcome else []
 
 
 def _ordered(formula: Formula, coding: Coding) -> list[Column]:
@@ -47,6 +47,8 @@ def screen_for(source: Source, formula: Formula, options: Options, extra: Mappin
     values = {factor.name: factor.value for factor in formula.factors if factor.value is not None}
     categories = [factor.key for factor in formula.factors if factor.key is not None]
     declared = [factor.key for factor in formula.factors if factor.key is not None and factor.declared]
+    if formula.has_bases:  # which are learnt from the sample, in scans of their own
+        options = replace(options, many_passes=True)
     return Screen(Columns(source), options, {**values, **(extra or {})}, categories, formula.effects, declared)
 
 
@@ -57,7 +59,8 @@ def prepare(source: Source, formula: Formula, options: Options, extra: Mapping[s
 
 
 def design_on(sample: Sample, formula: Formula) -> Design:
-    return Design(formula, sample, code(formula, sample.columns, sample.table))
+    formula = with_learnt_outcome(formula, sample.table, sample.repeats)
+    return Design(formula, sample, code(formula, sample.columns, sample.table, sample.repeats))
 
 
 def prepare_linear(source: Source, formula: Formula, options: Options) -> tuple[Design, Space]:

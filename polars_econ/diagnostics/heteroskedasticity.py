@@ -97,7 +97,7 @@ def _read_columns(sample: Sample, on: str | Sequence[str]) -> Sequence[Column]:
     if any(node.op == "lag" and not sample.table.provides(node) for node in walk([*values.values(), *keys])):
         raise EconError("on= can use lags only if the fit's formula does. Add the lag to the data as a column.")
     sample.require(values, keys)
-    return code(terms, sample.columns, sample.table).exogenous
+    return code(terms, sample.columns, sample.table, sample.repeats).exogenous
 
 
 def _centred(sample: Sample, exprs: Sequence[Expr]) -> dict[Expr, Expr]:

@@ -7,11 +7,12 @@ from collections.abc import Callable, Sequence
 
 from polars_econ.expr.coefficients import BERNOULLI, DIGAMMA_SERIES, DIGAMMA_ZERO, REDUCED_LGAMMA, SCALED_ERFC
 from polars_econ.expr.special import LOG_ROOT_TWO_PI, inverse_mills, log1p
-from polars_econ.expr.tree import Expr, all_of, call, exp, is_finite, lit, log, total, where
+from polars_econ.expr.tree import Expr, all_of, call, exp, is_finite, lit, log, sqrt, total, where
 
 #: Each approximation is exact to rounding beyond, or within, its bound on the argument.
 _STIRLING_FROM = 12
 _MILLS_FROM = 10.0
+_ASINH_LOG_FROM = 1e8
 _DIGAMMA_SERIES_WITHIN = 0.05
 #: The length of the continued fraction.
 _MILLS_TERMS = 16
@@ -30,6 +31,13 @@ def _log1p(x: Expr) -> Expr:
     # The rounding error of 1 + x is the same in the logarithm and the divisor, and cancels.
     u = 1.0 + x
     return where(u.eq(1.0) | ~is_finite(x), x, log(u) * (x / (u - 1.0)))
+
+
+def _asinh(x: Expr) -> Expr:
+    """log(|x| + √(1 + x²)) with the sign of x, in forms that neither cancel near zero nor overflow far from it."""
+    size = abs(x)
+    near = log1p(size + size * size / (1.0 + sqrt(1.0 + size * size)))
+    return call("sign", x) * where(size < _ASINH_LOG_FROM, near, log(size) + math.log(2))
 
 
 def _dummy(expr: Expr) -> Expr:
@@ -147,6 +155,7 @@ SPECIAL: dict[str, Callable[[Expr], Expr]] = {
     "held": lambda x: x,  # a value that derivatives treat as a constant
     "non_negative": lambda x: where(x < 0.0, math.nan, x),
     "log1p": _log1p,
+    "asinh": _asinh,
     "expit": _expit,
     "softplus": _softplus,
     "erfc": _erfc,

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 from polars_econ.errors import EconError
 from polars_econ.expr.special import expit, inverse_mills, mills_gap, norm_pdf
-from polars_econ.expr.tree import ONE, ZERO, Expr, Operand, call, dummy, exp, is_finite, log, total, walk, where
+from polars_econ.expr.tree import ONE, ZERO, Expr, Operand, call, dummy, exp, is_finite, log, sqrt, total, walk, where
 
 #: For each operator, given its value f and arguments: the partial derivative in each argument.
 PARTIALS: dict[str, Callable[..., Sequence[Operand]]] = {
@@ -20,6 +20,7 @@ PARTIALS: dict[str, Callable[..., Sequence[Operand]]] = {
     "log": lambda f, a: (1.0 / a,),
     "log1p": lambda f, a: (1.0 / (1.0 + a),),
     "exp": lambda f, a: (f,),
+    "asinh": lambda f, a: (1.0 / sqrt(1.0 + a * a),),
     "sqrt": lambda f, a: (0.5 / f,),
     "abs": lambda f, a: (call("sign", a),),
     "sign": lambda f, a: (0.0,),

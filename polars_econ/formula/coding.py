@@ -6,14 +6,16 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import polars as pl
 
 from polars_econ.aggregate.families import dummies
+from polars_econ.engines.session import session
 from polars_econ.errors import EconError, listing, warn
 from polars_econ.expr.tree import ONE, Expr, all_of, product
+from polars_econ.formula.bases import observe
 from polars_econ.formula.columns import Columns, label
 from polars_econ.formula.factors import Factor
 from polars_econ.formula.language import Formula
@@ -46,10 +48,11 @@ class Coding:
     base_terms: tuple[str, ...] = ()
 
 
-def code(formula: Formula, columns: Columns, table: Table) -> Coding:
-    """The columns of a formula, with levels as they occur in `table`."""
+def code(formula: Formula, columns: Columns, table: Table, repeats: Expr = ONE) -> Coding:
+    """The columns of a formula, with levels and bases learnt from `table`, whose rows count `repeats` times each."""
     levels = find_levels(formula.factors, columns, table)
-    coder = _Coder(levels, Groupings(table, formula), has_constant=formula.intercept or bool(formula.effects))
+    bases = _learn_bases(formula.factors, table, repeats)
+    coder = _Coder(levels, bases, Groupings(table, formula), has_constant=formula.intercept or bool(formula.effects))
     exogenous = coder.columns(formula.terms)
     if formula.intercept and not formula.effects:
         exogenous = (Column(INTERCEPT, ONE), *exogenous)
@@ -66,6 +69,37 @@ def code(formula: Formula, columns: Columns, table: Table) -> Coding:
         seen=all_of(is_among(key, levels[key]) for key in levels if key in regressor_keys),
         base_terms=tuple(coder.base_terms),
     )
+
+
+def with_learnt_outcome(formula: Formula, table: Table, repeats: Expr) -> Formula:
+    """With `scale(y)` as a plain number, given the mean and the deviation that it has in `table`."""
+    if not formula.outcome or not formula.outcome.basis:
+        return formula
+    ((name, expr),) = _learn_bases([formula.outcome], table, repeats)[formula.outcome]
+    return replace(formula, outcome=Factor(name, value=expr))
+
+
+def outcome_column(formula: Formula) -> Column:
+    assert formula.outcome and formula.outcome.value is not None
+    if formula.outcome.basis:
+        raise EconError(
+            f"This model cannot take {formula.outcome.name} as its outcome. Use {formula.outcome.value_name} as it "
+            "is, or standardise it in the data first."
+        )
+    return Column(formula.outcome.name, formula.outcome.value)
+
+
+def _learn_bases(factors: Sequence[Factor], table: Table, repeats: Expr) -> dict[Factor, list[Column]]:
+    """The columns of each factor that has a basis."""
+    calls = [(factor, factor.basis, factor.value) for factor in factors if factor.basis and factor.value is not None]
+    if not calls:
+        return {}
+    with session(table.source):
+        arguments = observe([value for _, _, value in calls], table, repeats)
+        return {
+            factor: list(map(Column, basis.column_names, basis.learn(argument)))
+            for (factor, basis, _), argument in zip(calls, arguments, strict=True)
+        }
 
 
 def _check_names(columns: Sequence[Column]) -> None:
@@ -97,8 +131,15 @@ class _Coder:
     earlier term has spanned are its pieces, and pieces are merged where they can be. This is the rule of patsy.
     """
 
-    def __init__(self, levels: Mapping[Expr, pl.Series], groupings: Groupings, has_constant: bool) -> None:
+    def __init__(
+        self,
+        levels: Mapping[Expr, pl.Series],
+        bases: Mapping[Factor, list[Column]],
+        groupings: Groupings,
+        has_constant: bool,
+    ) -> None:
         self._levels = levels
+        self._bases = bases
         self._groupings = groupings
         self._column_count = 0
         self.base_terms: list[str] = []
@@ -109,7 +150,7 @@ class _Coder:
 
     def branch(self) -> _Coder:
         """A coder that goes on from here, and leaves what this one has spanned as it is."""
-        branch = _Coder(self._levels, self._groupings, has_constant=False)
+        branch = _Coder(self._levels, self._bases, self._groupings, has_constant=False)
         branch.reduced = self.reduced
         branch._spanned = set(self._spanned)
         branch._column_count = self._column_count
@@ -158,11 +199,13 @@ class _Coder:
         return pieces
 
     def _factor_columns(self, factor: Factor, *, full: bool) -> list[Column]:
+        if factor.basis:
+            return self._bases[factor]
         if factor.key is None:
             assert factor.value is not None
             return [Column(factor.name, factor.value)]
         levels = self._levels[factor.key]
-        labels = level_labels(levels)
+        labels = level_labels(factor, levels)
         names = [_dummy_name(factor, level, full=full) for level in labels]
         omitted = _omitted_levels(factor, labels, full=full)
         if factor.is_indicator_set:

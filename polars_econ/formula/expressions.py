@@ -31,12 +31,15 @@ _COMPARISONS: dict[type, Callable[[Expr, Expr], Expr]] = {
     ast.NotEq: lambda a, b: ~a.eq(b),
 }
 LAGS = ("lag", "lead", "diff")
+#: The calls that only a formula's term can be, since their columns depend on the sample.
+CATEGORY_CALLS = ("C", "factor", "i", "cut")
+BASIS_CALLS = ("scale", "poly", "bs", "ns")
 #: Functions of one argument.
 FUNCTIONS: dict[str, Callable[[Expr], Expr]] = {
     "I": lambda x: x,
     "log": careful_log,
     "norm_pdf": norm_pdf,
-    **{name: partial(call, name) for name in ("log1p", "exp", "sqrt", "abs", "expit", "softplus", "erfc")},
+    **{name: partial(call, name) for name in ("log1p", "exp", "sqrt", "abs", "asinh", "expit", "softplus", "erfc")},
     **{name: partial(call, name) for name in ("lgamma", "digamma", "norm_cdf", "norm_logcdf")},
     "log2": lambda x: log(x) / math.log(2),
     "log10": lambda x: log(x) / math.log(10),
@@ -167,10 +170,16 @@ class Reader:
             return self._shift(function, tree)
         if function == "where":
             return self._choice(tree)
-        if function in ("C", "i"):
+        if function in CATEGORY_CALLS:
             raise EconError(f"{self.syntax.show(tree)} is a set of dummies, and a single number is needed here.")
+        if function in BASIS_CALLS:
+            raise EconError(
+                f"{self.syntax.show(tree)} learns from the sample, so it can only be a formula's term, or part of an "
+                "interaction. Put any arithmetic or lag inside it, as in scale(log(x)), or make it a column first."
+            )
         if function not in FUNCTIONS:
-            raise EconError(f"There is no function {function!r}. {suggestion(function, [*FUNCTIONS, *LAGS, 'where'])}")
+            known = [*FUNCTIONS, *LAGS, "where", *CATEGORY_CALLS, *BASIS_CALLS]
+            raise EconError(f"There is no function {function!r}. {suggestion(function, known)}")
         if function == "I" and tree.keywords:
             raise EconError(f"{self.syntax.show(tree)} has a single =. To compare two values, write ==.")
         argument = self.syntax.arguments(tree, ["x"], required=1)["x"]

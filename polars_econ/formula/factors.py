@@ -11,6 +11,8 @@ import polars as pl
 
 from polars_econ.errors import EconError
 from polars_econ.expr.tree import Expr, col
+from polars_econ.formula.bases import Basis
+from polars_econ.formula.basis_calls import BASES, read_basis, read_bins
 from polars_econ.formula.columns import Columns, as_list
 from polars_econ.formula.expressions import LAGS, Reader
 from polars_econ.formula.limits import check_term_count
@@ -19,7 +21,10 @@ from polars_econ.formula.syntax import Syntax, is_plain_value
 
 @dataclass(frozen=True)
 class Factor:
-    """A number (`value`), a category (`key`), or with `i(g, x)` both. Factors of the same name are the same."""
+    """A number (`value`), a category (`key`), or with `i(g, x)` both. Factors of the same name are the same.
+
+    With a `basis`, such as `poly(x, 2)`, `value` is the argument, of which each of its columns is a function.
+    """
 
     name: str
     value: Expr | None = field(default=None, compare=False)
@@ -32,6 +37,16 @@ class Factor:
     declared: bool = field(default=True, compare=False)
     #: For a column of numbers that is a category by its type.
     number: Expr | None = field(default=None, compare=False)
+    basis: Basis | None = field(default=None, compare=False)
+    #: For `cut()`, whose key is the number of a bin: each bin's label.
+    bins: tuple[str, ...] = field(default=(), compare=False)
+
+    @property
+    def value_name(self) -> str:
+        """`value` as it is written: x in `i(g, x)` and in `poly(x, 2)`."""
+        if self.basis:
+            return self.basis.argument
+        return self.affixes[1].removeprefix(":") if self.affixes else self.name
 
     @property
     def exprs(self) -> list[Expr]:
@@ -102,11 +117,13 @@ def _plain(tree: ast.expr, reader: Reader, columns: Columns) -> Factor:
 
 
 def _category(tree: ast.expr, reader: Reader, columns: Columns) -> Factor:
-    """`C(g, ref=)`."""
+    """`C(g, ref=)`, which is also spelled `factor`."""
     arguments = reader.syntax.arguments(tree, ["g", "ref"], required=1)
+    key, bins = _key(arguments["g"], reader, columns)
     return Factor(
         reader.syntax.show(tree),
-        key=_key(arguments["g"], reader, columns),
+        key=key,
+        bins=bins,
         references=_references(arguments.get("ref"), reader.syntax),
     )
 
@@ -121,18 +138,34 @@ def _indicator_set(tree: ast.expr, reader: Reader, columns: Columns) -> Factor:
             raise EconError(f"In {name}, the slope is a constant. Name a column, or list all the base levels in ref=.")
         arguments["ref"] = arguments.pop("x")  # i(t, -1) can only mean the base level
     slope = arguments.get("x")
+    key, bins = _key(arguments["g"], reader, columns)
     return Factor(
         name,
-        key=_key(arguments["g"], reader, columns),
+        key=key,
+        bins=bins,
         references=_references(arguments.get("ref"), syntax),
         value=reader.number(slope) if slope else None,
         affixes=(f"{syntax.show(arguments['g'])}::", f":{syntax.show(slope)}" if slope else ""),
     )
 
 
-def _key(tree: ast.expr, reader: Reader, columns: Columns) -> Expr:
+def _binned(tree: ast.expr, reader: Reader, columns: Columns) -> Factor:
+    """`cut(x, breaks)`."""
+    key, bins = read_bins(tree, reader, columns)
+    return Factor(reader.syntax.show(tree), key=key, bins=bins)
+
+
+def _basis(tree: ast.expr, reader: Reader, columns: Columns) -> Factor:
+    basis, argument = read_basis(tree, reader)
+    return Factor(basis.name, value=argument, basis=basis)
+
+
+def _key(tree: ast.expr, reader: Reader, columns: Columns) -> tuple[Expr, tuple[str, ...]]:
+    """What tells the levels apart, and the labels of its bins if it has any."""
+    if reader.syntax.function(tree) == "cut":
+        return read_bins(tree, reader, columns)
     stored = reader.stored(tree)
-    return reader.number(tree) if stored is None else columns.level(stored)
+    return reader.number(tree) if stored is None else columns.level(stored), ()
 
 
 def _references(tree: ast.expr | None, syntax: Syntax) -> tuple[Any, ...]:
@@ -140,4 +173,10 @@ def _references(tree: ast.expr | None, syntax: Syntax) -> tuple[Any, ...]:
 
 
 #: The calls whose columns depend on the sample, and so cannot stand inside arithmetic.
-_CODED_CALLS: dict[str, Callable[[ast.expr, Reader, Columns], Factor]] = {"C": _category, "i": _indicator_set}
+_CODED_CALLS: dict[str, Callable[[ast.expr, Reader, Columns], Factor]] = {
+    "C": _category,
+    "factor": _category,
+    "i": _indicator_set,
+    "cut": _binned,
+    **dict.fromkeys(BASES, _basis),
+}

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from polars_econ.errors import EconError, listing, warn
 from polars_econ.expr.tree import Expr, column_names, walk
 from polars_econ.formula.advice.other_tools import naming_ours
+from polars_econ.formula.bases import Scale
 from polars_econ.formula.columns import Columns, Key, as_list
 from polars_econ.formula.effects import read_absorb, read_effects, unique_effects
 from polars_econ.formula.factors import Factor, stored_factor
@@ -39,6 +40,11 @@ class Formula:
     def factors(self) -> list[Factor]:
         inside = (factor for term in (*self.terms, *self.endogenous, *self.instruments) for factor in term)
         return list(dict.fromkeys([*filter(None, [self.outcome]), *inside]))
+
+    @property
+    def has_bases(self) -> bool:
+        """Whether some column's values depend on the sample, as those of `scale(x)` and `bs(x, df=6)` do."""
+        return any(factor.basis for factor in self.factors)
 
 
 def read_formula(
@@ -247,4 +253,6 @@ def _read_outcome(text: str, columns: Columns) -> Factor:
         if factor.name in columns.schema:
             columns.number(factor.key)  # raises, with the remedy for what the text holds
         raise EconError(f"The outcome {factor.name!r} is a category, and must be a number.")
+    if factor.basis and not isinstance(factor.basis, Scale):
+        raise EconError(f"The outcome {factor.name!r} is a basis of columns, and must be one number.")
     return factor

@@ -64,9 +64,11 @@ def is_among(key: Expr, levels: pl.Series) -> Expr:
     return ~is_null(table.lookup(seen))
 
 
-def level_labels(levels: pl.Series) -> list[Any]:
+def level_labels(factor: Factor, levels: pl.Series) -> list[Any]:
     """The levels as they stand in the names of columns."""
     labels = levels.to_list()
+    if factor.bins:
+        return [factor.bins[int(number)] for number in labels]
     if len(set(labels)) < len(labels):  # Python has no nanoseconds
         return levels.cast(pl.String).to_list()
     return labels

@@ -6,6 +6,11 @@ MAX_TERMS = 2000
 MAX_LEVELS = 2000
 MAX_EFFECTS = 100
 MAX_LAG = 100_000
+#: Of a polynomial, and of a spline's pieces.
+MAX_DEGREE = 15
+#: Columns of one `bs` or `ns`.
+MAX_SPLINES = 50
+MAX_BREAKS = 200
 #: Brackets within brackets.
 MAX_NESTING = 50
 #: Operations in a chain such as a + b + c, which nests without brackets.

@@ -46,11 +46,16 @@ class TermIndex:
         return {self.find(typed) or typed: value for typed, value in by_term.items()}
 
     def family(self, typed: str) -> list[str]:
-        """The dummies of a category or an interaction, such as `g[T.b]` and `g[T.c]` for `g`."""
+        """The columns of a category, a basis or an interaction, such as `g[T.b]` and `g[T.c]` for `g`.
+
+        Failing that, x stands for the columns of `poly(x, 2)`, and of its other bases and bins.
+        """
         meaning = term_meaning(typed, "category")
         if meaning != term_meaning(typed, "level"):
             return []
         if members := [name for name in self.names if term_meaning(name, "category") == meaning]:
+            return members
+        if members := [name for name in self.names if _expanded_argument(name) == meaning]:
             return members
         prefix, rest, fit_terms = self._within_fit(typed)
         return [prefix + name for name in fit_terms.family(rest)] if fit_terms else []
@@ -92,7 +97,20 @@ def term_meaning(name: str, detail: Detail = "base") -> tuple[str, ...]:
 
 def factor_meaning(name: str) -> tuple[str, ...]:
     """As `term_meaning`, for a formula's factor, in which C(x) is not x."""
-    return (name,) if name.startswith(("C(", "i(")) else _factors(name, keeps_base=True)
+    return (name,) if name.startswith(("C(", "factor(", "i(")) else _factors(name, keeps_base=True)
+
+
+def _expanded_argument(name: str) -> tuple[str, ...] | None:
+    """The meaning of x, if the column is one of `poly(x, ...)`, `bs`, `ns` or `cut`, in no interaction."""
+    column = _DUMMY.fullmatch(name)
+    if not column or not name.startswith(("poly(", "bs(", "ns(", "cut(")) or len(term_meaning(name)) > 1:
+        return None
+    try:
+        syntax = Syntax(column["factor"])
+    except EconError:
+        return None
+    arguments = syntax.tree.args if isinstance(syntax.tree, ast.Call) else []
+    return term_meaning(syntax.show(arguments[0]), "category") if arguments else None
 
 
 def _dummy(factor: str, coding: str, level: str, detail: Detail) -> str:
@@ -142,8 +160,8 @@ class _Speller:
         function = syntax.function(tree)
         if function == "I":
             return self.factors(syntax.arguments(tree, ["x"], required=1)["x"])
-        if function in ("C", "i"):
-            names = ["g", "ref"] if function == "C" else ["g", "x", "ref"]
+        if function in ("C", "factor", "i"):
+            names = ["g", "x", "ref"] if function == "i" else ["g", "ref"]
             return self._category(syntax.arguments(tree, names, required=1))
         if function in ("lag", "lead", "diff"):
             return self._shift(function, syntax.arguments(tree, ["x", "k"], required=1))

@@ -8,7 +8,7 @@ from polars_econ.errors import EconError, listing, warn
 from polars_econ.estimators.estimate import Estimate
 from polars_econ.expr.tree import Expr, is_constant, param
 from polars_econ.formula.advice.other_tools import remedy_for
-from polars_econ.formula.expressions import LAGS, read_number
+from polars_econ.formula.expressions import BASIS_CALLS, CATEGORY_CALLS, LAGS, read_number
 from polars_econ.formula.term_names import TermIndex
 from polars_econ.formula.tokens import NAME, NUMBER, STRING, check_nesting
 from polars_econ.results.by_term import no_such_term
@@ -93,7 +93,11 @@ class RestrictionReader:
             return term, end
         function = word[0].rpartition(".")[2]
         is_call = text[word.end() :].lstrip().startswith("(")
-        if is_call and function not in (*LAGS, "C", "i") and _end_of_brackets(text, word.end()) == end:
+        if (
+            is_call
+            and function not in (*LAGS, *CATEGORY_CALLS, *BASIS_CALLS)
+            and _end_of_brackets(text, word.end()) == end
+        ):
             self._check_call(typed, function, is_alone=typed == text.strip())
         elif end > word.end() or self._terms.family(typed) or remedy_for(typed, self._estimate.terms):
             raise no_such_term(typed, self._estimate)

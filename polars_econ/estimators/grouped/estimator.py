@@ -82,7 +82,7 @@ def fit_groups(
     # The groups that can share scans, and then the rest
     alone = _OneAtATime(fit_subset, groups)
     shared: Sequence[Outcome | None] = [None] * groups.shape[0]
-    if side_by_side and side_by_side.can_fit(model, kind):
+    if side_by_side and side_by_side.can_fit(model, kind) and not model.has_bases:  # each group learns its own
         tallies = [Tally.of(row) for row in totals(rows, screen.counts(sample.keep & screen.valid), groups)]
         partition = GroupPartition(sample, groups, tallies, design.outcome.expr)
         shared = side_by_side.fit(design, partition, kind, lambda i: alone.deferred_model(i, sample))

@@ -8,7 +8,7 @@ from polars_econ.absorb.design import screen_for
 from polars_econ.errors import EconError
 from polars_econ.estimators.likelihood.base import Likelihood
 from polars_econ.expr.tree import Expr, call, count_if, max_of, min_of, where
-from polars_econ.formula.coding import Column
+from polars_econ.formula.coding import Column, outcome_column
 from polars_econ.formula.language import Formula
 from polars_econ.plan.tables import Source
 from polars_econ.sample.selection import Options, Sample
@@ -28,8 +28,7 @@ def checked_sample(
         raise EconError(
             f"{likelihood.name.lower()}() takes no instruments. Write the model's moment conditions for gmm()."
         )
-    assert formula.outcome and formula.outcome.value is not None
-    outcome = Column(formula.outcome.name, formula.outcome.value)
+    outcome = outcome_column(formula)
     screen = screen_for(source, formula, options, {} if offset is None else {"offset": offset})
     y = where(screen.valid, outcome.expr)
     checks = [count_if(~likelihood.is_allowed(y)), min_of(y), max_of(y), count_if(~y.eq(call("floor", y)))]

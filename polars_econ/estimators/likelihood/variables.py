@@ -103,7 +103,7 @@ def _numbers(design: Design, kept: Sequence[Column]) -> Iterator[Variable]:
     names: dict[Expr, str] = {}
     for factor in (factor for term in design.formula.terms for factor in term):
         if factor.value is not None:
-            names.setdefault(factor.value, factor.affixes[1][1:] if factor.affixes else factor.name)
+            names.setdefault(factor.value, factor.value_name)
     used = set(walk([column.expr for column in kept], _moving_arguments))
     for value, name in names.items():
         if value not in used:

@@ -99,7 +99,7 @@ def _fitted_variance(first: LinearModel, variance: Formula, link: str) -> Expr:
             f"{zeros:,.0f} residuals are zero, as when a dummy picks out one row, so log e² does not exist. "
             "Drop those rows, or use link='linear'."
         )
-    columns = code(variance, sample.columns, sample.table).exogenous
+    columns = code(variance, sample.columns, sample.table, sample.repeats).exogenous
     if not columns:
         raise EconError("variance= has no terms. Name the columns that the variance depends on, as in 'z1 + z2'.")
     outcome = Column("squared residual", log(squares) if link == "exp" else squares / scale)

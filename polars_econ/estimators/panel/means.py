@@ -111,7 +111,7 @@ def prepare_means(source: Source, formula: Formula, options: Options, entity: Ke
     design, within = prepare_linear(source, replace(formula, effects=(entity,)), replace(options, keep_singletons=True))
     sample = replace(design.sample, effects=None)
     coding = replace(design.coding, exogenous=(Column(INTERCEPT, ONE), *design.coding.exogenous))
-    return Design(formula, sample, coding), Means(sample, within)
+    return Design(replace(formula, outcome=design.formula.outcome), sample, coding), Means(sample, within)
 
 
 class Unexplained(NamedTuple):

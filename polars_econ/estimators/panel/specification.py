@@ -10,7 +10,7 @@ from polars_econ.aggregate.totals import sums
 from polars_econ.covariance.kinds.cluster import Adjustment, Cluster
 from polars_econ.errors import EconError
 from polars_econ.expr.tree import ONE, TRUE, Expr, all_of, coalesce, col, dummy, is_finite, log, where
-from polars_econ.formula.coding import INTERCEPT, Coding, Column, code
+from polars_econ.formula.coding import INTERCEPT, Coding, Column, code, outcome_column
 from polars_econ.formula.columns import Columns, Key
 from polars_econ.formula.expressions import lag, read_option
 from polars_econ.formula.factors import Factor
@@ -47,8 +47,7 @@ class Panel:
 
     @property
     def outcome(self) -> Column:
-        assert self.formula.outcome and self.formula.outcome.value is not None
-        return Column(self.formula.outcome.name, self.formula.outcome.value)
+        return outcome_column(self.formula)
 
     @property
     def pooled(self) -> Formula:
@@ -90,7 +89,7 @@ class Panel:
 
     def coding(self) -> Coding:
         """The columns without the intercept, fit for lagging: a category's are missing where it is, and not zero."""
-        if any(factor.key is not None for factor in self.formula.factors):
+        if self.formula.has_bases or any(factor.key is not None for factor in self.formula.factors):
             coding = self._coding_of_differenced_rows()
         else:
             coding = code(self.formula, Columns(self.source), self.source)

@@ -13,7 +13,7 @@ from polars_econ.aggregate.arrays import DataFrame, frame_of
 from polars_econ.errors import EconError, warn, whole_number
 from polars_econ.estimators.smoothing.cells import Cells, Spread, sum_cells, survey, warn_if_swamped
 from polars_econ.expr.tree import Array, Expr
-from polars_econ.formula.coding import Column
+from polars_econ.formula.coding import Column, outcome_column
 from polars_econ.formula.columns import Columns
 from polars_econ.formula.language import Formula
 from polars_econ.numerics.smoothing import Kernel, Smoother
@@ -113,16 +113,17 @@ def kernreg(
     source: Source, formula: Formula, options: Options, how: Smoothing, points: int | Array, level: float
 ) -> DataFrame:
     x = sole_variable(formula, "kernreg() smooths on one numeric regressor, as in 'y ~ x'")
-    outcome = formula.outcome
-    assert outcome is not None and outcome.value is not None
-    sample, spread = survey(Screen(Columns(source), options, {outcome.name: outcome.value, x.name: x.expr}), x)
-    return regress(sample, x, spread, outcome.value, how).frame(points, level)
+    outcome = outcome_column(formula)
+    sample, spread = survey(Screen(Columns(source), options, {outcome.name: outcome.expr, x.name: x.expr}), x)
+    return regress(sample, x, spread, outcome.expr, how).frame(points, level)
 
 
 def sole_variable(formula: Formula, rule: str) -> Column:
     factors = [factor.preferring_number() for term in formula.terms for factor in term]
     if len(factors) != 1 or factors[0].key is not None or factors[0].value is None:
         raise EconError(f"{rule}; got {formula.text!r}. For further regressors, use partial_linear().")
+    if factors[0].basis:
+        raise EconError(f"{rule}, and finds the curve's shape itself. Write {factors[0].value_name} alone.")
     if formula.effects or formula.endogenous or not formula.intercept:
         raise EconError(f"{rule}, with no effects, instruments or '0 +'; got {formula.text!r}.")
     return Column(factors[0].name, factors[0].value)
