@@ -133,7 +133,7 @@ class Store:
         self, workspace: Workspace, have: Iterable[Expr], split: Split | None = None, *, on_disk: bool = False
     ) -> None:
         self.have, self.split = frozenset(have), split
-        self._workspace, self._on_disk = workspace, on_disk
+        self._workspace, self.is_on_disk = workspace, on_disk
         self._pieces: list[deque[pl.DataFrame | Path]] = [deque() for _ in range(split.count if split else 1)]
         self._heights: list[int] = []
         self._empty = pl.DataFrame()
@@ -151,7 +151,7 @@ class Store:
         if frame.is_empty():
             return
         self._heights.append(frame.height)
-        if not self._on_disk and self._workspace.reserve(frame, frame.estimated_size()):
+        if not self.is_on_disk and self._workspace.reserve(frame, frame.estimated_size()):
             self._pieces[partition].append(frame)
             return
         self.is_in_memory = False
@@ -174,9 +174,10 @@ class Store:
     def read(self, partition: int) -> pl.DataFrame:
         return pl.concat([self._empty, *map(_loaded, self._pieces[partition])])
 
-    def take(self, partition: int) -> pl.DataFrame:
-        """One partition's rows, which the store gives up."""
-        return pl.concat([self._empty, *self._given_up(partition)], rechunk=True)
+    def take(self, partition: int, of: int | None = None) -> pl.DataFrame:
+        """One partition's rows, which the store gives up. `of` is a number of partitions that divides the store's."""
+        merged = range(partition, len(self._pieces), of or len(self._pieces))
+        return pl.concat([self._empty, *(piece for i in merged for piece in self._given_up(i))], rechunk=True)
 
     def drain(self, rows: int) -> Iterator[pl.DataFrame]:
         """All the rows in order, in pieces of about this many, each given up as it is read. At least one comes."""

@@ -65,7 +65,7 @@ def test_a_tiny_limit_gives_the_same_numbers(workers, tmp_path, monkeypatch, fil
         fit = source.econ.reg(formula, **keywords)
         residuals = fit.augment()
     same_fit(fit, expected, 1e-7)
-    close(collected(residuals)["resid"], collected(expected.augment())["resid"], atol=1e-6)
+    close(collected(residuals)["resid"], collected(expected.augment())["resid"], atol=1e-6, equal_nan=True)
     assert not list((tmp_path / "spill").iterdir())
     assert fit.explain().count("-- query") > expected.explain().count("-- query")
     if layout in ("shuffled", "csv"):

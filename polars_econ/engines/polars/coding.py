@@ -1,4 +1,4 @@
-"""Give the keys of a staged sample their codes.
+"""Keep the rows of a sample, and give their keys codes.
 
 A key with few levels is numbered through its sorted levels. The key with the most may have millions, whose hash table
 would fit no cache. The rows are sorted by it instead, a partition at a time, and it is numbered by its runs. Each of
@@ -7,17 +7,17 @@ its levels then lies in one partition, which is what lets a sample be larger tha
 
 from __future__ import annotations
 
-from collections import defaultdict, deque
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from functools import cached_property
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import accumulate
-from typing import Any, NamedTuple, TypeVar
 
 import polars as pl
 
+from polars_econ.engines.polars import numbering
 from polars_econ.engines.polars.codes import KeyCodes
-from polars_econ.engines.polars.exprs import hash_of
+from polars_econ.engines.polars.key_sizes import Key, KeySizes, Run
+from polars_econ.engines.polars.numbering import Numbering, Runs
+from polars_econ.engines.polars.threads import for_each, in_threads
 from polars_econ.engines.spill import (
     LEAST_FILE_ROWS,
     TYPICAL_COLUMNS,
@@ -29,95 +29,81 @@ from polars_econ.engines.spill import (
 )
 from polars_econ.expr.tree import Expr
 
-Key = tuple[Expr, ...]
-T = TypeVar("T")
-R = TypeVar("R")
-
 RUNS_FROM = 4000  # levels: fewer stay in the first table of Polars' grouping, which is as fast as adding up runs
 SORTED_FROM = 300_000  # levels: with fewer, hashing in every pass costs less than one sort
 _CACHED_ROWS = 300_000  # a partition of this many rows is sorted within the processor's cache
-_ROWS_A_FILE = 1_000_000
+_DISK_PARTITION_ROWS = 1_000_000  # each pass pays for a query on every partition
+_PIECE_ROWS = 2_000_000  # are coded or dealt at once, in memory
+_EARLY_PARTITIONS = 256  # for rows that are dealt before their number is known
 _GROUPING_COLUMNS = 6 * TYPICAL_COLUMNS  # a table of levels is built and merged in about this many values a level
-_SLACK = 1000  # whole numbers are their own codes if they span at most twice their count, and this many more
-
-
-class Numbering(NamedTuple):
-    """A key's codes, and the function that gives them for some rows."""
-
-    codes: KeyCodes
-    of: Callable[[pl.DataFrame], pl.Series]
 
 
 class KeyCoder:
-    """Replaces the `keys` of some stored rows by codes. `name` gives an expression's column."""
+    """Call `add` for each batch of rows, and then `coded`. `keys` names each key's column of codes."""
 
     def __init__(
         self,
-        rows: Store,
+        columns: Sequence[Expr],
         keys: Mapping[Key, str],
         name: Callable[[Expr], str],
-        run: Callable[[list[pl.LazyFrame]], list[pl.DataFrame]],
+        run: Run,
         workspace: Workspace,
     ) -> None:
-        self._rows, self._code_names, self._name, self._run, self._workspace = rows, keys, name, run, workspace
-        self._columns = list(dict.fromkeys(column for key in keys for column in key))
+        self._code_names, self._name, self._run, self._workspace = keys, name, run, workspace
+        self._rows = Store(workspace, columns)
+        self._room = workspace.rows_that_fit(max(len(columns), TYPICAL_COLUMNS))
+        self._piece_rows = max(workspace.rows_that_fit(2 * len(columns)), LEAST_FILE_ROWS)
+        self._undealt: list[pl.DataFrame] = []
+        #: About how many values each column of a key has, once the rows are coded.
+        self.distinct: dict[Expr, int] = {}
 
-    @cached_property
-    def _spans_of_numbers(self) -> dict[Expr, range]:
-        """From the least to the greatest value, for each column of whole numbers."""
-        whole = [column for column in self._columns if self._rows.schema[self._name(column)].is_integer()]
-        values = pl.col(*map(self._name, whole)) if whole else None
-        extremes = () if values is None else self._measured([values.min().name.prefix("-"), values.max()])
-        ends = zip(whole, extremes[: len(whole)], extremes[len(whole) :], strict=True)
-        return {column: range(low, high + 1) for column, low, high in ends if max(-low, high) < 2**62}
+    def add(self, batch: pl.DataFrame) -> None:
+        if self._rows.split:
+            self._undealt.append(batch)
+            if sum(map(len, self._undealt)) >= self._piece_rows:
+                self._deal_the_rest()
+            return
+        was_in_memory = self._rows.is_in_memory
+        self._rows.add(batch)
+        if was_in_memory and not self._rows.is_in_memory and self._code_names:
+            self._start_dealing()
 
-    @cached_property
-    def _counts(self) -> dict[Key, int]:
-        """About how many values each key has, and each of their columns."""
-        counts: dict[Key, int] = {
-            (column,): len(span) for column, span in self._spans_of_numbers.items() if span.stop - span.start <= _SLACK
-        }
-        keys = [key for key in {*self._code_names, *((column,) for column in self._columns)} if key not in counts]
-        wanted = [hash_of(*map(pl.col, self._names(key))).approx_n_unique().alias(str(i)) for i, key in enumerate(keys)]
-        return counts | dict(zip(keys, self._measured(wanted) if wanted else (), strict=True))
+    def _start_dealing(self) -> None:
+        """The rows will not fit. If a key has many levels already, dealing them now saves a trip through disk."""
+        sizes = self._sizes()
+        if self._needs_sorting(sizes):
+            count = min(partition_count(self._piece_rows // 4, LEAST_FILE_ROWS), _EARLY_PARTITIONS)
+            self._rows = self._dealt(Split(self._most_varied(sizes), _power_of_two_within(count)))
 
-    def _measured(self, aggregates: Sequence[pl.Expr]) -> tuple[Any, ...]:
-        return self._run([self._rows.parts().whole().select(aggregates)])[0].row(0)
+    def _deal_the_rest(self) -> None:
+        if self._undealt:
+            rows, self._undealt = pl.concat(self._undealt), []
+            self._deal(rows, self._rows)
 
-    @property
-    def distinct(self) -> dict[Expr, int]:
-        return {column: self._count((column,)) for column in self._columns}
+    def coded(self) -> Store:
+        """The rows, with codes for their keys."""
+        self._deal_the_rest()
+        if not self._code_names or not self._rows.rows:
+            return self._rows
+        sizes = self._sizes()
+        self.distinct = sizes.by_column
+        if sizes.count(sizes.largest) > RUNS_FROM and self._is_ordered(sizes.largest):
+            return self._in_their_order(sizes)
+        if self._needs_sorting(sizes):
+            return self._sorted(sizes)
+        return self._unsorted(self._number(sizes))
 
-    def _count(self, key: Key) -> int:
-        return self._counts[key]
+    def _sizes(self) -> KeySizes:
+        return KeySizes(self._rows, self._code_names, self._name, self._run)
+
+    def _needs_sorting(self, sizes: KeySizes) -> bool:
+        return sizes.count(sizes.largest) > min(SORTED_FROM, self._workspace.rows_that_fit(_GROUPING_COLUMNS))
+
+    def _most_varied(self, sizes: KeySizes) -> Expr:
+        return max(sizes.largest, key=sizes.by_column.__getitem__)
 
     def _names(self, key: Key) -> list[str]:
         return [self._name(column) for column in key]
-
-    def coded(self) -> Store:
-        """The rows with codes for their keys. The rows that were given are used up."""
-        largest = max(self._code_names, key=self._count)
-        is_ordered = self._count(largest) > RUNS_FROM and self._is_ordered(largest)
-        many = min(SORTED_FROM, self._workspace.rows_that_fit(_GROUPING_COLUMNS))
-        must_sort = not is_ordered and self._count(largest) > many
-        room = self._workspace.rows_that_fit(TYPICAL_COLUMNS)
-        is_compact = is_ordered and self._compact_span(largest) is not None and self._count(largest) <= room
-        by_runs = [largest] if must_sort or (is_ordered and not is_compact) else []
-        numberings = self._number([key for key in self._code_names if key not in by_runs and self._count(key) <= room])
-        for numbering in numberings:
-            numbering.codes.is_sorted = is_compact and numbering.codes.keys == largest
-        spans = self._spans(numberings, kept=largest if by_runs else ())
-        have = self._rows.have | {numbering.codes.expr for numbering in numberings}
-        if must_sort:
-            return self._sorted(spans, largest, have)
-        if by_runs:
-            rows, levels = _number_runs(pl.concat(spans), self._names(largest), self._code_names[largest])
-            codes = KeyCodes.of(largest, self._code_names[largest], levels, is_sorted=True)
-            have, spans = have | {codes.expr}, iter([rows])
-        store = Store(self._workspace, have, on_disk=not self._rows.is_in_memory)
-        for span in spans:
-            store.add(span)
-        return store
 
     def _is_ordered(self, key: Key) -> bool:
         if len(key) > 1 or not self._rows.is_in_memory:
@@ -125,113 +111,103 @@ class KeyCoder:
         column = self._rows.held()[self._name(key[0])]
         return (column.dtype.is_integer() or column.dtype in (pl.String, pl.Date)) and column.is_sorted()
 
-    def _number(self, keys: Sequence[Key]) -> list[Numbering]:
-        compact = {key: span for key in keys if (span := self._compact_span(key))}
-        rows, others = self._rows.parts().whole(), [key for key in keys if key not in compact]
-        found = [self._run([rows.select(self._names(key)).unique()])[0] for key in others]
-        return [
-            *(self._by_offset(key, span) for key, span in compact.items()),
-            *(self._by_levels(key, levels) for key, levels in zip(others, found, strict=True)),
-        ]
+    def _number(self, sizes: KeySizes, but: Key = ()) -> list[Numbering]:
+        """A key whose levels do not fit in memory keeps its values."""
+        keys = [key for key in self._code_names if key != but and sizes.count(key) <= self._room]
+        return [self._numbering(key, sizes.compact_span(key)) for key in keys]
 
-    def _compact_span(self, key: Key) -> range | None:
-        span = self._spans_of_numbers.get(key[0]) if len(key) == 1 else None
-        return span if span and span.stop - span.start <= 2 * self._count(key) + _SLACK else None
+    def _numbering(self, key: Key, span: range | None) -> Numbering:
+        name, columns = self._code_names[key], self._names(key)
+        if span:
+            return numbering.by_offset(key, name, pl.Series(columns[0], dtype=self._rows.schema[columns[0]]), span)
+        (levels,) = self._run([self._rows.parts().whole().select(columns).unique()])
+        return numbering.by_levels(key, name, levels, self._run)
 
-    def _by_offset(self, key: Key, span: range) -> Numbering:
-        (column,), name = self._names(key), self._code_names[key]
-        levels = pl.int_range(span.start, span.stop, eager=True).cast(self._rows.schema[column]).to_frame(column)
-        # Wrapping skips a check of the range, and the difference is the same.
-        code = pl.col(column).cast(pl.UInt32, wrap_numerical=True) - pl.lit(span.start % 2**32, pl.UInt32)
-        return Numbering(KeyCodes.of(key, name, levels), lambda rows: rows.select(code.alias(name)).to_series())
+    def _have(self, numberings: Sequence[Numbering]) -> frozenset[Expr]:
+        return self._rows.have | {own.codes.expr for own in numberings}
 
-    def _by_levels(self, key: Key, levels: pl.DataFrame) -> Numbering:
-        levels, name = levels.sort(levels.columns), self._code_names[key]
-        numbered = levels.with_row_index(name).lazy()
+    def _pieces(self, numberings: Sequence[Numbering], kept: Key = ()) -> Iterator[pl.DataFrame]:
+        """The rows with codes, given up as they are read. Each piece builds the levels' hash tables again."""
+        wanted = max([_PIECE_ROWS, *(8 * own.codes.size for own in numberings)])
+        for piece in self._rows.drain(min(wanted, self._piece_rows)):
+            yield numbering.with_codes(piece, numberings, self._names(kept))
 
-        def codes_of(rows: pl.DataFrame) -> pl.Series:
-            keys = rows.select(levels.columns).lazy()
-            joined = keys.join(numbered, on=levels.columns, how="left", maintain_order="left", build_side="force_right")
-            return self._run([joined.select(name)])[0].to_series()
-
-        return Numbering(KeyCodes.of(key, name, levels), codes_of)
-
-    def _spans(self, numberings: Sequence[Numbering], kept: Key) -> Iterator[pl.DataFrame]:
-        """The rows in large pieces, with codes in place of the numbered keys. The columns `kept` stay."""
-        replaced = {self._name(column) for own in numberings for column in own.codes.keys if column not in kept}
-        # Each piece builds the levels' hash tables again, so it has many more rows than they do.
-        wanted = max([2 * _ROWS_A_FILE, *(8 * own.codes.size for own in numberings)])
-        wanted = wanted if self._rows.is_in_memory else 2 * wanted
-        room = max(self._workspace.rows_that_fit(2 * len(self._rows.schema)), LEAST_FILE_ROWS)
-        for span in self._rows.drain(min(wanted, room)):
-            codes = [numbering.of(span) for numbering in numberings]
-            yield pl.DataFrame([*(column for column in span if column.name not in replaced), *codes])
-
-    def _sorted(self, spans: Iterable[pl.DataFrame], key: Key, have: frozenset[Expr]) -> Store:
-        on_disk, width = not self._rows.is_in_memory, len(self._rows.schema)
-        room = self._workspace.rows_that_fit(max(width, TYPICAL_COLUMNS))
-        size = min(_ROWS_A_FILE if on_disk else _CACHED_ROWS, room)
-        split = Split(max(key, key=self.distinct.__getitem__), partition_count(self._rows.rows, size))
-        threads = max(min(pl.thread_pool_size(), room * split.count // max(self._rows.rows, 1)), 1)
-        dealt = Store(self._workspace, have, split, on_disk=on_disk)
-        for span in spans:
-            self._deal(span, dealt, threads)
-
-        names, name = self._names(key), self._code_names[key]
-        levels = Store(self._workspace, key, split, on_disk=on_disk and not self._has_room_for(key))
-        store, sizes = Store(self._workspace, have, split, on_disk=on_disk), []
-        for i, (rows, own) in enumerate(
-            _in_threads(lambda i: _sort(dealt.take(i), names, name), range(split.count), threads)
-        ):
-            store.add(rows.with_columns(pl.col(name) + levels.rows), i)
-            levels.add(own, i)
-            sizes.append(own.height)
-        held = levels.held().rechunk() if levels.is_in_memory else None
-        starts = [0, *accumulate(sizes)]
-        codes = KeyCodes(key, name, levels.schema, starts, levels.read, held, is_sorted=True)
-        store.have |= {codes.expr}
+    def _unsorted(self, numberings: Sequence[Numbering]) -> Store:
+        store = Store(self._workspace, self._have(numberings), on_disk=not self._rows.is_in_memory)
+        for piece in self._pieces(numberings):
+            store.add(piece)
         return store
 
-    def _has_room_for(self, key: Key) -> bool:
-        return self._count(key) <= self._workspace.rows_that_fit(TYPICAL_COLUMNS * len(key))
+    def _in_their_order(self, sizes: KeySizes) -> Store:
+        key, name = sizes.largest, self._code_names[sizes.largest]
+        numberings = self._number(sizes, but=key)
+        if span := sizes.compact_span(key):
+            numberings.append(self._numbering(key, span))
+            numberings[-1].codes.is_sorted = True
+            return self._unsorted(numberings)
+        runs = numbering.existing_runs(pl.concat(self._pieces(numberings, kept=key)), self._name(key[0]), name)
+        codes = KeyCodes.of(key, name, runs.levels, is_sorted=True)
+        store = Store(self._workspace, self._have(numberings) | {codes.expr})
+        store.add(runs.rows)
+        return store
 
-    def _deal(self, span: pl.DataFrame, dealt: Store, threads: int) -> None:
+    def _sorted(self, sizes: KeySizes) -> Store:
+        key, name = sizes.largest, self._code_names[sizes.largest]
+        numberings, on_disk = self._number(sizes, but=key), not self._rows.is_in_memory
+        split = self._partitioned(sizes, numberings)
+        dealt, threads = self._rows, self._threads(self._rows.rows / split.count)
+        levels = Store(self._workspace, key, split, on_disk=sizes.count(key) > self._room)
+        store, level_counts = Store(self._workspace, self._have(numberings), split, on_disk=on_disk), []
+
+        def sort(partition: int) -> Runs:
+            rows = numbering.with_codes(dealt.take(partition, of=split.count), numberings, self._names(key))
+            return numbering.sorted_into_runs(rows, self._names(key), name)
+
+        def numbered_in_turn() -> Iterator[tuple[pl.DataFrame, int]]:
+            for partition, runs in enumerate(in_threads(sort, range(split.count), threads)):
+                yield runs.rows.with_columns(pl.col(name) + levels.rows), partition
+                levels.add(runs.levels, partition)
+                level_counts.append(runs.levels.height)
+
+        for_each(lambda numbered: store.add(*numbered), numbered_in_turn(), threads=1)
+        held = levels.held().rechunk() if levels.is_in_memory else None
+        starts = [0, *accumulate(level_counts)]
+        store.have |= {KeyCodes(key, name, levels.schema, starts, levels.read, held, is_sorted=True).expr}
+        return store
+
+    def _partitioned(self, sizes: KeySizes, numberings: Sequence[Numbering]) -> Split:
+        """Deal the rows, unless that is done, and give the partitions in which to sort them."""
+        rows, early = self._rows.rows, self._rows.split
+        wanted = _CACHED_ROWS if self._rows.is_in_memory else _DISK_PARTITION_ROWS
+        size = min(max([wanted, *(2 * own.codes.size for own in numberings)]), self._room)
+        count = partition_count(rows, size)
+        if early and early.key in sizes.largest and (count <= early.count or rows / early.count <= self._room):
+            return early._replace(count=min(_power_of_two_within(2 * count - 1), early.count))
+        split = Split(self._most_varied(sizes), count)
+        self._rows = self._dealt(split)
+        return split
+
+    def _dealt(self, split: Split) -> Store:
+        on_disk = not self._rows.is_in_memory
+        dealt = Store(self._workspace, self._rows.have, split, on_disk=on_disk)
+        for piece in self._rows.drain(self._piece_rows if on_disk else min(self._piece_rows, _PIECE_ROWS)):
+            self._deal(piece, dealt)
+        return dealt
+
+    def _deal(self, rows: pl.DataFrame, dealt: Store) -> None:
         assert dealt.split
         partition = dealt.split.partition(pl.col(self._name(dealt.split.key)))
-
-        def divided(rows: pl.DataFrame) -> dict[int, pl.DataFrame]:
-            return partitions_of(rows.with_columns(_partition=partition))
-
+        threads, slices = self._threads(_CACHED_ROWS), rows.iter_slices(_CACHED_ROWS)
         pieces: defaultdict[int, list[pl.DataFrame]] = defaultdict(list)
-        for found in _in_threads(divided, span.iter_slices(2 * _CACHED_ROWS), threads):
-            for index, piece in found.items():
+        for divided in in_threads(lambda own: partitions_of(own.with_columns(_partition=partition)), slices, threads):
+            for index, piece in divided.items():
                 pieces[index].append(piece)
-        dealt.add(span.clear())
-        deque(_in_threads(lambda index: dealt.add(pl.concat(pieces.pop(index)), index), list(pieces), threads), 0)
+        dealt.add(rows.clear())
+        for_each(lambda i: dealt.add(pl.concat(pieces.pop(i), rechunk=dealt.is_on_disk), i), list(pieces), threads)
+
+    def _threads(self, rows_each: float) -> int:
+        return max(min(pl.thread_pool_size(), int(self._room / rows_each)), 1)
 
 
-def _sort(rows: pl.DataFrame, keys: list[str], name: str) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """The rows with each level's together and numbered from zero, and the levels."""
-    groups = rows.select(keys).with_row_index("_row").group_by(keys).agg("_row")
-    starts = groups["_row"].list.len().cum_sum().head(max(groups.height - 1, 0))
-    codes = pl.zeros(rows.height, pl.UInt32, eager=True).scatter(starts, 1).cum_sum().alias(name)
-    order = groups["_row"].explode().drop_nulls()
-    return pl.DataFrame([*(column.gather(order) for column in rows if column.name not in keys), codes]), groups[keys]
-
-
-def _number_runs(rows: pl.DataFrame, keys: list[str], name: str) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """The same for rows that are in the order of one key already."""
-    key = rows[keys[0]]
-    return rows.drop(keys).with_columns(key.rle_id().alias(name)), key.rle().struct.field("value").to_frame(key.name)
-
-
-def _in_threads(work: Callable[[T], R], items: Iterable[T], threads: int) -> Iterator[R]:
-    """The results in order, with no more of them under way than there are threads."""
-    with ThreadPoolExecutor(threads) as pool:
-        running: deque[Future[R]] = deque()
-        for item in items:
-            running.append(pool.submit(work, item))
-            if len(running) > threads:
-                yield running.popleft().result()
-        while running:
-            yield running.popleft().result()
+def _power_of_two_within(count: int) -> int:
+    return 1 << (count.bit_length() - 1)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from weakref import WeakKeyDictionary
+
+import polars as pl
 
 from polars_econ.engines.base import inputs, provided, still_useful
 from polars_econ.engines.polars.coding import KeyCoder
@@ -56,8 +57,10 @@ class Staging(PolarsSteps):
             rows = self._only(self.frame(table.child, columns, hint), columns)
             return self._store(rows, hint, self.sizes.known_rows(table.child))
         self.sizes.stores.pop(table, None)
-        rows = self._only(self.frame(table.child, columns), columns)
-        return self._with_codes(self._store(replace(rows, split=None), None), table)
+        rows, coder = self._only(self.frame(table.child, columns), columns), self._coder(table, columns)
+        for batch in self._scanned(rows):
+            coder.add(batch)
+        return self._coded(coder)
 
     def _partitioned(self, table: Stage, stored: Store, split: Split) -> Store:
         if stored.split == split:
@@ -86,13 +89,12 @@ class Staging(PolarsSteps):
             ),
             run=self._run,
         )
-        kept, names = Store(self.workspace, sample.exprs), [self.name(expr) for expr in sample.exprs]
-        for i in range(rows.count):
-            for batch in self._batches_of(rows.part(i), min(_SCANNED_ROWS, self._batch_rows(len(columns)))):
-                kept.add(totals.kept(batch).select(names))
+        coder, names = self._coder(sample, sample.exprs), [self.name(expr) for expr in sample.exprs]
+        for batch in self._scanned(rows):
+            coder.add(totals.kept(batch).select(names))
         self.sizes.stores[whole] = Store(self.workspace, aggregates)
         self.sizes.stores[whole].add(totals.result())
-        self.sizes.stores[sample] = self._with_codes(kept, sample)
+        self.sizes.stores[sample] = self._coded(coder)
 
     def _side(self, whole: Group, aggregates: list[Expr], rows: Parts, known: Mapping[Expr, Expr]) -> SideTotals:
         simplified = substitute(aggregates, known)
@@ -100,11 +102,15 @@ class Staging(PolarsSteps):
         totals = zip(self._exprs(simplified, set(needed)), aggregates, strict=True)
         return SideTotals(self._grouping(whole, needed, rows.have), [own.alias(self.name(e)) for own, e in totals])
 
-    def _with_codes(self, rows: Store, sample: Coded) -> Store:
-        if not sample.groupings or not rows.rows:
-            return rows
+    def _scanned(self, rows: Parts) -> Iterator[pl.DataFrame]:
+        for i in range(rows.count):
+            yield from self._batches_of(rows.part(i), min(_SCANNED_ROWS, self._batch_rows(len(rows.have))))
+
+    def _coder(self, sample: Coded, columns: Sequence[Expr]) -> KeyCoder:
         names = {key: f"code_{next(self._serial)}" for key in sample.groupings}
-        coder = KeyCoder(rows, names, self.name, self._run, self.workspace)
+        return KeyCoder(columns, names, self.name, self._run, self.workspace)
+
+    def _coded(self, coder: KeyCoder) -> Store:
         coded = coder.coded()
         self.sizes.learn(coder.distinct, coded.split)
         return coded
