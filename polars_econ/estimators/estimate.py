@@ -6,10 +6,11 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from polars_econ.absorb.design import Design
 from polars_econ.aggregate.arrays import DataFrame
 from polars_econ.covariance.base import Covariance
 from polars_econ.covariance.cancellation import cancelled, fits_single_clusters
@@ -18,6 +19,7 @@ from polars_econ.covariance.kinds import Vcov
 from polars_econ.covariance.scores import Scores
 from polars_econ.engines.session import session
 from polars_econ.errors import EconError, listing, warn
+from polars_econ.estimators.mean_function import MeanFunction
 from polars_econ.expr.tree import ONE, TRUE, Array, Expr, param
 from polars_econ.formula.coding import Column
 from polars_econ.formula.columns import Key
@@ -43,7 +45,7 @@ class FittedEffect:
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """How to compute a fitted value from a row of any source. It holds no reference to the sample but `effects`."""
+    """How to compute a fitted value from a row of any source. Only `effects` and `design` refer to the sample."""
 
     #: The index without effects, and its derivative in each term.
     index: Expr
@@ -62,12 +64,27 @@ class Predictor:
     panel: PanelIndex = PanelIndex()  # noqa: RUF009
     #: The variance of a new row's error, for prediction intervals; None where the model has none.
     error_variance: Expr | None = None
+    #: Where the index is linear in a formula's terms, their design, which gives the model `margins`. It is not saved.
+    design: Design | None = None
+
+
+class EffectEquations(NamedTuple):
+    """What determines absorbed effects: Σ weight · `score` is zero in each level."""
+
+    #: The terms.
+    columns: tuple[Expr, ...]
+    #: The derivative of a row's objective in its index, and minus the second derivative.
+    score: Expr
+    curvature: Expr
+    #: The iid variance of a score, over its curvature.
+    dispersion: float
 
 
 class Model:
     """A fitted model's way back to its rows.
 
-    `scores` gives it every covariance, and `predictor` gives it `predict`, `augment`, `predict_sql` and `save`.
+    `scores` gives it every covariance, and `predictor` gives it `predict`, `augment`, `predict_sql`, `save` and
+    for a linear formula `margins`.
     The other methods belong to some estimators only. Their models override them, and the rest refuse.
     """
 
@@ -79,14 +96,22 @@ class Model:
     def predictor(self) -> Predictor:
         raise EconError("This estimator has no fitted values.")
 
+    def mean_function(self, estimate: Estimate) -> MeanFunction:
+        """For `margins`. A mean that is not linear in the terms overrides this."""
+        predictor = self.predictor()
+        if predictor.design is None:
+            raise _only_for("margins", "models with a formula of terms", estimate)
+        columns = [Column(*term) for term in zip(estimate.terms, predictor.gradient, strict=True)]
+        return MeanFunction.linear(predictor.design, columns, estimate.coef, estimate.covariance)
+
     def with_vcov(self, estimate: Estimate, kind: Vcov) -> Estimate:
         return replace(estimate, covariance=covariance(kind, self.scores()))
 
     def restrict(self, estimate: Estimate, matrix: Array, target: Array, text: str) -> Estimate:
         raise _only_for("restrict", "least squares", estimate)
 
-    def margins(self, estimate: Estimate) -> tuple[list[str], Array, Array]:
-        raise _only_for("margins", "logit, probit and poisson", estimate)
+    def effect_equations(self) -> EffectEquations:
+        raise EconError("The absorbed effects have standard errors after least squares, 2SLS, LIML and the GLMs.")
 
     def path(self, estimate: Estimate) -> DataFrame:
         raise _only_for("path", "lasso and ridge", estimate)

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Generic, Literal, Self, get_args, overload
 
-import numpy as np
 import polars as pl
 
 from polars_econ.covariance.kinds import VcovLike, read_vcov
@@ -26,6 +25,7 @@ from polars_econ.report.text import Text
 from polars_econ.results import coefficients, effects, rows
 from polars_econ.results.by_term import ByTerm
 from polars_econ.results.hypotheses import read_functions, read_restrictions
+from polars_econ.results.margins.average import margins
 
 if TYPE_CHECKING:
     import altair as alt
@@ -530,33 +530,40 @@ class Fit(Generic[Frame]):
         """
         return ByTerm(inflation.moulton(self._estimate, cluster))
 
-    def margins(self, level: float = 0.95) -> pl.DataFrame:
-        """Average marginal effects: the sample's mean of ∂E(y)/∂x, or for a category, of the change from its base.
+    def margins(
+        self, level: float = 0.95, *, at: Mapping[str, Any] | None = None, by: str | Sequence[str] | None = None
+    ) -> pl.DataFrame:
+        """Average marginal effects: the sample's mean of ∂fitted/∂x, or for a category, of the change from its base.
+
+        A number's derivative goes through every term that has it. The mean uses the fit's weights.
 
         Parameters
         ----------
         level
             The intervals' coverage.
+        at
+            Columns, each with a value or a list of them. They are set on every row, for each combination.
+        by
+            Average within the groups of these columns, which the model need not use.
 
         Returns
         -------
         polars.DataFrame
-            `tidy` rows, with errors by the delta method.
+            The columns of `at` and `by`, and then those of `tidy`, with errors by the delta method.
 
         Raises
         ------
         EconError
-            If the fit is not `logit`, `probit` or `poisson`.
+            If the model has no formula of terms, or `at` has a column that it does not use or a level that it lacks.
 
         Examples
         --------
-        >>> grunfeld.econ.poisson("inv ~ value", vcov="HC0").margins()["term"].to_list()
-        ['value']
+        >>> fit = grunfeld.econ.reg("inv ~ value * capital")
+        >>> margins = fit.margins(at={"capital": [0, 1000]}).filter(term="value")
+        >>> margins["capital"].to_list(), margins["estimate"].is_sorted()
+        ([0.0, 1000.0], True)
         """
-        with self._estimate.open_model() as model:
-            names, values, errors = model.margins(self._estimate)
-        normal = np.full(len(names), np.inf)
-        return coefficients.Coefficients(names, values, errors, df=normal).tidy(level)
+        return margins(self._estimate, level, at, by)
 
     def path(self) -> pl.DataFrame:
         """The penalties that cross-validation tried.

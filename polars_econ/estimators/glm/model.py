@@ -12,13 +12,13 @@ from polars_econ.aggregate.families import combination
 from polars_econ.covariance.kinds import Vcov
 from polars_econ.covariance.scores import Scores
 from polars_econ.errors import EconError
-from polars_econ.estimators.estimate import INDEX, Estimate, Model, Predictor
+from polars_econ.estimators.estimate import INDEX, EffectEquations, Estimate, Model, Predictor
 from polars_econ.estimators.glm.irls import Converged
-from polars_econ.estimators.glm.margins import margins
 from polars_econ.estimators.likelihood.base import Row
 from polars_econ.estimators.likelihood.information_matrix import information_matrix, require_testable
 from polars_econ.estimators.linear.prediction import fitted_effects, known_rows
-from polars_econ.expr.tree import Array, Expr, is_finite
+from polars_econ.estimators.mean_function import LinearIndex, MeanFunction
+from polars_econ.expr.tree import ZERO, Expr, is_finite
 from polars_econ.formula.language import Formula
 from polars_econ.numerics.inference import Test
 from polars_econ.numerics.orthogonal import solve_upper
@@ -75,8 +75,19 @@ class GlmModel(Model):
             panel=sample.timeline.settled_index,
         )
 
-    def margins(self, estimate: Estimate) -> tuple[list[str], Array, Array]:
-        return margins(self.design, self.fit, self.scores(), estimate)
+    def mean_function(self, estimate: Estimate) -> MeanFunction:
+        fit = self.fit
+        offset = fit.problem.offset
+        terms = combination([column.expr for column in fit.columns], fit.coef)
+        effects = fit.index - terms - offset if self.sample.effects else ZERO
+        mean = fit.problem.family.mean(Row(fit.problem.outcome, [INDEX]))
+        index = LinearIndex(INDEX, fit.columns, fit.coef, offset, effects)
+        return MeanFunction(self.design, [index], {None: mean}, estimate.covariance)
+
+    def effect_equations(self) -> EffectEquations:
+        row = self.fit.working
+        columns = tuple(column.expr for column in self.fit.columns)
+        return EffectEquations(columns, score=row.score, curvature=row.weight, dispersion=1.0)
 
     def information_matrix(self, estimate: Estimate) -> Test:
         size = len(self.fit.places)

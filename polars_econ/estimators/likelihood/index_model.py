@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -10,7 +10,6 @@ import numpy as np
 
 from polars_econ.absorb.design import Design, design_on
 from polars_econ.absorb.space import build_space
-from polars_econ.aggregate.totals import sums
 from polars_econ.covariance.kinds import Vcov
 from polars_econ.covariance.scores import Scores
 from polars_econ.errors import EconError, listing, warn
@@ -24,9 +23,8 @@ from polars_econ.estimators.likelihood.objective import (
     require_rows,
 )
 from polars_econ.estimators.likelihood.outcome import checked_sample
-from polars_econ.estimators.likelihood.variables import Contrast, Variable, identified_effects, variables_of
 from polars_econ.estimators.linear.prediction import known_rows
-from polars_econ.expr.derivatives import derivatives
+from polars_econ.estimators.mean_function import LinearIndex, MeanFunction
 from polars_econ.expr.row_functions import Symbolic
 from polars_econ.expr.tree import ONE, ZERO, Array, Expr, dot, is_finite, param, substitute
 from polars_econ.formula.coding import Column
@@ -72,9 +70,9 @@ class Specification:
         further = {param(parameter.name): parameter.start for parameter in self.parameters}
         return dict(zip(self.coefficients, coefficients, strict=True)) | further
 
-    def row(self, change: Callable[[Expr], Expr] = lambda column: column) -> Row:
-        """A row in the parameters' symbols, with `change` applied to each column."""
-        first, *others = (dot((change(c.expr) for c in index.columns), index.symbols) for index in self.indices)
+    def row(self) -> Row:
+        """A row in the parameters' symbols."""
+        first, *others = (dot((column.expr for column in index.columns), index.symbols) for index in self.indices)
         return Row(self.design.outcome.expr, [first + self.offset, *others], list(self.values.values()))
 
 
@@ -127,25 +125,20 @@ class IndexModel(Model):
             panel=self.sample.timeline.settled_index,
         )
 
-    def margins(self, estimate: Estimate) -> tuple[list[str], Array, Array]:
-        design = self.specification.design
-        kept = self.specification.indices[0].columns
-        variables = variables_of(design, kept)
-        values, slopes = self._expand([self._row_effect(variable) for variable in variables])
-        wanted = [ONE, *values, *(slope for row in slopes for slope in row)]
-        summed = sums(self.sample.table, [self.sample.weight * expr for expr in wanted])
-        total_weight, effects, gradient = np.split(summed, [1, 1 + len(values)])
-        root = gradient.reshape(len(values), -1) @ self.maximum.covariance(estimate.errors.kind).root
-        divisors = np.where(identified_effects(design, kept, variables), total_weight, np.nan)
-        return [variable.name for variable in variables], effects / divisors, np.linalg.norm(root, axis=1) / divisors
-
-    def _row_effect(self, variable: Variable) -> Expr:
+    def mean_function(self, estimate: Estimate) -> MeanFunction:
+        """In the parameters that were searched, each of the further ones being an index of its own."""
         spec = self.specification
-        if isinstance(variable, Contrast):
-            return spec.likelihood.mean(spec.row(variable.on)) - spec.likelihood.mean(spec.row(variable.off))
-        shift = param("shift in the variable")
-        moved = spec.likelihood.mean(spec.row(lambda column: column + shift * variable.rates([column])[0]))
-        return substitute(derivatives([moved], shift), {shift: ZERO})[0]
+        fitted = dict(zip(spec.start, self.maximum.coef.tolist(), strict=True))
+        indices = [
+            LinearIndex(param(f"index {k}"), index.columns, np.array([fitted[symbol] for symbol in index.symbols]))
+            for k, index in enumerate(spec.indices)
+        ]
+        indices[0] = indices[0]._replace(offset=spec.offset)
+        mean = spec.likelihood.mean(spec.row()._replace(indices=[index.symbol for index in indices]))
+        for parameter in spec.parameters:
+            symbol = param(parameter.name)
+            indices.append(LinearIndex(symbol, [Column("", ONE)], np.array([fitted[symbol]])))
+        return MeanFunction(spec.design, indices, {None: mean}, self.maximum.covariance(estimate.errors.kind))
 
     def _expand(self, exprs: Sequence[Expr]) -> tuple[list[Expr], list[list[Expr]]]:
         """Values at the maximum, and slopes in each parameter."""

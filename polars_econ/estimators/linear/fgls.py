@@ -47,7 +47,7 @@ class _Feasible(LinearModel):
     original: Design = field(kw_only=True)
 
     def predictor(self) -> Predictor:
-        return replace(super().predictor(), columns=self.original.coding.exogenous)
+        return replace(super().predictor(), columns=self.original.coding.exogenous, design=self.original)
 
 
 def fgls(source: Source, formula: Formula, options: Options, kind: Vcov, variance: Formula, link: str) -> Estimate:

@@ -24,7 +24,7 @@ from polars_econ.covariance.sandwich import ratio, scaled
 from polars_econ.covariance.scores import Deferred, LeastSquares, Regression, Scores, Ways
 from polars_econ.covariance.sparse_meat import sparse_meat
 from polars_econ.errors import EconError
-from polars_econ.estimators.estimate import Estimate, FittedEffect, Model, Predictor, weighting_of
+from polars_econ.estimators.estimate import EffectEquations, Estimate, FittedEffect, Model, Predictor, weighting_of
 from polars_econ.estimators.linear import solutions
 from polars_econ.estimators.linear.prediction import fitted_effects, known_rows
 from polars_econ.estimators.linear.statistics import Variation, fit_statistics, require_variation
@@ -225,7 +225,12 @@ class LinearModel(Model):
             columns=(*self.design.coding.exogenous, *self.design.coding.endogenous),
             panel=self.sample.timeline.settled_index,
             error_variance=self.variance / self.sample.precision,
+            design=self.design,
         )
+
+    def effect_equations(self) -> EffectEquations:
+        columns = tuple(column.expr for column in self.columns)
+        return EffectEquations(columns, score=self.error, curvature=ONE, dispersion=self.variance)
 
     def _fitted_effects(self) -> tuple[FittedEffect, ...]:
         """The effects of y − Xβ."""

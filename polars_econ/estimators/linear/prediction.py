@@ -23,6 +23,7 @@ def linear_predictor(design: Design, terms: Sequence[str], coef: Array) -> Predi
         known=known_rows(design),
         columns=columns,
         panel=design.sample.timeline.settled_index,
+        design=design,
     )
 
 

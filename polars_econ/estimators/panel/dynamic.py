@@ -69,10 +69,11 @@ def dynamic_panel(
         bread = first.bread
 
     timeline = sample.timeline
+    rows = Lagged(timeline.rows, timeline.entity, timeline.period).filter(options.subset)  # predictions lag them
     model = DynamicModel(
         panel=panel,
         method=method,
-        sample=replace(sample, rows=Lagged(timeline.rows, timeline.entity, timeline.period)),  # predictions lag rows
+        sample=replace(sample, rows=rows),
         roles=roles,
         conditions=conditions,
         first=first,

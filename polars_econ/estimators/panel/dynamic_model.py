@@ -15,6 +15,7 @@ from polars_econ.covariance.scores import Scores
 from polars_econ.errors import EconError, whole_number
 from polars_econ.estimators.estimate import Estimate, Model, Predictor
 from polars_econ.estimators.gmm.steps import LinearStep
+from polars_econ.estimators.mean_function import MeanFunction
 from polars_econ.estimators.panel.clusters import Clusters
 from polars_econ.estimators.panel.conditions import PanelConditions, Unsupported, generalised_root
 from polars_econ.estimators.panel.equations import FEWER_INSTRUMENTS, Equations
@@ -116,6 +117,14 @@ class DynamicModel(Model):
             known=all_of(known),
             panel=self.sample.timeline.settled_index,
         )
+
+    def mean_function(self, estimate: Estimate) -> MeanFunction:
+        """The effects within a period, over the rows that have a residual."""
+        self.sample.verify()
+        predictor = self.predictor()
+        assert predictor.outcome is not None
+        is_used = predictor.known & is_finite(predictor.outcome) & self.panel.is_counted
+        return self.panel.mean_in_levels(estimate, replace(self.sample, table=self.sample.rows.filter(is_used)))
 
     def sargan(self, estimate: Estimate) -> Test:
         """J for the weight that is efficient under iid shocks."""

@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from polars_econ.absorb.design import prepare
+from polars_econ.absorb.design import Design, prepare
 from polars_econ.aggregate.totals import sums
 from polars_econ.covariance.kinds.cluster import Adjustment, Cluster
 from polars_econ.errors import EconError
+from polars_econ.estimators.estimate import Estimate
+from polars_econ.estimators.mean_function import MeanFunction
 from polars_econ.expr.tree import ONE, TRUE, Expr, all_of, coalesce, col, dummy, is_finite, log, where
 from polars_econ.formula.coding import INTERCEPT, Coding, Column, code, outcome_column
 from polars_econ.formula.columns import Columns, Key
@@ -87,12 +89,24 @@ class Panel:
         options = replace(self.options, weights=None, keys=())
         return prepare(self.source, replace(self.formula, effects=()), options, extra).coding
 
+    def _coding_in_levels(self) -> Coding:
+        if any(factor.key is not None for factor in self.formula.factors) or self.formula.has_bases:
+            return self._coding_of_differenced_rows()
+        return code(self.formula, Columns(self.source), self.source)
+
+    def mean_in_levels(self, estimate: Estimate, sample: Sample) -> MeanFunction:
+        """For a fit in differences, whose marginal effects are those of the formula as it was written."""
+        coding = self._coding_in_levels()
+        terms = tuple(column for column in coding.exogenous if column.name != INTERCEPT)
+        by_name = dict(terms)
+        # The other terms are a constant and the periods' dummies, which no variable moves.
+        columns = [Column(name, by_name.get(name, ONE)) for name in estimate.terms]
+        design = Design(self.formula, sample, replace(coding, exogenous=terms))
+        return MeanFunction.linear(design, columns, estimate.coef, estimate.covariance)
+
     def coding(self) -> Coding:
         """The columns without the intercept, fit for lagging: a category's are missing where it is, and not zero."""
-        if self.formula.has_bases or any(factor.key is not None for factor in self.formula.factors):
-            coding = self._coding_of_differenced_rows()
-        else:
-            coding = code(self.formula, Columns(self.source), self.source)
+        coding = self._coding_in_levels()
 
         def guarded(expr: Expr) -> Expr:
             if expr.op != "dummy":

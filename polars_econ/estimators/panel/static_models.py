@@ -17,6 +17,7 @@ from polars_econ.errors import EconError
 from polars_econ.estimators.estimate import Estimate, Model, Predictor, weighting_of
 from polars_econ.estimators.linear.least_squares import LinearModel, summarise
 from polars_econ.estimators.linear.terms import collinear_terms
+from polars_econ.estimators.mean_function import MeanFunction
 from polars_econ.estimators.panel import static_tests
 from polars_econ.estimators.panel.means import Means
 from polars_econ.estimators.panel.specification import Panel, entity_sample, not_nested
@@ -92,6 +93,11 @@ class RowModel(LinearModel, StaticModel):  # type: ignore[misc]
         restricted = super().restrict(estimate, matrix, target, text)
         assert isinstance(restricted.model, RowModel)
         return replace(restricted, stats=restricted.model.statistics(restricted))
+
+    def mean_function(self, estimate: Estimate) -> MeanFunction:
+        if self.name == "fd":
+            return self.panel.mean_in_levels(estimate, self.sample)
+        return super().mean_function(estimate)
 
     def statistics(self, estimate: Estimate) -> dict[str, float]:
         stats = dict.fromkeys(_STATS, math.nan) | dict(estimate.stats)

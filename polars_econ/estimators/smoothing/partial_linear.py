@@ -21,10 +21,11 @@ from polars_econ.estimators.linear.least_squares import LinearModel, least_squar
 from polars_econ.estimators.linear.prediction import known_rows
 from polars_econ.estimators.linear.statistics import outcome_variation
 from polars_econ.estimators.linear.terms import collinear_terms
+from polars_econ.estimators.mean_function import MeanFunction
 from polars_econ.estimators.robust.regressors import require_plain
 from polars_econ.estimators.smoothing.cells import Cells, Spread, sum_cells, survey, warn_if_swamped
 from polars_econ.estimators.smoothing.kernels import Curve, Smoothing, read_points, regress
-from polars_econ.expr.tree import Expr, call, coalesce, walk
+from polars_econ.expr.tree import ONE, Expr, call, coalesce, column_names, walk
 from polars_econ.formula.coding import Column
 from polars_econ.formula.factors import Factor
 from polars_econ.formula.language import Formula
@@ -68,6 +69,14 @@ class PartialLinearModel(Model):
     def curve(self, estimate: Estimate, points: object) -> DataFrame:
         self.sample.verify()
         return self._curve.frame(read_points(points), 0.95)
+
+    def mean_function(self, estimate: Estimate) -> MeanFunction:
+        if shared := set(column_names(self.columns)) & set(column_names([self.z.expr])):
+            raise EconError(f"margins() cannot follow {listing(shared)} through the curve. Use curve() for its shape.")
+        columns = [Column(*term) for term in zip(estimate.terms, self.columns, strict=True)]
+        terms = tuple(column for column in self.design.coding.exogenous if column.expr is not ONE)
+        design = replace(self.design, coding=replace(self.design.coding, exogenous=terms))
+        return MeanFunction.linear(design, columns, estimate.coef, estimate.covariance)
 
     def predictor(self) -> Predictor:
         self.sample.verify()

@@ -1,0 +1,1 @@
+"""Average marginal effects, for any model that states its `MeanFunction`."""
