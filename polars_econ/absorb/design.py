@@ -9,7 +9,7 @@ from polars_econ.absorb.projection import Rider, project
 from polars_econ.absorb.space import Space, build_space
 from polars_econ.engines.session import session
 from polars_econ.expr.tree import ONE, Array, Expr, where
-from polars_econ.formula.coding import Coding, Column, code, outcome_column, with_learnt_outcome
+from polars_econ.formula.coding import Coding, Column, Learnt, code, learn, outcome_column, with_learnt_outcome
 from polars_econ.formula.columns import Columns
 from polars_econ.formula.language import Formula
 from polars_econ.plan.tables import Source
@@ -58,9 +58,10 @@ def prepare(source: Source, formula: Formula, options: Options, extra: Mapping[s
         return design_on(screen_for(source, formula, options, extra).survey(), formula)
 
 
-def design_on(sample: Sample, formula: Formula) -> Design:
-    formula = with_learnt_outcome(formula, sample.table, sample.repeats)
-    return Design(formula, sample, code(formula, sample.columns, sample.table, sample.repeats))
+def design_on(sample: Sample, formula: Formula, learnt: Learnt | None = None) -> Design:
+    learnt = learnt or learn(formula.factors, sample.columns, sample.table, sample.repeats)
+    formula = with_learnt_outcome(formula, learnt)
+    return Design(formula, sample, code(formula, sample.columns, sample.table, learnt=learnt))
 
 
 def prepare_linear(source: Source, formula: Formula, options: Options) -> tuple[Design, Space]:

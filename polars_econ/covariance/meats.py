@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from itertools import accumulate, pairwise
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
+from polars_econ.aggregate.families import GROUPED_FROM, find_families, summed_families
 from polars_econ.aggregate.products import gram_with
+from polars_econ.aggregate.totals import pair_sums, symmetric, totals
 from polars_econ.covariance.scores import Scores
 from polars_econ.covariance.sparse_meat import CountedMeat
 from polars_econ.errors import EconError
@@ -59,8 +61,18 @@ def _gathered(sparse_meats: Iterable[CountedMeat | None]) -> Meats | None:
 
 
 def _in_one_scan(models: Sequence[Scores], table: Table, blocks: Sequence[Sequence[Expr]], weight: Expr) -> Meats:
-    """Each model's meat is a diagonal block of the Gram matrix of all their columns."""
-    columns = [column for block in blocks for column in block]
-    products, counts = gram_with(table, columns, [count()], weight, models[0].groups)
-    edges = pairwise([0, *accumulate(map(len, blocks))])
-    return Meats([products[..., start:end, start:end] for start, end in edges], units=counts[..., 0])
+    """Each model's meat is the Gram matrix of its block of columns. Those with many dummies take a scan each."""
+    groups = models[0].groups
+    if len(blocks) == 1 or (not groups.keys and any(map(_has_family, blocks))):
+        scans = [gram_with(table, block, [count()], weight, groups) for block in blocks]
+        return Meats([meat for meat, _ in scans], units=scans[0][1][..., 0])
+    triangles = [pair_sums(block, weight) for block in blocks]
+    values = totals(table, [count(), *chain.from_iterable(triangles)], groups)
+    counts, *summed = np.split(values, np.cumsum([1, *map(len, triangles[:-1])]), axis=-1)
+    meats = [symmetric(triangle, len(block)) for triangle, block in zip(summed, blocks, strict=True)]
+    return Meats(meats, units=counts[..., 0])
+
+
+def _has_family(columns: Sequence[Expr]) -> bool:
+    """Whether they have enough dummies of one category, or sums of those, to be summed by level."""
+    return bool(find_families(columns, GROUPED_FROM)[1] or summed_families(columns, GROUPED_FROM)[1])

@@ -1,4 +1,4 @@
-"""The fits of `by=` groups."""
+"""The fits of `by=` groups, or of several models."""
 
 from __future__ import annotations
 
@@ -20,6 +20,8 @@ from polars_econ.results.effects import in_source_types
 class Fits(Mapping[Any, Fit[Frame]]):
     """One fit for each group, by key: a value, or a tuple for several `by` columns.
 
+    A formula for several models gives one fit for each, by its expanded formula, which is the column `model`.
+
     A group that could not be fitted has nulls in `tidy()`, a `reason` in `glance()`, and raises when indexed.
 
     Examples
@@ -35,6 +37,7 @@ class Fits(Mapping[Any, Fit[Frame]]):
         outcomes: Sequence[Estimate | str],
         schema: Mapping[str, pl.DataType],
         queries: tuple[str, ...],
+        noun: str = "group",
     ) -> None:
         """`keys` has a row for each group, and `outcomes` its estimate or the reason that it has none."""
         self._keys = in_source_types(keys, schema)
@@ -42,6 +45,7 @@ class Fits(Mapping[Any, Fit[Frame]]):
         self._estimates = {i: outcome for i, outcome in enumerate(outcomes) if not isinstance(outcome, str)}
         self._reasons = {i: outcome for i, outcome in enumerate(outcomes) if isinstance(outcome, str)}
         self._queries = queries
+        self._noun = noun
 
     def __getitem__(self, key: Any) -> Fit[Frame]:
         if isinstance(key, tuple) and len(key) == 1:
@@ -49,9 +53,11 @@ class Fits(Mapping[Any, Fit[Frame]]):
         try:
             place = self._place[key]
         except (KeyError, TypeError):
-            raise NoSuchKey(f"There is no group {key!r}. The groups are {listing(self._place)}.") from None
+            raise NoSuchKey(
+                f"There is no {self._noun} {key!r}. The {self._noun}s are {listing(self._place)}."
+            ) from None
         if place in self._reasons:
-            raise NoSuchKey(f"The group {key!r} could not be fitted. {self._reasons[place]}")
+            raise NoSuchKey(f"The {self._noun} {key!r} could not be fitted. {self._reasons[place]}")
         return Fit(replace(self._estimates[place], queries=self._queries))
 
     def __iter__(self) -> Iterator[Any]:

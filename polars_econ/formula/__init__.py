@@ -8,6 +8,7 @@ factors       one token  → numbers and categories; calls that give several col
 terms         one side   → products of factors, by the operators + - * : **
 effects       one part   → the keys to absorb
 language      the text   → a `Formula`, which has read no row yet
+stepwise      the text   → one text for each model, if it has several outcomes or sw(); `several` reads them all
 levels        the sample → the levels of the categories
 coding        both       → named columns, with what was learnt written into their expressions
 

@@ -48,10 +48,21 @@ class Coding:
     base_terms: tuple[str, ...] = ()
 
 
-def code(formula: Formula, columns: Columns, table: Table, repeats: Expr = ONE) -> Coding:
-    """The columns of a formula, with levels and bases learnt from `table`, whose rows count `repeats` times each."""
-    levels = find_levels(formula.factors, columns, table)
-    bases = _learn_bases(formula.factors, table, repeats)
+class Learnt(NamedTuple):
+    """What factors take from a sample: each category's levels, by its key, and each basis's columns."""
+
+    levels: Mapping[Expr, pl.Series]
+    bases: Mapping[Factor, list[Column]]
+
+
+def learn(factors: Sequence[Factor], columns: Columns, table: Table, repeats: Expr) -> Learnt:
+    """From `table`, whose rows count `repeats` times each."""
+    return Learnt(find_levels(factors, columns, table), _learn_bases(factors, table, repeats))
+
+
+def code(formula: Formula, columns: Columns, table: Table, repeats: Expr = ONE, learnt: Learnt | None = None) -> Coding:
+    """The columns of a formula. What its factors take from `table` may have been `learnt` already."""
+    levels, bases = learnt or learn(formula.factors, columns, table, repeats)
     coder = _Coder(levels, bases, Groupings(table, formula), has_constant=formula.intercept or bool(formula.effects))
     exogenous = coder.columns(formula.terms)
     if formula.intercept and not formula.effects:
@@ -71,11 +82,11 @@ def code(formula: Formula, columns: Columns, table: Table, repeats: Expr = ONE) 
     )
 
 
-def with_learnt_outcome(formula: Formula, table: Table, repeats: Expr) -> Formula:
-    """With `scale(y)` as a plain number, given the mean and the deviation that it has in `table`."""
+def with_learnt_outcome(formula: Formula, learnt: Learnt) -> Formula:
+    """With `scale(y)` as a plain number."""
     if not formula.outcome or not formula.outcome.basis:
         return formula
-    ((name, expr),) = _learn_bases([formula.outcome], table, repeats)[formula.outcome]
+    ((name, expr),) = learnt.bases[formula.outcome]
     return replace(formula, outcome=Factor(name, value=expr))
 
 
@@ -91,7 +102,7 @@ def outcome_column(formula: Formula) -> Column:
 
 def _learn_bases(factors: Sequence[Factor], table: Table, repeats: Expr) -> dict[Factor, list[Column]]:
     """The columns of each factor that has a basis."""
-    calls = [(factor, factor.basis, factor.value) for factor in factors if factor.basis and factor.value is not None]
+    calls = [(f, f.basis, f.value) for f in dict.fromkeys(factors) if f.basis and f.value is not None]
     if not calls:
         return {}
     with session(table.source):

@@ -177,6 +177,11 @@ class Reader:
                 f"{self.syntax.show(tree)} learns from the sample, so it can only be a formula's term, or part of an "
                 "interaction. Put any arithmetic or lag inside it, as in scale(log(x)), or make it a column first."
             )
+        if function in ("sw", "sw0", "csw", "csw0"):
+            raise EconError(
+                f"{self.syntax.show(tree)} makes several models, so it can only be a term of a model's formula, "
+                "outside any other call."
+            )
         if function not in FUNCTIONS:
             known = [*FUNCTIONS, *LAGS, "where", *CATEGORY_CALLS, *BASIS_CALLS]
             raise EconError(f"There is no function {function!r}. {suggestion(function, known)}")

@@ -17,6 +17,7 @@ from polars_econ.formula.effects import read_absorb, read_effects, unique_effect
 from polars_econ.formula.factors import Factor, stored_factor
 from polars_econ.formula.limits import MAX_EFFECTS, check_term_count
 from polars_econ.formula.polars_exprs import read_selection
+from polars_econ.formula.stepwise import expand
 from polars_econ.formula.terms import CONSTANT, Block, Term, parse_regressors, parse_side, term_name, unique_terms
 from polars_econ.formula.tokens import check_nesting, split_outside_brackets, tokens_of
 
@@ -53,12 +54,18 @@ def read_formula(
     """A formula, or an outcome with `x=` and `absorb=`. `.` stands for the columns not used or `reserved`."""
     if x is not None or not isinstance(text, str) or text in columns.schema:
         formula = _from_columns(columns, text, x, absorb)
+    elif expand(text):
+        raise EconError(f"{text!r} is several models, and this call fits one. Call it once for each.")
     else:
-        with naming_ours(text, columns.schema):
-            formula = _from_text(columns, text, absorb, reserved)
-    _check_model(formula)
-    _warn_of_outcome_in_terms(formula)
+        formula = parse_formula(columns, text, absorb, reserved)
+    check_formula(formula)
     return formula
+
+
+def parse_formula(columns: Columns, text: str, absorb: Any = None, reserved: Collection[str] = ()) -> Formula:
+    """The text of one model, which has yet to pass `check_formula`."""
+    with naming_ours(text, columns.schema):
+        return _from_text(columns, text, absorb, reserved)
 
 
 def read_terms(columns: Columns, text: str | Sequence[str]) -> Formula:
@@ -73,7 +80,8 @@ def read_terms(columns: Columns, text: str | Sequence[str]) -> Formula:
     return Formula(outcome=None, terms=side.terms, intercept=side.intercept is not False, text=text)
 
 
-def _check_model(formula: Formula) -> None:
+def check_formula(formula: Formula) -> None:
+    """Raise if a formula that can be read is still no model."""
     assert formula.outcome
     if (formula.outcome,) in (*formula.terms, *formula.endogenous, *formula.instruments):
         raise EconError(f"The outcome {formula.outcome.name!r} is also on the right-hand side. Remove it there.")
@@ -82,6 +90,7 @@ def _check_model(formula: Formula) -> None:
             f"The model absorbs {len(formula.effects):,} effects, and the limit is {MAX_EFFECTS}. "
             "If they are dummies, absorb the one column that they were made from."
         )
+    _warn_of_outcome_in_terms(formula)
 
 
 def _warn_of_outcome_in_terms(formula: Formula) -> None:

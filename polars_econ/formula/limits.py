@@ -5,6 +5,8 @@ from polars_econ.errors import EconError
 MAX_TERMS = 2000
 MAX_LEVELS = 2000
 MAX_EFFECTS = 100
+#: That one formula expands to.
+MAX_MODELS = 500
 MAX_LAG = 100_000
 #: Of a polynomial, and of a spline's pieces.
 MAX_DEGREE = 15

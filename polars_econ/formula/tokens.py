@@ -15,7 +15,7 @@ QUOTED = rf"`[^`]*`|{STRING}"
 
 _TOKEN = re.compile(rf"\s*({NAME}|{NUMBER}|\*\*|\S)")
 #: Quoted text is matched too, so that the punctuation inside it is passed over.
-_PUNCTUATION = re.compile(rf"{QUOTED}|[()\[\]|~:]")
+_PUNCTUATION = re.compile(rf"{QUOTED}|[()\[\]|~:+,]")
 _DEPTH_CHANGE = {"(": 1, "[": 1, ")": -1, "]": -1}
 
 
@@ -49,7 +49,7 @@ def _end_of_arguments(text: str, start: int) -> int:
 
 
 def split_outside_brackets(text: str, separator: str) -> list[str]:
-    """`separator` is one of `|`, `~` and `:`."""
+    """`separator` is one of `|`, `~`, `:`, `+` and `,`."""
     parts = []
     start = depth = 0
     for mark in _PUNCTUATION.finditer(text):

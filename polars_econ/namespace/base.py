@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Generic, get_args
+from typing import TYPE_CHECKING, Any, Generic, cast, get_args
 
 from polars_econ.absorb.feasibility import require_enough_rows
 from polars_econ.covariance.kinds import IID, Vcov, read_vcov
@@ -15,13 +15,16 @@ from polars_econ.engines.sources import open_source
 from polars_econ.errors import EconError, choice, warn
 from polars_econ.estimators.estimate import Estimate
 from polars_econ.estimators.grouped.estimator import Fitter, SideBySide, fit_groups
+from polars_econ.estimators.several.estimator import Models, Together
 from polars_econ.fitted.fit import Fit
 from polars_econ.fitted.fits import Fits
+from polars_econ.fitted.several import fits_by_model, fits_by_model_and_group
 from polars_econ.fitted.types import Frame
 from polars_econ.formula.advice.key_spellings import check_key_spellings
 from polars_econ.formula.columns import Columns, Key, columns_read
 from polars_econ.formula.expressions import read_option
 from polars_econ.formula.language import Formula, read_formula
+from polars_econ.formula.several import Several, read_several
 from polars_econ.namespace import foreign
 from polars_econ.namespace.keywords import DEFAULTS, Names, Selection, Singletons, WeightsType
 from polars_econ.plan.tables import Source
@@ -73,14 +76,34 @@ class Call:
         is_penalised: bool = False,
     ) -> Formula:
         """The model. Its `.` leaves out the columns that the keywords use, and those that are `reserved`."""
+        model = read_formula(self.columns, text, x, absorb, self._taken(reserved))
+        require_enough_rows(self.source, model, self.options, is_penalised=is_penalised)
+        return model
+
+    def formulas(
+        self,
+        text: Any,
+        x: Selection | None = None,
+        absorb: Selection | None = None,
+        *,
+        reserved: Collection[str] = (),
+        is_penalised: bool = False,
+    ) -> Formula | Several:
+        """As `formula`, for a method that leaves the model to `fit`, and so can take several outcomes and steps."""
+        several = read_several(self.columns, text, x, absorb, self._taken(reserved))
+        if several is None:
+            return self.formula(text, x, absorb, reserved=reserved, is_penalised=is_penalised)
+        widest = max(several.formulas.values(), key=lambda formula: len(formula.factors))
+        require_enough_rows(self.source, widest, self.options, is_penalised=is_penalised)
+        return several
+
+    def _taken(self, reserved: Collection[str]) -> list[str]:
         taken = [*self.options.named_columns, *reserved]
         if self.options.weights is not None:
             taken += columns_read([read_option("weights", self.options.weights, self.columns)])
         if self.by:
             taken += self.by.columns
-        model = read_formula(self.columns, text, x, absorb, taken)
-        require_enough_rows(self.source, model, self.options, is_penalised=is_penalised)
-        return model
+        return taken
 
     @contextmanager
     def session(self) -> Iterator[Engine[Any]]:
@@ -91,7 +114,13 @@ class Call:
             warn(f"{fault} Nothing in this call needed it.")
 
     def fit(self, estimator: Callable[..., Estimate], model: Any, *args: Any, **keywords: Any) -> Fit[Any]:
-        """Run `estimator(source, model, options, vcov, ...)` in one session."""
+        """Run `estimator(source, model, options, vcov, ...)` in one session. `Several` models give `Fits`."""
+        if isinstance(model, Several):
+
+            def fit_one(source: Source, formula: Formula, options: Options, kind: Vcov) -> Estimate:
+                return estimator(source, formula, options, kind, *args, **keywords)
+
+            return cast(Any, self.fit_several(fit_one, model))  # no type can tell this from the formula's text
         with self.session() as engine:
             estimate = estimator(self.source, model, self._options_for(model), self.vcov, *args, **keywords)
             queries = engine.log()
@@ -104,6 +133,8 @@ class Call:
         """As `fit`, for a method that takes `by=`: with groups, a fit for each."""
         if self.by is None:
             return self.fit(estimator, model)
+        if isinstance(model, Several):
+            return self.fit_several(estimator, model, side_by_side=side_by_side)
         with self.session() as engine:
             options = self._options_for(model)
             fitted = fit_groups(self.source, model, options, self.vcov, self.by, estimator, side_by_side)
@@ -111,6 +142,31 @@ class Call:
             keys = fitted.groups.levels.clone()
             keys.columns = list(self.by.columns)
             return Fits(keys, fitted.outcomes, self.source.schema, engine.log())
+
+    def fit_several(
+        self,
+        estimator: Fitter,
+        several: Several,
+        *,
+        together: Together | None = None,
+        side_by_side: SideBySide | None = None,
+    ) -> Fits[Any]:
+        """A fit for each model, or with groups for each model and group."""
+        with self.session() as engine:
+            models = Models(self.source, several, self._options_for)
+            if self.by is None:
+                outcomes = models.fit_each(estimator, self.vcov, together)
+                self._check_spellings_once(outcomes.values())
+                return fits_by_model(outcomes, engine.log())
+            by_group = models.fit_each_by_group(estimator, self.vcov, self.by, side_by_side)
+            schema = {name: self.source.schema[name] for name in self.by.columns}
+            return fits_by_model_and_group(by_group, schema, engine.log())
+
+    def _check_spellings_once(self, outcomes: Iterable[Estimate | str]) -> None:
+        """For each set of effects."""
+        fitted = {tuple(each.absorbed): each for each in outcomes if not isinstance(each, str)}
+        for estimate in fitted.values():
+            self._check_spellings(estimate.model.sample)
 
     def _options_for(self, model: object) -> Options:
         """The options, with the columns that group the model's rows."""

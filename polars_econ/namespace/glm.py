@@ -155,5 +155,5 @@ class GlmMethods(Methods[Frame]):
 
         call = self._call(options)
         shift = None if offset is None else read_option("offset", offset, call.columns)
-        model = call.formula(formula, x, absorb, reserved=() if shift is None else columns_read([shift]))
+        model = call.formulas(formula, x, absorb, reserved=() if shift is None else columns_read([shift]))
         return call.fit(glm, model, family, shift)

@@ -4,12 +4,17 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Literal, TypeAlias, Unpack, get_args
 
+from polars_econ.covariance.base import Vcov
 from polars_econ.errors import EconError, choice
+from polars_econ.estimators.estimate import Estimate
 from polars_econ.fitted.fit import Fit
 from polars_econ.fitted.types import Frame
 from polars_econ.formula.language import Formula, read_terms
+from polars_econ.formula.several import Several
 from polars_econ.namespace.base import Methods
 from polars_econ.namespace.keywords import NO_EFFECTS, Keywords, Names, shared_keywords
+from polars_econ.plan.tables import Source
+from polars_econ.sample.selection import Options
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -58,7 +63,7 @@ class GlsMethods(Methods[Frame]):
         from polars_econ.estimators.linear.gls import gls
 
         call = self._call(options)
-        model = call.formula(formula)
+        model = call.formulas(formula)
         _refuse_instruments("gls", model)
         _refuse_effects("gls", model)
         return call.fit(gls, model, sigma)
@@ -103,13 +108,16 @@ class GlsMethods(Methods[Frame]):
 
         link = choice("link", link, get_args(VarianceLink))
         call = self._call(options)
-        model = call.formula(formula)
+        model = call.formulas(formula)
         _refuse_instruments("fgls", model)
-        if variance is None:
-            terms = Formula(None, model.terms, text="the regressors")
-        else:
-            terms = read_terms(call.columns, variance)
-        return call.fit(fgls, model, terms, link)
+        terms = None if variance is None else read_terms(call.columns, variance)
+
+        def fit(source: Source, formula: Formula, options: Options, kind: Vcov) -> Estimate:
+            return fgls(
+                source, formula, options, kind, terms or Formula(None, formula.terms, text="the regressors"), link
+            )
+
+        return call.fit(fit, model)
 
     @shared_keywords(singletons=NO_EFFECTS)
     def prais(
@@ -158,18 +166,18 @@ class GlsMethods(Methods[Frame]):
         call = self._call(options)
         if call.options.frequency:
             raise EconError("prais() does not take frequency weights: a repeated row has no one place in time.")
-        model = call.formula(formula)
+        model = call.formulas(formula)
         _refuse_instruments("prais", model)
         _refuse_effects("prais", model)
         return call.fit(prais, model, method, iterate)
 
 
-def _refuse_instruments(method: str, model: Formula) -> None:
+def _refuse_instruments(method: str, model: Formula | Several) -> None:
     if model.endogenous:
         raise EconError(f"{method}() takes no instruments. Use iv(), whose method='gmm' weights them efficiently.")
 
 
-def _refuse_effects(method: str, model: Formula) -> None:
+def _refuse_effects(method: str, model: Formula | Several) -> None:
     if model.effects:
         raise EconError(
             f"{method}() cannot absorb effects, since its transformation mixes their levels. "

@@ -3,22 +3,36 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Literal, TypeAlias, Unpack, get_args, overload
+from typing import Any, Literal, TypeAlias, Unpack, cast, get_args, overload
 
 import polars as pl
 
-from polars_econ.covariance.kinds import HC0, IID
+from polars_econ.covariance.kinds import HC0, IID, Vcov
 from polars_econ.errors import EconError, choice
+from polars_econ.estimators.estimate import Estimate
 from polars_econ.estimators.grouped.linear import LinearGroups
 from polars_econ.estimators.linear.least_squares import ols
+from polars_econ.estimators.several.linear import linear_together
 from polars_econ.fitted.fit import Fit
 from polars_econ.fitted.fits import Fits
 from polars_econ.fitted.types import Frame
+from polars_econ.formula.language import Formula
+from polars_econ.formula.several import Several
 from polars_econ.namespace.base import Methods
 from polars_econ.namespace.keywords import Keywords, Names, Selection, shared_keywords
+from polars_econ.plan.tables import Source
 from polars_econ.results.demeaning import demean
+from polars_econ.sample.selection import Options
 
 IvMethod: TypeAlias = Literal["2sls", "liml", "gmm", "iterated", "cue", "el", "et"]
+
+
+def _regress(source: Source, formula: Formula, options: Options, kind: Vcov) -> Estimate:
+    if not formula.endogenous:
+        return ols(source, formula, options, kind)
+    from polars_econ.estimators.iv.estimator import two_stage
+
+    return two_stage(source, formula, options, kind)
 
 
 class LinearMethods(Methods[Frame]):
@@ -60,6 +74,7 @@ class LinearMethods(Methods[Frame]):
         ----------
         formula
             ``"y ~ x1 + x2 | effect1 + effect2 | endogenous ~ instruments"``, or with `x`, the outcome alone.
+            Several outcomes and ``sw``, ``sw0``, ``csw`` and ``csw0`` make several models, which share their scans.
         x, absorb
             Regressors and effects as column names, selectors or Polars expressions.
         by
@@ -69,7 +84,7 @@ class LinearMethods(Methods[Frame]):
 
         Returns
         -------
-        Fit, or Fits with `by`
+        Fit, or Fits with `by` or several models
 
         Raises
         ------
@@ -88,14 +103,12 @@ class LinearMethods(Methods[Frame]):
         0.3579
         """
         call = self._call(options, by=by)
-        model = call.formula(formula, x, absorb)
+        model = call.formulas(formula, x, absorb)
         if by is None and not model.endogenous and not call.vcov.uses_periods:
             call = replace(call, options=replace(call.options, many_passes=False))  # two scans cost less than a copy
-        if not model.endogenous:
-            return call.fit_by_group(ols, model, LinearGroups())
-        from polars_econ.estimators.iv.estimator import two_stage
-
-        return call.fit_by_group(two_stage, model, LinearGroups())
+        if isinstance(model, Several):
+            return call.fit_several(_regress, model, together=linear_together, side_by_side=LinearGroups())
+        return call.fit_by_group(_regress, model, LinearGroups())
 
     @shared_keywords()
     def iv(self, formula: str, method: IvMethod = "2sls", **options: Unpack[Keywords]) -> Fit[Frame]:
@@ -134,13 +147,15 @@ class LinearMethods(Methods[Frame]):
         """
         method = choice("method", method, get_args(IvMethod))
         call = self._call(options, default_vcov=IID if method in ("2sls", "liml") else HC0)
-        model = call.formula(formula)
+        model = call.formulas(formula)
         if not model.endogenous:
             raise EconError(f"{formula!r} has no instruments. Write 'y ~ x | endogenous ~ instruments', or use reg().")
         if method in ("cue", "el", "et"):
             from polars_econ.estimators.iv.saddle_point import moment_iv
 
             return call.fit(moment_iv, model, method)
+        if method == "2sls" and isinstance(model, Several):
+            return cast(Any, call.fit_several(_regress, model, together=linear_together))
         from polars_econ.estimators.iv.estimator import linear_iv
 
         return call.fit(linear_iv, model, method)

@@ -80,7 +80,7 @@ class PanelMethods(Methods[Frame]):
         if model in ("random", "between"):
             refuse("panel", options, singletons=_NO_SINGLETONS)
         call = self._call({**options, "entity": entity, "time": time})
-        return call.fit(static_panel, call.formula(formula), model, time_effects, components)
+        return call.fit(static_panel, call.formulas(formula), model, time_effects, components)
 
     @shared_keywords(weights="its moments are sums by entity, and each entity counts once.", singletons=_NO_SINGLETONS)
     def dynamic_panel(
@@ -160,7 +160,7 @@ class PanelMethods(Methods[Frame]):
             call = replace(call, vcov=cluster_on(call.options.index.entity, "none"))
         return call.fit(
             dynamic_panel,
-            call.formula(formula),
+            call.formulas(formula),
             gmm=gmm,
             method=method,
             steps=steps,

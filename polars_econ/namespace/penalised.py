@@ -129,5 +129,5 @@ class PenalisedMethods(Methods[Frame]):
         if len(clusters) > 1:
             raise EconError("Folds can follow only one cluster column. Choose one, or write 'a^b' for their pairs.")
         seed = 0 if seed is None else whole_number("seed", seed)
-        model = call.formula(formula, is_penalised=True)
+        model = call.formulas(formula, is_penalised=True)
         return call.fit(penalised, model, method, Penalty(penalty, l1_ratio, folds, seed))

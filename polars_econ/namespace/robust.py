@@ -70,7 +70,7 @@ class RobustMethods(Methods[Frame]):
 
         call = self._call(options, default_vcov=HC0)
         if isinstance(q, str) or not isinstance(q, Iterable):
-            return call.fit(quantile, call.formula(formula), number_between("q", q, 0, 1))
+            return call.fit(quantile, call.formulas(formula), number_between("q", q, 0, 1))
         shares = [number_between("q", share, 0, 1) for share in q]
         if not shares or len(set(shares)) < len(shares):
             raise EconError(f"q= takes a quantile, or a list of different ones; got {q!r}.")
@@ -140,7 +140,7 @@ class RobustMethods(Methods[Frame]):
         else:
             constant = number_between("tune", tune, 0)
         call = self._call(options, default_vcov=HC1)
-        return call.fit(robust, call.formula(formula), loss, constant)
+        return call.fit(robust, call.formulas(formula), loss, constant)
 
     @shared_keywords(singletons=NO_EFFECTS)
     def adaptive(
@@ -188,9 +188,9 @@ class RobustMethods(Methods[Frame]):
             from polars_econ.estimators.likelihood.kernel_adaptive import kernel_adaptive
 
             width = None if bandwidth is None else number_between("bandwidth", bandwidth, 0)
-            return call.fit(kernel_adaptive, call.formula(formula), width)
+            return call.fit(kernel_adaptive, call.formulas(formula), width)
         if bandwidth is not None:
             raise EconError(f"bandwidth= is for density='kernel'. The {density} density has none.")
         from polars_econ.estimators.likelihood.adaptive import adaptive
 
-        return call.fit(adaptive, call.formula(formula), density)
+        return call.fit(adaptive, call.formulas(formula), density)

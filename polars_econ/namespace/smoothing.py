@@ -188,7 +188,7 @@ class SmoothingMethods(Methods[Frame]):
         smoothing = _smoothing(kernel, bandwidth, degree)
         call = self._call(options)
         z = _variable(call, "smooth", smooth)
-        model = call.formula(formula, reserved=column_names([z.expr]))
+        model = call.formulas(formula, reserved=column_names([z.expr]))
         return call.fit(partial_linear, model, z, smoothing)
 
 

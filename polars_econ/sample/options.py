@@ -10,6 +10,7 @@ from polars_econ.expr.tree import (
     TRUE,
     Expr,
 )
+from polars_econ.plan.tables import Table
 from polars_econ.sample.periods import PanelIndex
 
 
@@ -26,6 +27,8 @@ class Options:
     many_passes: bool = True
     #: The rows of one `by=` group.
     subset: Expr = TRUE
+    #: The source's columns as several models share them, to be read in its place.
+    staged_source: Table | None = None
 
     @property
     def named_columns(self) -> list[str]:

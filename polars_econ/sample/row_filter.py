@@ -70,7 +70,7 @@ class RowFilter:
         sizes = [value if value.op == "lit" else abs(value) for value in dict.fromkeys(values)]
         size = total(sorted(sizes, key=lambda value: value.op == "lit"))
         self._weight = weight
-        self._complete = has_keys & ~coalesce(call("is_nan", size), TRUE)
+        self.complete = has_keys & ~coalesce(call("is_nan", size), TRUE)
         self._finite = has_keys & is_finite(size)
         self.valid = self._finite if weight is ONE else self._finite & coalesce(weight > 0.0, lit(False))
 
@@ -81,7 +81,7 @@ class RowFilter:
         # Each condition is written so that `valid` settles it where it can, and an engine can then skip it.
         aggregates = {
             "rows": count(),
-            "complete": count_if(valid | self._complete),
+            "complete": count_if(valid | self.complete),
             "finite": count_if(valid | self._finite),
             "valid": count_if(valid),
             "kept": count_if(keep),

@@ -95,6 +95,12 @@ class Sample:
         known = [self.known_sums.get((self.table, column)) for column in columns]
         return totals(self.table, list(map(sum_of, columns))) if None in known else np.array(known)
 
+    def knowing(self, *columns: Expr) -> Sample:
+        """The sample with these sums among the known ones, from at most one scan."""
+        unknown = [column for column in dict.fromkeys(columns) if (self.table, column) not in self.known_sums]
+        sums = zip(unknown, self.sums(*unknown).tolist(), strict=True)
+        return replace(self, known_sums={**self.known_sums, **{(self.table, column): total for column, total in sums}})
+
     def verify(self) -> None:
         """Raise if the source no longer gives these rows."""
         totals(self.table, [])

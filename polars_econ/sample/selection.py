@@ -180,8 +180,8 @@ def _source_rows(columns: Columns, options: Options, exprs: Sequence[Expr]) -> t
     has_lags = any(expr.op == "lag" for expr in nodes)
     if has_lags and index.time is None:
         require_time_for_frequencies(options.frequency)
-    rows: Table = columns.source
-    if has_lags or index.time or index.by:  # which come from all the source's rows, so those are kept too
+    rows: Table = options.staged_source or columns.source
+    if rows is columns.source and (has_lags or index.time or index.by):  # which need all the source's rows
         rows = rows.stage(*(expr for expr in nodes if expr.op in ("col", "native")))
     timeline = Timeline(columns, rows, index)
     return timeline, (timeline.lagged if has_lags else rows).filter(options.subset)

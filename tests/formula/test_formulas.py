@@ -110,7 +110,7 @@ def test_levels_with_quotes_stay_text(econ, panel):
         ("y ~ x +", "missing"),
         ("y ~ (x", "brackets"),
         ("y x", "no column"),
-        ("y + z ~ x", "outcome"),
+        ("y - z ~ x", "outcome"),
         ("y - z ~ x", "outcome"),
         ("log(w) - log(f) ~ x", "outcome"),
         ("y ~ y + x", "outcome"),
