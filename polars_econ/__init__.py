@@ -13,7 +13,7 @@ from polars_econ.config import Config
 from polars_econ.errors import EconError, EconWarning
 
 if _TYPE_CHECKING:
-    from polars_econ.covariance.kinds import HAC, Cluster
+    from polars_econ.covariance.kinds import HAC, Cluster, Conley, Survey
     from polars_econ.fitted.comparisons import hausman, joint, lr_test
     from polars_econ.fitted.display import coefplot, curveplot, table
     from polars_econ.fitted.fit import Fit, load
@@ -25,11 +25,13 @@ __all__ = [
     "HAC",
     "Cluster",
     "Config",
+    "Conley",
     "Econ",
     "EconError",
     "EconWarning",
     "Fit",
     "Fits",
+    "Survey",
     "Test",
     "coefplot",
     "curveplot",
@@ -44,7 +46,7 @@ __all__ = [
 
 # These load on first use, so that importing the package costs little more than importing Polars.
 _NAMES_BY_MODULE = {
-    "covariance.kinds": ["HAC", "Cluster"],
+    "covariance.kinds": ["HAC", "Cluster", "Conley", "Survey"],
     "fitted.comparisons": ["hausman", "joint", "lr_test"],
     "fitted.display": ["coefplot", "curveplot", "table"],
     "fitted.fit": ["Fit", "load"],

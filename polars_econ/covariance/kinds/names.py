@@ -34,6 +34,8 @@ _FOREIGN_NAMES = {
     **dict.fromkeys(["dk", "driscoll_kraay", "driscoll-kraay"], "vcov=pe.HAC(lags, time='t')"),
     **dict.fromkeys(["nonrobust", "unadjusted", "homoskedastic", "classical", "standard", "oim"], "vcov='iid'"),
     **dict.fromkeys(["white", "heteroskedastic", "stata"], "vcov='HC1'"),
+    **dict.fromkeys(["conley", "spatial"], "vcov=pe.Conley('lat', 'lon', cutoff_km)"),
+    **dict.fromkeys(["survey", "svy", "linearized"], "vcov=pe.Survey(strata='s', psu='p'), with weights="),
     "cr2": "vcov=pe.Cluster('g', kind='CR2')",
     "twoway": "cluster=['a', 'b']",
 }
@@ -53,7 +55,7 @@ def read_vcov(vcov: VcovLike | None, cluster: str | Sequence[str] | None, defaul
     try:
         return _BY_NAME[choice("vcov", vcov, _BY_NAME)]
     except EconError as error:
-        raise EconError(f"{error} For others, pass pe.Cluster('g') or pe.HAC(...).") from None
+        raise EconError(f"{error} For others, pass pe.Cluster('g'), pe.HAC, pe.Conley or pe.Survey.") from None
 
 
 def load_vcov(saved: str | Mapping[str, Any]) -> Vcov:

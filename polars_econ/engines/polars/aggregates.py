@@ -9,16 +9,20 @@ import polars as pl
 
 from polars_econ.engines.base import Request, inputs, provided
 from polars_econ.engines.polars.grouping import Grouping
+from polars_econ.engines.polars.run import run_in_batches
 from polars_econ.engines.polars.steps import PolarsSteps
 from polars_econ.engines.spill import Parts, Split, Store
 from polars_econ.expr.tree import Expr
 from polars_econ.plan.tables import (
+    Filter,
     Group,
+    Join,
     Table,
     grouping_of,
 )
 
 _STREAMED_GROUPS = 1000  # Polars sums this many groups in place; past that it starts to buffer rows
+_PAIRS_A_BATCH = 500_000
 
 
 class Aggregating(PolarsSteps):
@@ -26,6 +30,8 @@ class Aggregating(PolarsSteps):
         stored = self.sizes.stores.get(table)
         if stored and stored.have.issuperset(aggregates):
             return stored.parts()
+        if _is_by_left_row(table) and not self.exporting:
+            return self._group_pairs(table, aggregates)
         width = len(table.keys) + len(aggregates)
         split = hint if hint and hint.key in table.keys else self._group_split(table, aggregates)
         child = self._split_frame(table.child, inputs(table, aggregates), split)
@@ -41,6 +47,21 @@ class Aggregating(PolarsSteps):
         if is_aligned or (child.count == 1 and self._holds_rows(table, width)):
             return self._decoded(child.map(grouping.hashed, have), grouping)
         return self._sum_parts(child, [(table, aggregates)])[0].parts()
+
+    def _group_pairs(self, table: Group, aggregates: list[Expr]) -> Parts:
+        """A join's pairs may far outnumber both its sides, so they are summed in batches, in the join's partitions."""
+        columns = inputs(table, aggregates)
+        pairs = self._only(self.frame(table.child, columns), columns)
+        if not (pairs.split and pairs.split.key in table.keys):
+            pairs = pairs.joined()
+        grouping = self._grouping(table, aggregates, pairs.have)
+        batch_rows = min(self._batch_rows(len(columns)), _PAIRS_A_BATCH)
+
+        def summed(part: int) -> pl.LazyFrame:
+            batches = run_in_batches(pairs.part(part), batch_rows)  # even a small source may have many pairs
+            return grouping.merged([self._run([grouping.hashed(batch.lazy())])[0] for batch in batches]).lazy()
+
+        return self._decoded(replace(pairs, part=summed, have=_result_columns(table, aggregates, grouping)), grouping)
 
     def _group_together(self, requests: Sequence[Request]) -> None:
         """Compute and keep those of the groupings that can share one partitioning of the rows."""
@@ -113,6 +134,14 @@ class Aggregating(PolarsSteps):
         for j, results in pending.items():
             stores[j].add(plans[j].merged(results))
         return stores
+
+
+def _is_by_left_row(table: Group) -> bool:
+    """Whether it groups some of a join's pairs by the join's keys and other columns of its left side."""
+    join = table.child.child if isinstance(table.child, Filter) else None
+    if not isinstance(join, Join) or not join.on:
+        return False
+    return set(join.on) <= set(table.keys) and all(key.op != "other" and join.child.provides(key) for key in table.keys)
 
 
 def _result_columns(table: Group, aggregates: Sequence[Expr], grouping: Grouping) -> frozenset[Expr]:
