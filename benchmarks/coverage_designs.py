@@ -58,6 +58,7 @@ class Design:
             x += 0.3 * effect
         entity, period = np.indices(shape)
         columns = {"id": entity, "t": period, "w": weight, "s": smooth}
+        columns |= {"stratum": entity % 5, "lat": entity // 20 % 90, "lon": entity % 20}
         columns["y"] = self._outcome(SLOPE * x.sum(axis=0) + effect, error, smooth)
         columns |= {f"x{j}": values for j, values in enumerate(x, start=1)} | dict(zip(INSTRUMENTS, z, strict=True))
         return pl.DataFrame({name: values.ravel() for name, values in columns.items()})

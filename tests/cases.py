@@ -35,6 +35,8 @@ CASES = {
     "hc3": Case("reg", "y ~ x | id + t", "y x", {**WEIGHTED, "vcov": "HC3"}),
     "cr2": Case("reg", "y ~ x + z | id", "y x", {**WEIGHTED, "vcov": pe.Cluster("pair", kind="CR2")}),
     "hac": Case("reg", "y ~ lag(x) + z", "y x", {**PANEL, "vcov": pe.HAC(2, group="id")}, tests="durbin_watson"),
+    "conley": Case("reg", "y ~ x + z | t", "y x", {**WEIGHTED, "vcov": pe.Conley("lat", "lon", 300)}),
+    "survey": Case("reg", "y ~ x + z", "y x", {**WEIGHTED, "vcov": pe.Survey("state", "id")}),
     "2sls": Case("iv", IV, "y x a", WEIGHTED, tests="sargan wu_hausman anderson_rubin"),
     "liml": Case("iv", IV, "y x a", {**CLUSTERED, "method": "liml"}),
     **{
@@ -102,5 +104,7 @@ def case_rows(entities):
         d=(x + 2 * noise > 0).astype(int),
         k=rng.poisson(np.exp(0.5 + 0.3 * x)),
         pair=pl.col("id") // 2,
+        lat=pl.col("id") % 50 * 1.5,
+        lon=pl.col("id") % 7 * 1.5,
         w=1 + pl.col("id") % 3 / 2,
     )

@@ -9,4 +9,17 @@ from polars_econ.covariance.kinds.iid import IID
 from polars_econ.covariance.kinds.names import VcovLike, VcovName, load_vcov, read_vcov
 from polars_econ.covariance.kinds.survey import Survey
 
-__all__ = ["HAC", "HC0", "HC1", "IID", "Cluster", "Conley", "Survey", "Vcov", "VcovLike", "VcovName", "load_vcov", "read_vcov"]
+__all__ = [
+    "HAC",
+    "HC0",
+    "HC1",
+    "IID",
+    "Cluster",
+    "Conley",
+    "Survey",
+    "Vcov",
+    "VcovLike",
+    "VcovName",
+    "load_vcov",
+    "read_vcov",
+]
