@@ -19,7 +19,7 @@ from polars_econ.aggregate.row_products import Products
 from polars_econ.aggregate.totals import required_positions
 from polars_econ.engines.base import Request
 from polars_econ.engines.session import session
-from polars_econ.engines.spill import Workspace
+from polars_econ.engines.workspace import Workspace
 from polars_econ.expr.tree import Array, Expr, sum_of
 from polars_econ.numerics.reduced_system import SERIAL_BLAS_FROM, serial_blas
 from polars_econ.plan.tables import Table, grouping_of

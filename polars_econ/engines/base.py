@@ -14,7 +14,7 @@ from weakref import WeakKeyDictionary, WeakSet
 
 import polars as pl
 
-from polars_econ.engines.spill import Workspace
+from polars_econ.engines.workspace import Workspace
 from polars_econ.expr.definitions import DEFINITIONS
 from polars_econ.expr.tree import Expr, expand, walk
 from polars_econ.plan.tables import (

@@ -17,8 +17,8 @@ import polars_econ as pe
 from polars_econ import config
 from polars_econ.absorb import minor_effects
 from polars_econ.engines import progress
-from polars_econ.engines.spill import Workspace
 from polars_econ.engines.sql import duckdb as duckdb_engine
+from polars_econ.engines.workspace import Workspace
 
 
 @pytest.fixture(scope="module")

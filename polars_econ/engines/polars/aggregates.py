@@ -8,10 +8,11 @@ from dataclasses import replace
 import polars as pl
 
 from polars_econ.engines.base import Request, inputs, provided
+from polars_econ.engines.partitions import Parts, Split
 from polars_econ.engines.polars.grouping import Grouping
 from polars_econ.engines.polars.run import run_in_batches
 from polars_econ.engines.polars.steps import PolarsSteps
-from polars_econ.engines.spill import Parts, Split, Store
+from polars_econ.engines.store import Store
 from polars_econ.expr.tree import Expr
 from polars_econ.plan.tables import (
     Filter,

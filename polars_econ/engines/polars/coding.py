@@ -13,20 +13,14 @@ from itertools import accumulate
 
 import polars as pl
 
+from polars_econ.engines.partitions import LEAST_FILE_ROWS, Split, partition_count, partitions_of
 from polars_econ.engines.polars import numbering
 from polars_econ.engines.polars.codes import KeyCodes
 from polars_econ.engines.polars.key_sizes import Key, KeySizes, Run
 from polars_econ.engines.polars.numbering import Numbering, Runs
 from polars_econ.engines.polars.threads import for_each, in_threads
-from polars_econ.engines.spill import (
-    LEAST_FILE_ROWS,
-    TYPICAL_COLUMNS,
-    Split,
-    Store,
-    Workspace,
-    partition_count,
-    partitions_of,
-)
+from polars_econ.engines.store import Store
+from polars_econ.engines.workspace import TYPICAL_COLUMNS, Workspace
 from polars_econ.expr.tree import Expr
 
 RUNS_FROM = 4000  # levels: fewer stay in the first table of Polars' grouping, which is as fast as adding up runs

@@ -11,12 +11,12 @@ from collections.abc import Iterator, Mapping, Sequence
 import polars as pl
 
 from polars_econ.engines.base import Request
+from polars_econ.engines.partitions import Parts, Split
 from polars_econ.engines.polars.aggregates import Aggregating
 from polars_econ.engines.polars.codes import codes_of
 from polars_econ.engines.polars.history import Histories
 from polars_econ.engines.polars.lookups import Joining
 from polars_econ.engines.polars.stages import Staging
-from polars_econ.engines.spill import Parts, Split
 from polars_econ.expr.tree import Expr, lit
 from polars_econ.plan.tables import (
     RANK,

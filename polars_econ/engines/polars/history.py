@@ -8,8 +8,8 @@ from collections.abc import Callable, Mapping, Sequence
 import polars as pl
 
 from polars_econ.engines.base import provided
+from polars_econ.engines.partitions import Parts, Split
 from polars_econ.engines.polars.steps import PolarsSteps
-from polars_econ.engines.spill import Parts, Split
 from polars_econ.expr.tree import Expr, max_of, min_of
 from polars_econ.plan.tables import DISTANCE, History
 

@@ -9,7 +9,7 @@ from typing import Any
 import polars as pl
 
 from polars_econ.engines.polars.exprs import hash_of
-from polars_econ.engines.spill import Store
+from polars_econ.engines.store import Store
 from polars_econ.expr.tree import Expr
 
 Key = tuple[Expr, ...]

@@ -8,11 +8,11 @@ from dataclasses import replace
 import polars as pl
 
 from polars_econ.engines.base import Match
+from polars_econ.engines.partitions import Parts, Split
 from polars_econ.engines.polars.codes import codes_of
 from polars_econ.engines.polars.joins import Step, join_frames, look_up_codes, look_up_levels
 from polars_econ.engines.polars.run import run_frames
 from polars_econ.engines.polars.steps import PolarsSteps
-from polars_econ.engines.spill import Parts, Split
 from polars_econ.plan.tables import (
     Table,
     Values,

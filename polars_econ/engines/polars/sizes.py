@@ -11,7 +11,9 @@ from weakref import WeakKeyDictionary
 import polars as pl
 
 from polars_econ.engines.base import provided
-from polars_econ.engines.spill import TYPICAL_COLUMNS, Split, Store, Workspace, partition_count
+from polars_econ.engines.partitions import Split, partition_count
+from polars_econ.engines.store import Store
+from polars_econ.engines.workspace import TYPICAL_COLUMNS, Workspace
 from polars_econ.expr.tree import Expr, node
 from polars_econ.plan.tables import Checked, Derived, Group, Join, Source, Stage, Table, Values
 

@@ -9,10 +9,11 @@ from weakref import WeakKeyDictionary
 import polars as pl
 
 from polars_econ.engines.base import inputs, provided, still_useful
+from polars_econ.engines.partitions import Parts, Split
 from polars_econ.engines.polars.coding import KeyCoder
 from polars_econ.engines.polars.counting import FilteredTotals, SideTotals
 from polars_econ.engines.polars.steps import PolarsSteps
-from polars_econ.engines.spill import Parts, Split, Store
+from polars_econ.engines.store import Store
 from polars_econ.expr.tree import FALSE, TRUE, Expr, count, substitute, walk
 from polars_econ.plan.tables import (
     Coded,

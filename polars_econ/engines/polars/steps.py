@@ -9,12 +9,13 @@ from functools import partial
 import polars as pl
 
 from polars_econ.engines.base import Engine, Snapshot
+from polars_econ.engines.partitions import LEAST_FILE_ROWS, Parts, Split
 from polars_econ.engines.polars import exprs as polars_exprs
 from polars_econ.engines.polars.codes import codes_in, covering, with_keys
 from polars_econ.engines.polars.grouping import Aggregate, Grouping
 from polars_econ.engines.polars.run import run_frames, run_in_batches, small_chunks
 from polars_econ.engines.polars.sizes import Sizes
-from polars_econ.engines.spill import LEAST_FILE_ROWS, Parts, Split, Store
+from polars_econ.engines.store import Store
 from polars_econ.expr.tree import ONE, ZERO, Expr
 from polars_econ.plan.tables import Group, Source, Table, Values
 

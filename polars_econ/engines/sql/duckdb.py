@@ -14,7 +14,6 @@ import polars as pl
 from polars_econ.config import settings
 from polars_econ.engines.base import Snapshot
 from polars_econ.engines.polars.exprs import select_source
-from polars_econ.engines.spill import BYTES_PER_VALUE
 from polars_econ.engines.sql import duckdb_history
 from polars_econ.engines.sql.duckdb_connection import SOURCE, Connection, OwnConnection, UserConnection, unique_name
 from polars_econ.engines.sql.duckdb_operators import GUARDED_OPERATORS, OPERATORS
@@ -31,6 +30,7 @@ from polars_econ.engines.sql.duckdb_types import (
 from polars_econ.engines.sql.engine import SqlEngine
 from polars_econ.engines.sql.history import Window
 from polars_econ.engines.sql.query import Query
+from polars_econ.engines.workspace import BYTES_PER_VALUE
 from polars_econ.expr.tree import Expr
 from polars_econ.plan.tables import ROW_ORDER, History, Source, Table, Values
 

@@ -9,10 +9,10 @@ from weakref import WeakKeyDictionary
 import polars as pl
 
 from polars_econ.engines.base import Request, Snapshot, inputs
-from polars_econ.engines.spill import BYTES_PER_VALUE
 from polars_econ.engines.sql.duckdb import DuckDBDialect
 from polars_econ.engines.sql.duckdb_grouping import GroupingPlanner
 from polars_econ.engines.sql.query import Query
+from polars_econ.engines.workspace import BYTES_PER_VALUE
 from polars_econ.expr.tree import Expr, lit, node
 from polars_econ.plan.tables import Checked, Group, Source, Stage, Table, source_stage
 

@@ -10,11 +10,13 @@ from weakref import WeakKeyDictionary
 import polars as pl
 
 from polars_econ.engines.base import Request, Snapshot, inputs, provided, still_useful
+from polars_econ.engines.partitions import Split, partition_count
 from polars_econ.engines.polars.exprs import hash_of
-from polars_econ.engines.spill import BYTES_PER_VALUE, Split, Store, partition_count
 from polars_econ.engines.sql import history
 from polars_econ.engines.sql.query import Query
 from polars_econ.engines.sql.writer import SqlWriter
+from polars_econ.engines.store import Store
+from polars_econ.engines.workspace import BYTES_PER_VALUE
 from polars_econ.expr.tree import Expr, count
 from polars_econ.plan.tables import (
     ROW_ORDER,
