@@ -1,6 +1,11 @@
 """Gram matrices of group sums that are mostly zero, such as the workers × firms block of two absorbed effects.
 
-The engine sums each (group, level) cell. The cells come here one strip of groups at a time.
+The engine sums each (group, level) cell. The cells come here one batch of groups at a time, as a sparse
+matrix with a row for each group. Its columns are in two parts, as in `Products`:
+
+- the head, whose products are dense: plain columns, which have one sum a group, and families of dummies;
+- the tail: the levels of large effects. Its square is formed while that stays sparse. Otherwise its rows are kept, as
+  strips, for a solver to multiply by.
 """
 
 from __future__ import annotations
@@ -8,7 +13,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -25,10 +31,11 @@ from polars_econ.numerics.reduced_system import SERIAL_BLAS_FROM, serial_blas
 from polars_econ.plan.tables import Table, grouping_of
 
 _DENSE_FROM = 0.04  # at this density BLAS on the full strip beats a sparse product
-_DENSE_VALUES = 2_000_000
+_DENSE_VALUES = 2_000_000  # in a dense piece, which then stays in the cache
 _BYTES_A_FORMED_ENTRY = 24
 _FILL_ALLOWED = 4  # the tail is formed while it has at most about this many entries for each cell
-_SMALL_FILL = 4_000_000
+_SMALL_FILL = 4_000_000  # this many entries are cheap to form, however few the cells
+_BYTES_A_PENDING_CELL = 100  # of working memory: a strip is closed before it crowds out the next batch
 _CELLS_A_LEVEL = 12  # in a strip, each of whose products also costs a pass over all the levels
 
 
@@ -36,7 +43,9 @@ class Strip:
     """A sparse matrix, in memory while the workspace allows and on disk after that."""
 
     def __init__(self, matrix: sparse.csr_array, workspace: Workspace) -> None:
-        self._shape, self._matrix, self._paths = matrix.shape, None, []
+        self._shape = matrix.shape
+        self._matrix: sparse.csr_array | None = None
+        self._paths: list[Path] = []
         arrays = (matrix.data, matrix.indices, matrix.indptr)
         if workspace.reserve(self, sum(array.nbytes for array in arrays)):
             self._matrix = matrix
@@ -62,12 +71,18 @@ def strip_products(
     for family in [*families, *tail]:
         cells = group.child.group(*group.keys, *family.keys)
         requests.append(Request(cells, [*group.keys, family.slot, sum_of(family.value)]))
-    layout = _Layout(len(group.keys), len(columns), plain, len(families), sum(len(family.slots) for family in tail))
+    layout = _Layout(
+        key_count=len(group.keys),
+        head_size=len(columns),
+        plain=plain,
+        head_families=len(families),
+        tail_size=sum(len(family.slots) for family in tail),
+    )
     # BLAS would take the cores from our own threads. Limiting it takes longer than a small problem does.
     threads = serial_blas() if layout.tail_size > SERIAL_BLAS_FROM else nullcontext()
     with session(groups.source) as engine, ThreadPoolExecutor(2) as pool, threads:
         total = _Total(layout, engine.workspace, pool)
-        # One strip is multiplied while the engine sums the next.
+        # One batch is multiplied while the engine sums the next.
         adding = pool.submit(lambda: None)
         for frames in engine.batches(requests, group.keys):
             adding.result()
@@ -78,6 +93,8 @@ def strip_products(
 
 
 class _Layout(NamedTuple):
+    """What the frames of a batch hold: first the groups' keys, weight and plain sums, then each family's cells."""
+
     key_count: int
     head_size: int
     #: The places in the head of the columns that are not summed by cell.
@@ -90,20 +107,27 @@ class _Total:
     """The products of the groups so far."""
 
     def __init__(self, layout: _Layout, workspace: Workspace, pool: ThreadPoolExecutor) -> None:
-        self._layout, self._workspace, self._pool = layout, workspace, pool
-        size, width = layout.head_size, layout.tail_size
+        self._layout = layout
+        self._workspace = workspace
+        self._pool = pool
         self._strips: list[Strip] = []
+        #: Blocks of the tail that will make the next strip.
         self._pending: list[sparse.csr_array] = []
         self.products = Products(
-            np.zeros((size, size)), np.zeros((width, size)), sparse.csr_array((width, width)), self._strips
+            head=np.zeros((layout.head_size, layout.head_size)),
+            side=np.zeros((layout.tail_size, layout.head_size)),
+            tail=sparse.csr_array((layout.tail_size, layout.tail_size)),
+            strips=self._strips,
         )
 
     def add(self, frames: list[pl.DataFrame]) -> None:
         """`frames` are some groups, and then their cells in each family. The list is emptied to free them early."""
-        layout, groups = self._layout, frames.pop(0)
+        layout = self._layout
+        groups = frames.pop(0)
         if groups.is_empty():
             return
-        keys, scale = groups[:, : layout.key_count], np.sqrt(groups.to_series(layout.key_count).to_numpy())
+        keys = groups[:, : layout.key_count]
+        scale = np.sqrt(groups.to_series(layout.key_count).to_numpy())  # each row carries the root of its weight
         head = _block(keys, scale, [frames.pop(0) for _ in range(layout.head_families)], range(layout.head_size))
         tail_slots = range(layout.head_size, layout.head_size + layout.tail_size)
         tail = _block(keys, scale, [frames.pop(0) for _ in range(len(frames))], tail_slots)
@@ -116,9 +140,12 @@ class _Total:
         if squaring:
             squaring.result()
 
-    def _add_plain(self, sums: pl.DataFrame, scale: Array, head: Any, tail: Any) -> None:
+    def _add_plain(
+        self, sums: pl.DataFrame, scale: Array, head: sparse.csr_array | None, tail: sparse.csr_array | None
+    ) -> None:
         """The products that involve a plain column, in pieces that stay in the cache."""
-        plain, result = self._layout.plain, self.products
+        plain = self._layout.plain
+        result = self.products
         if not plain:
             return
         step = max(_DENSE_VALUES // len(plain), _CELLS_A_LEVEL * self._layout.tail_size // 4)
@@ -138,7 +165,9 @@ class _Total:
 
     def _add_tail(self, block: sparse.csr_array) -> None:
         """Form the block's square while that is cheap, and otherwise keep the block."""
-        result, room = self.products, self._workspace.working_bytes
+        result = self.products
+        room = self._workspace.working_bytes
+        # A group with c cells adds up to c² entries to the square.
         fill = min(np.square(np.diff(block.indptr), dtype=float).sum(), self._layout.tail_size**2)
         is_small = fill <= max(_FILL_ALLOWED * block.nnz, _SMALL_FILL) and result.tail.nnz <= _SMALL_FILL
         if is_small and _BYTES_A_FORMED_ENTRY * (fill + result.tail.nnz) <= room:
@@ -146,10 +175,12 @@ class _Total:
             result.tail = result.tail + square if result.tail.nnz else square
             return
         self._pending.append(block)
-        if sum(own.nnz for own in self._pending) >= min(_CELLS_A_LEVEL * self._layout.tail_size, room / 100):
+        pending_cells = sum(pending.nnz for pending in self._pending)
+        if pending_cells >= min(_CELLS_A_LEVEL * self._layout.tail_size, room / _BYTES_A_PENDING_CELL):
             self.close_strip()
 
     def close_strip(self) -> None:
+        """Stack the pending blocks as one strip."""
         if not self._pending:
             return
         block = self._pending[0] if len(self._pending) == 1 else sparse.vstack(self._pending, format="csr")
@@ -157,32 +188,36 @@ class _Total:
         self._strips.append(Strip(block, self._workspace))
 
 
-def _block(keys: pl.DataFrame, scale: Array, families: list[pl.DataFrame], slots: range) -> Any:
+def _block(keys: pl.DataFrame, scale: Array, families: list[pl.DataFrame], slots: range) -> sparse.csr_array | None:
     """The families' cells as a sparse matrix with a row for each of the `keys`, or None if there are no families."""
     block = None
     while families:
         cells = families.pop()
-        cells = cells.drop_nulls(cells.columns[-2])
+        *_, slot, value = cells.columns
+        cells = cells.drop_nulls(slot)  # a base level has no column
         rows = required_positions(keys, cells[:, : keys.width]).view(np.int32)
-        values = cells[:, -1].to_numpy() * scale[rows]
-        entries = sparse.coo_array((values, (rows, cells[:, -2].to_numpy() - slots.start)), (len(scale), len(slots)))
+        columns = cells[slot].to_numpy() - slots.start
+        entries = sparse.coo_array((cells[value].to_numpy() * scale[rows], (rows, columns)), (len(scale), len(slots)))
         entries.has_canonical_format = True  # the engine has summed the duplicates
         block = entries.tocsr() if block is None else block + entries.tocsr()
     return block
 
 
 def _rows_of(matrix: sparse.csr_array, rows: slice) -> sparse.csr_array:
+    """`matrix[rows]`, without copying its entries."""
     starts = matrix.indptr[rows.start : rows.stop + 1]
     entries = slice(starts[0], starts[-1])
     shape = (len(starts) - 1, matrix.shape[1])
     return sparse.csr_array((matrix.data[entries], matrix.indices[entries], starts - starts[0]), shape)
 
 
-def _dense_square(block: Any) -> Array:
+def _dense_square(block: sparse.csr_array) -> Array:
+    """block′·block, as a dense matrix."""
     height, width = block.shape
     if block.nnz < _DENSE_FROM * height * width:
         return (block.T @ block).toarray()
-    square, step = np.zeros((width, width)), max(_DENSE_VALUES // width, 1)
+    square = np.zeros((width, width))
+    step = max(_DENSE_VALUES // width, 1)
     for start in range(0, height, step):
         part = block[start : start + step].toarray()
         square += part.T @ part
