@@ -27,10 +27,6 @@ _LAZY_SCANS = 8  # a table of levels that needs more is computed once, not left 
 _BOUND_NAME = re.compile(r"\becon_[a-z]+_\d+\b")
 
 
-class _TooManyScans(Exception):
-    """Stops the writing of a query that would otherwise double in length with each step of an iteration."""
-
-
 class SparkEngine(SqlEngine):
     is_local = False
     operators: Mapping[str, str] = OPERATORS
@@ -42,7 +38,6 @@ class SparkEngine(SqlEngine):
         self._heights: WeakKeyDictionary[Any, int] = WeakKeyDictionary()
         self._stored: set[int] = set()
         self._unused: list[int] = []
-        self._scans_left = math.inf
         self._defined |= GUARDED_OPERATORS.keys()
         self.cleanup.callback(lambda: self._release(list(self._stored)))
 
@@ -108,16 +103,11 @@ class SparkEngine(SqlEngine):
     def _pinned(self, match: Match) -> Match:
         """An exported query computes its tables of levels itself, unless they come from a long iteration."""
         match = super()._pinned(match)
-        if not self.exporting or match.table.is_source_rows or self._scans_left < math.inf:
+        if not self.exporting or match.table.is_source_rows:
             return match
-        self._scans_left = _LAZY_SCANS
-        try:
-            self.frame(match.table, match.needs)
-        except _TooManyScans:
-            return self._computed(match)
-        finally:
-            self._scans_left = math.inf
-        return match
+        counter = _ScanCounter(self.source, snapshot=self._snapshot)
+        counter.frame(match.table, match.needs)
+        return self._computed(match) if counter.has_too_many else match
 
     def _computed(self, match: Match) -> Match:
         with session(match.table.source) as engine:
@@ -148,9 +138,6 @@ class SparkEngine(SqlEngine):
         return self._bind(query, query.text(final)).toDF(*names)
 
     def _read(self, source: Source, needed: list[Expr], hint: None) -> Query:
-        self._scans_left -= 1
-        if self._scans_left < 0:
-            raise _TooManyScans
         names = _plain_names(list(source.schema))
         stored = dict(zip(source.schema, names, strict=True))
         columns = [f"{_source_column(source, expr, stored)} AS {self.name(expr)}" for expr in needed]
@@ -166,6 +153,33 @@ class SparkEngine(SqlEngine):
         name = f"econ_values_{next(self._serial)}"
         columns = ", ".join(f"{place[expr]} AS {self.name(expr)}" for expr in needed) or "1 AS one"
         return self.step("levels", f"SELECT {columns} FROM {name}", needed, **{name: self._uploaded[table]})
+
+
+class _ScanCounter(SparkEngine):
+    """Goes through the writing of a query only to count how often it would read the source."""
+
+    scans = 0
+
+    @property
+    def has_too_many(self) -> bool:
+        return self.scans > _LAZY_SCANS
+
+    def frame(self, table: Table, exprs: Sequence[Expr], hint: None = None) -> Query:
+        # The query doubles in length with each step of an iteration, so it is followed only until the answer is known.
+        return self._placeholder(exprs) if self.has_too_many else super().frame(table, exprs)
+
+    def _pinned(self, match: Match) -> Match:
+        return SqlEngine._pinned(self, match)
+
+    def _read(self, source: Source, needed: list[Expr], hint: None) -> Query:
+        self.scans += 1
+        return self._placeholder(needed)
+
+    def _values(self, table: Values, needed: list[Expr]) -> Query:
+        return self._placeholder(needed)
+
+    def _placeholder(self, columns: Sequence[Expr]) -> Query:
+        return self.step("unwritten", "", columns)
 
 
 def _plain_names(names: list[str]) -> list[str]:
