@@ -10,12 +10,12 @@ import numpy as np
 from polars_econ.covariance.base import Covariance
 from polars_econ.covariance.sandwich import ratio
 from polars_econ.errors import EconError
+from polars_econ.estimators.iv.canonical import Canonical
 from polars_econ.estimators.iv.first_stage import report_strength
 from polars_econ.estimators.linear import solutions
 from polars_econ.estimators.linear.least_squares import LinearModel
 from polars_econ.expr.tree import Array
 from polars_econ.numerics.inference import wald_statistic
-from polars_econ.numerics.matrices import apply, transpose
 
 
 class GroupStages:
@@ -34,21 +34,15 @@ class GroupStages:
         self._moments = exogenous + self._instruments
         self._excluded = slice(exogenous, self._moments)
 
-        # The canonical variates of the instruments and the endogenous terms, given the exogenous ones
         treatments = coordinates[..., self._moments : -1]
-        basis, _ = np.linalg.qr(treatments[:, exogenous:])
-        of_instruments, _, of_treatments = np.linalg.svd(basis[:, : self._instruments])
-        outcomes = list(np.moveaxis(treatments, -1, 0))
-        if len(self._names) > 1:
-            least_explained = apply(basis, of_treatments[:, -1])
-            outcomes.append(np.pad(least_explained, ((0, 0), (exogenous, 0))))
+        canonical = Canonical.of(treatments, exogenous=exogenous, instruments=self._instruments)
+        outcomes = canonical.stage_outcomes(treatments)
         self.models = [self._first_stage(outcome) for outcome in outcomes]
 
-        # Both tests of rank are on the last of them. Kleibergen and Paap's leaves out the stronger ones' directions.
+        # Both tests of rank are on the last of them.
         explained = np.square(outcomes[-1][:, self._excluded]).sum(axis=1)
         self._cragg_donald = ratio(explained / self._instruments, self.models[-1].variance)
-        weak_directions = of_instruments[..., len(self._names) - 1 :]
-        self._contrasts = transpose(weak_directions) @ coordinates[:, self._excluded, self._excluded]
+        self._contrasts = canonical.weak_contrasts(coordinates[:, self._excluded, self._excluded])
 
     def _first_stage(self, outcome: Array) -> LinearModel:
         """Only the excluded instruments get a variance, so that the others cannot make a covariance indefinite."""

@@ -4,30 +4,19 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from polars_econ.absorb.design import Design
 from polars_econ.absorb.space import Space
 from polars_econ.errors import EconError, listing, warn
+from polars_econ.estimators.iv.canonical import Canonical
 from polars_econ.estimators.linear.auxiliary import Auxiliary, regress
 from polars_econ.estimators.linear.terms import require_rows, warn_of_collinear
 from polars_econ.expr.tree import Array
 from polars_econ.numerics.matrices import independent_columns, residual_of
 
 _UNEXPLAINED = 1e-8  # a canonical correlation below this is rounding
-
-
-class Canonical(NamedTuple):
-    """The canonical correlations of the excluded instruments and the endogenous terms, given the exogenous ones."""
-
-    #: Largest first.
-    correlations: Array
-    #: A column each, in the excluded instruments' directions alone.
-    instrument_variates: Array
-    #: A column each, as coordinates in the whole space.
-    endogenous_variates: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,10 +55,7 @@ class ReducedForm:
 
     @cached_property
     def canonical(self) -> Canonical:
-        basis, _ = np.linalg.qr(self.treatments[len(self.exogenous) :])
-        left, correlations, right = np.linalg.svd(basis[: len(self.instruments)])
-        on_exogenous = np.zeros((len(self.exogenous), len(right)))
-        return Canonical(correlations, left, np.vstack([on_exogenous, basis @ right.T]))
+        return Canonical.of(self.treatments, exogenous=len(self.exogenous), instruments=len(self.instruments))
 
 
 def reduced_form(design: Design, space: Space) -> ReducedForm:
