@@ -25,6 +25,8 @@ class Job:
     weights: str | None = None
     method: str = "reg"
     by: str | None = None
+    #: Whether the formula is several models. The first is compared.
+    is_several: bool = False
 
     def files(self, bench: Bench, times: float = 1) -> str:
         rows = bench.rows(self.rows * times)
@@ -56,6 +58,14 @@ JOBS = {
         method="poisson",
     ),
     "60 regressors": Job(realistic.questionnaire, 2e6, f"score ~ {_ANSWERS} | town", "q0", "town"),
+    "table of 12 models": Job(
+        realistic.questionnaire,
+        2e6,
+        "score + q58 + q59 ~ csw(q0 + q1, q2 + q3, q4 + q5, q6 + q7) | town",
+        "q0",
+        cluster="town",
+        is_several=True,
+    ),
     "2,000 regressions": Job(realistic.prices, 5e6, "gain ~ market + size + value", "market", by="share"),
     "workers and firms, small": Job(realistic.payroll, 2e5, f"{_PAY} | person + employer + year", "hours", "employer"),
 }
@@ -86,7 +96,7 @@ def fereg(name: str, files: str) -> Timed:
         warnings.simplefilter("ignore")
         rows = needed(files, job.formula, job.cluster, job.weights, job.by)
         fit = estimator(job.formula, rows, vcov={"CRV1": job.cluster} if job.cluster else "hetero", **keywords)
-        fit = fit.fetch_model(0, print_fml=False) if job.by else fit
+        fit = fit.fetch_model(0, print_fml=False) if job.by or job.is_several else fit
         return [float(fit.coef()[job.term]), float(fit.se()[job.term])]
 
     return run
