@@ -124,7 +124,8 @@ class RobustMethods(Methods[Frame]):
         >>> round(capm.econ.robust("martin_marietta ~ market", loss="biweight").coef["market"], 4)
         1.2441
         """
-        from polars_econ.estimators.robust.m_estimators import BIWEIGHT_TUNE, HUBER_THRESHOLD, robust
+        from polars_econ.estimators.robust.losses import HUBER_THRESHOLD
+        from polars_econ.estimators.robust.m_estimators import BIWEIGHT_TUNE, robust
 
         loss = choice("loss", loss, get_args(Loss))
         if loss == "lp":

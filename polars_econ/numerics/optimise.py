@@ -94,6 +94,18 @@ class NotFinite(EconError):
     """The function cannot be evaluated where the search was to begin."""
 
 
+class NoOptimum(EconError):
+    """A search that failed. An estimator whose users choose no start gives the `cause` a remedy of its own."""
+
+    def __init__(self, cause: str, remedy: str) -> None:
+        super().__init__(cause, remedy)
+        self.cause = cause
+        self.remedy = remedy
+
+    def __str__(self) -> str:
+        return f"{self.cause}. {self.remedy}"
+
+
 def search(
     evaluate: Evaluate,
     start: Array,
@@ -128,10 +140,11 @@ def require_converged(solution: Solution) -> Solution:
     return solution
 
 
-def not_converged(failure: str) -> EconError:
-    return EconError(
-        f"The fit did not converge: {failure}. Try other starting values or bounds=, and check that the "
-        "objective is smooth and has a finite optimum, which it lacks if some rows are predicted perfectly."
+def not_converged(failure: str) -> NoOptimum:
+    return NoOptimum(
+        f"The fit did not converge: {failure}",
+        "Try other starting values or bounds=, and check that the objective is smooth and has a finite optimum, "
+        "which it lacks if some rows are predicted perfectly.",
     )
 
 

@@ -20,8 +20,8 @@ from polars_econ.estimators.glm.poisson import Poisson
 from polars_econ.estimators.glm.probit import Probit
 from polars_econ.estimators.glm.separation import Separation
 from polars_econ.estimators.glm.steps import Problem
-from polars_econ.estimators.likelihood.objective import information_criteria, misweighted_notes, require_rows
 from polars_econ.estimators.likelihood.outcome import checked_sample
+from polars_econ.estimators.likelihood.statistics import information_criteria, misweighted_notes, require_rows
 from polars_econ.estimators.linear.terms import collinear_terms
 from polars_econ.expr.tree import ONE, TRUE, ZERO, Expr, col, exp, walk
 from polars_econ.formula.language import Formula

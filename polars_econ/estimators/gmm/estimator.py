@@ -19,7 +19,7 @@ from polars_econ.estimators.gmm.moments import Moments
 from polars_econ.estimators.gmm.solution import METHODS, TILTED, MomentSolution
 from polars_econ.estimators.gmm.solve import require_sandwich, solve
 from polars_econ.estimators.likelihood.jumps import jump_notes
-from polars_econ.estimators.likelihood.objective import require_rows
+from polars_econ.estimators.likelihood.statistics import require_rows
 from polars_econ.expr.tree import NULL, ONE, Array
 from polars_econ.formula.language import Formula
 from polars_econ.formula.limits import MAX_TERMS

@@ -13,7 +13,7 @@ from polars_econ.aggregate.products import gram
 from polars_econ.aggregate.totals import cross, symmetric, totals
 from polars_econ.covariance.kinds import Vcov
 from polars_econ.covariance.scores import Scores
-from polars_econ.estimators.likelihood.objective import not_finite
+from polars_econ.estimators.likelihood.maximum import not_finite
 from polars_econ.expr.row_functions import Expansion, RowFunction, times
 from polars_econ.expr.tree import Array, Expr, lit, sum_of
 from polars_econ.sample.selection import Sample

@@ -12,7 +12,8 @@ from polars_econ.errors import EconError
 from polars_econ.estimators.gmm.moments import Moments, MomentSums
 from polars_econ.estimators.gmm.objectives import fixed_weight
 from polars_econ.estimators.gmm.steps import Conditions, Step
-from polars_econ.estimators.likelihood.objective import Objective, Optimum, bad_start, climb, require_rank
+from polars_econ.estimators.likelihood.maximum import bad_start
+from polars_econ.estimators.likelihood.objective import Objective, Optimum, climb, require_rank
 from polars_econ.expr.tree import Array
 from polars_econ.numerics.optimise import Bounds, NotFinite
 
@@ -82,10 +83,10 @@ class NonlinearConditions(Conditions[NonlinearStep]):
     def search(self, objective: Objective, root: Array, start: Array) -> NonlinearStep:
         """Maximise any objective of the moments. The weight's `root` serves to judge what they identify."""
 
-        def sensitivities(theta: Array, free: Array) -> Array:
+        def information_root(theta: Array, free: Array) -> Array:
             return self.require_rank(root @ self.sums(theta).jacobian[:, free], free)
 
-        optimum = climb(objective, list(self.moments.function.names), start, self.bounds, sensitivities)
+        optimum = climb(objective, list(self.moments.function.names), start, self.bounds, information_root)
         return NonlinearStep(root, self, optimum)
 
     def sums(self, theta: Array, directions: Array | None = None) -> MomentSums:

@@ -15,7 +15,7 @@ from polars_econ.aggregate.totals import pair_sums, symmetric, totals
 from polars_econ.estimators.gmm.moments import Moments, direction_count
 from polars_econ.estimators.gmm.objectives import Index
 from polars_econ.estimators.gmm.steps import inverse_root
-from polars_econ.estimators.likelihood.objective import not_finite
+from polars_econ.estimators.likelihood.maximum import not_finite
 from polars_econ.expr.row_functions import Expansion
 from polars_econ.expr.special import log1p
 from polars_econ.expr.tree import Array, Expr, dot, exp, sum_of, where

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from polars_econ.absorb.design import Design
@@ -11,7 +12,8 @@ from polars_econ.expr.tree import TRUE, ZERO, Expr
 from polars_econ.formula.coding import Column
 
 
-class Row(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Row:
     """One row as a likelihood sees it: an index x′β for each `Equation`, and a value for each `Parameter`."""
 
     outcome: Expr

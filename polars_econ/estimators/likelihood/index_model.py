@@ -15,14 +15,9 @@ from polars_econ.covariance.scores import Scores
 from polars_econ.errors import EconError, listing, warn
 from polars_econ.estimators.estimate import INDEX, Estimate, Model, Predictor, weighting_of
 from polars_econ.estimators.likelihood.base import Equation, Likelihood, Parameter, Row
-from polars_econ.estimators.likelihood.objective import (
-    Maximum,
-    information_criteria,
-    maximise_rows,
-    misweighted_notes,
-    require_rows,
-)
+from polars_econ.estimators.likelihood.maximum import Maximum, maximise_rows
 from polars_econ.estimators.likelihood.outcome import checked_sample
+from polars_econ.estimators.likelihood.statistics import information_criteria, misweighted_notes, require_rows
 from polars_econ.estimators.linear.prediction import known_rows
 from polars_econ.estimators.mean_function import LinearIndex, MeanFunction
 from polars_econ.expr.row_functions import Symbolic
@@ -110,7 +105,7 @@ class IndexModel(Model):
         spec = self.specification
         row = spec.row()
         if len(row.indices) == 1:
-            index, response = row.index, spec.likelihood.mean(row._replace(indices=[INDEX]))
+            index, response = row.index, spec.likelihood.mean(replace(row, indices=[INDEX]))
         else:
             index, response = spec.likelihood.mean(row), INDEX
         (value,), (slopes,) = self._expand([index])

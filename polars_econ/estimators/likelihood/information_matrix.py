@@ -37,10 +37,12 @@ def information_matrix(sample: Sample, scores: Sequence[Expr], gaps: Sequence[Ex
     """N·R² of ones on the scores and on `gaps`, the distinct entries of a row's Hessian + score·score′."""
     columns = [Column("a derivative of the log-likelihood", expr) for expr in (*scores, *gaps, ONE)]
     coordinates = build_space(sample.table, columns, sample.repeats).coordinates
-    kept, ones = independent_columns(coordinates[:, :-1], resolution), coordinates[:, -1]
+    derivatives = coordinates[:, :-1]
+    ones = coordinates[:, -1]
+    kept = independent_columns(derivatives, resolution)
     df = sum(j >= len(scores) for j in kept)
     if not df or len(kept) >= sample.row_count:
         cause = "there are too few rows" if df else "the first-order conditions already make the two matrices equal"
         raise EconError(f"The information matrix cannot be tested here: {cause}.")
-    statistic = np.square(ones - residual_of(ones, coordinates[:, kept])).sum()
+    statistic = np.square(ones - residual_of(ones, derivatives[:, kept])).sum()
     return chi2_test("Information-matrix test", statistic, df, "the density is correctly specified")

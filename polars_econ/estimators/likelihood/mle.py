@@ -10,18 +10,15 @@ from polars_econ.errors import EconError
 from polars_econ.estimators.estimate import Estimate, Model, weighting_of
 from polars_econ.estimators.likelihood.information_matrix import information_matrix, require_testable
 from polars_econ.estimators.likelihood.jumps import jump_notes
-from polars_econ.estimators.likelihood.objective import (
-    Maximum,
-    information_criteria,
-    maximise_sum,
-    misweighted_notes,
-    require_rows,
-)
+from polars_econ.estimators.likelihood.maximum import Maximum, maximise_sum
+from polars_econ.estimators.likelihood.statistics import information_criteria, misweighted_notes, require_rows
 from polars_econ.expr.tree import ONE
 from polars_econ.numerics.inference import Test
 from polars_econ.plan.tables import Source
 from polars_econ.sample.parametric import Parametric
 from polars_econ.sample.selection import Options, Sample
+
+_SECOND_DERIVATIVES = 100  # how many times coarser than the first they are resolved
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,21 +33,23 @@ class LikelihoodModel(Model):
         return replace(estimate, covariance=self.maximum.covariance(kind))
 
     def information_matrix(self, estimate: Estimate) -> Test:
-        at = self.maximum.expansion()
-        (scores,) = at.slopes
+        row = self.maximum.expansion()
+        (scores,) = row.slopes
         require_testable(self.sample, len(scores), estimate.errors.kind)
         products = (a * b for j, a in enumerate(scores) for b in scores[j:])
-        gaps = [second + product for second, product in zip(at.curvature([ONE]), products, strict=True)]
-        return information_matrix(self.sample, scores, gaps, 100 * self.maximum.function.resolution)
+        gaps = [second + product for second, product in zip(row.curvature([ONE]), products, strict=True)]
+        return information_matrix(self.sample, scores, gaps, _SECOND_DERIVATIVES * self.maximum.function.resolution)
 
 
 def mle(source: Source, model: Parametric, options: Options, kind: Vcov) -> Estimate:
     if model.outputs != 1:
         raise EconError(f"mle() takes one log density, and got {model.outputs} expressions. Add them up.")
-    sample, names = model.sample(source, options), model.function.names
+    sample = model.sample(source, options)
+    names = model.function.names
     require_rows(sample, len(names))
-    fitted = LikelihoodModel(sample, maximise_sum(sample, model.function, model.start, model.bounds))
-    maximum = fitted.maximum
+    maximum = maximise_sum(sample, model.function, model.start, model.bounds)
+    fitted = LikelihoodModel(sample, maximum)
+    criteria = information_criteria(maximum.value, len(names), sample.nobs)
     errors = maximum.covariance(kind)
     notes = (
         *misweighted_notes(kind, maximum.scores()),
@@ -66,8 +65,7 @@ def mle(source: Source, model: Parametric, options: Options, kind: Vcov) -> Esti
         covariance=errors,
         nobs=sample.nobs,
         df_resid=sample.nobs - len(names),
-        stats=information_criteria(maximum.value, len(names), sample.nobs)
-        | {"iterations": maximum.optimum.evaluations},
+        stats=criteria | {"iterations": maximum.optimum.evaluations},
         dropped=sample.dropped,
         get_model=lambda: fitted,
         weighting=weighting_of(sample),

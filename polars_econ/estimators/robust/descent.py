@@ -42,7 +42,7 @@ class Descent(Iterate):
 
     @staticmethod
     def at(regressors: Regressors, loss: Derivatives, theta: Array, tolerance: float) -> Descent:
-        here = regressors.expand(*loss(regressors.residual(theta)))
+        here = regressors.loss_sums(*loss(regressors.residual(theta)))
         return Descent(regressors, loss, tolerance, theta, here.pull, here.newton_step())
 
     @property

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,7 +27,10 @@ from polars_econ.plan.tables import Source
 from polars_econ.sample.selection import Options, Sample
 
 _NORMAL = NormalDist()
+_NORMAL_IQR = 1.34  # in standard deviations
+# Rows on the fit are remarked on if they pass both a share of the sample and a number for each term.
 _MANY_TIES = 0.05
+_TIES_A_TERM = 5
 _ROUND_UP = 1 + 1e-11  # so that a sum of equal weights does not fall just short of a whole rank
 
 
@@ -60,17 +64,18 @@ class QuantileModel(Model):
         return math.sqrt(self.q * (1 - self.q))
 
     def errors(self, kind: Vcov) -> Covariance:
-        scores, kernel = self.scores(), f"Gaussian kernel, Hall–Sheather bandwidth {self.bandwidth:.4g}"
+        scores = self.scores()
+        kernel = f"Gaussian kernel, Hall–Sheather bandwidth {self.bandwidth:.4g}"
         if not (kind.is_plain_sandwich and kind.assumes_independence):
-            found = covariance(kind, scores)
-            return replace(found, description=f"{found.description}; {kernel}")
+            errors = covariance(kind, scores)
+            return replace(errors, description=f"{errors.description}; {kernel}")
         # A score's variance given x is known to be q(1 − q), which is steadier than its square in the tails.
         self.sample.verify()
         root = (scores.bread * self.regressors.scales) @ square_root(self.products) * self._score_sd
         factor = self.sample.nobs / (self.sample.nobs - len(self.theta)) if kind.has_factor else 1.0
         detail = f"N/(N−K) = {shown(factor)}" if kind.has_factor else "no factor"
         description = f"Powell's sandwich ({kind}), {detail}; {kernel}"
-        return Covariance(kind, root * math.sqrt(factor), np.asarray(np.inf), description)
+        return Covariance(kind, root * math.sqrt(factor), df=np.asarray(np.inf), description=description)
 
     def with_vcov(self, estimate: Estimate, kind: Vcov) -> Estimate:
         require_plain("quantile", self.regressors.ols.design.formula, kind)
@@ -89,11 +94,12 @@ def several_quantiles(
 ) -> list[Estimate]:
     require_plain("quantile", formula, kind)
     regressors = read_regressors(source, formula, options)
-    solver, sample = QuantileSolver(regressors), regressors.sample
-    products = regressors.expand(ZERO, sample.weight * sample.precision).curvature
+    sample = regressors.sample
+    solver = QuantileSolver(regressors)
+    products = regressors.loss_sums(ZERO, sample.weight * sample.precision).curvature
     return [
-        _fit(regressors, solver, products, q, baseline, kind)
-        for q, baseline in zip(shares, _baseline_losses(regressors, shares), strict=True)
+        _fit(regressors, solver, kind, q=q, products=products, baseline_loss=baseline_loss)
+        for q, baseline_loss in zip(shares, _baseline_losses(regressors, shares), strict=True)
     ]
 
 
@@ -103,7 +109,9 @@ def _check_loss(error: Expr, q: float) -> Expr:
 
 def _baseline_losses(regressors: Regressors, shares: Sequence[float]) -> Array:
     """The least loss with a constant alone, or with no term if the model has no intercept."""
-    sample, outcome, levels = regressors.sample, regressors.outcome, np.zeros(len(shares))
+    sample = regressors.sample
+    outcome = regressors.outcome
+    levels = np.zeros(len(shares))
     if regressors.ols.design.formula.intercept:
         ranks = [q * float(sample.sums(sample.weight)[0]) for q in shares]
         levels = order_statistics(regressors.table, outcome, ranks, sample.weight)
@@ -122,46 +130,89 @@ def hall_sheather(q: float, nobs: float) -> float:
 
 def _bandwidth(regressors: Regressors, error: Expr, q: float) -> float:
     """From the weighted spread of the residuals, and the number of equally weighted rows that would say as much."""
-    sample, table = regressors.sample, regressors.table
-    nobs, weight = sample.nobs, sample.weight
-    whole, squared_weights, linear, squares = sums(
-        table, [weight, weight * sample.precision, weight * error, weight * error * error]
+    sample = regressors.sample
+    nobs = sample.nobs
+    weight = sample.weight
+    total_weight, squared_weights, total_error, squares = sums(
+        regressors.table, [weight, weight * sample.precision, weight * error, weight * error * error]
     )
-    deviation = math.sqrt(max(squares - linear / whole * linear, 0) / whole * nobs / (nobs - 1))
-    repeats = sample.repeats if sample.precision is ONE else weight * (nobs / whole * _ROUND_UP)
-    low, high = quantiles(table, error, [0.25, 0.75], nobs, repeats, (-2 * deviation, 2 * deviation))
-    return hall_sheather(q, whole / squared_weights * whole) * min(deviation, (high - low) / 1.34 or deviation)
+    variation = max(squares - total_error / total_weight * total_error, 0)
+    deviation = math.sqrt(variation / total_weight * nobs / (nobs - 1))
+    repeats = sample.repeats if sample.precision is ONE else weight * (nobs / total_weight * _ROUND_UP)
+    low, high = quantiles(regressors.table, error, [0.25, 0.75], nobs, repeats, near=(-2 * deviation, 2 * deviation))
+    spread = min(deviation, (high - low) / _NORMAL_IQR or deviation)
+    effective_rows = total_weight / squared_weights * total_weight
+    return hall_sheather(q, effective_rows) * spread
 
 
-def _fit(regressors: Regressors, solver: QuantileSolver, products: Array, q: float, baseline: float,
-         kind: Vcov) -> Estimate:  # fmt: skip
-    sample, table, (theta, is_unique) = regressors.sample, regressors.table, solver.solve(q)
-    nobs, weight, repeats = sample.nobs, sample.weight, sample.repeats
-    error = regressors.residual(theta)
-    on_fit = abs(error) <= solver.slack(theta)
-    error = where(on_fit, 0.0, error)
-    side = where(on_fit, 0.0, where(error < 0.0, q - 1.0, q))
-    ties = [where(on_fit, repeats, 0.0), where(on_fit, weight, 0.0)]
-    loss, imbalance, tied, tied_weight = sums(table, [weight * side * error, weight * side, *ties])
+class _Residuals(NamedTuple):
+    #: Exactly zero on the rows that lie on the fit, of which there are `tied` observations.
+    error: Expr
+    tied: float
+    #: The check loss's slope on each row, and its weighted sum over them.
+    slope: Expr
+    loss: float
+
+
+def _residuals(regressors: Regressors, theta: Array, slack: Expr, q: float) -> _Residuals:
+    weight = regressors.sample.weight
+    is_on_fit = abs(regressors.residual(theta)) <= slack
+    error = where(is_on_fit, 0.0, regressors.residual(theta))
+    side = where(is_on_fit, 0.0, where(error < 0.0, q - 1.0, q))
+    ties = [where(is_on_fit, regressors.sample.repeats, 0.0), where(is_on_fit, weight, 0.0)]
+    loss, imbalance, tied, tied_weight = sums(regressors.table, [weight * side * error, weight * side, *ties])
     # The loss has no slope at zero: the rows on the fit share the one that balances the others.
-    slope = where(on_fit, float(np.clip(-imbalance / (tied_weight or 1.0), q - 1, q)), side)
-    bandwidth = _bandwidth(regressors, error, q)
-    curvature, density = products, math.nan
-    if bandwidth:
-        kernel = exp(-0.5 * (error * (1 / bandwidth)) ** 2.0) * (1 / (bandwidth * math.sqrt(2 * math.pi)))
-        found = regressors.expand(ZERO, weight * kernel, [sum_of(weight * kernel), sum_of(weight)])
-        curvature, density = found.curvature, found.extra[0] / found.extra[1]
-    model = QuantileModel(regressors, q, theta, slope, curvature, products, density, bandwidth)
+    shared_slope = float(np.clip(-imbalance / (tied_weight or 1.0), q - 1, q))
+    return _Residuals(error, tied, slope=where(is_on_fit, shared_slope, side), loss=float(loss))
 
-    notes = ["Other coefficients give the same loss; these have the lowest mean fit."] * (not is_unique)
-    if not bandwidth:
+
+def _kernel_sums(regressors: Regressors, error: Expr, bandwidth: float) -> tuple[Array, float]:
+    """Σ w·f·x x′ and the weighted mean of f, for f the Gaussian kernel's weight on the residual."""
+    weight = regressors.sample.weight
+    kernel = exp(-0.5 * (error * (1 / bandwidth)) ** 2.0) * (1 / (bandwidth * math.sqrt(2 * math.pi)))
+    others = [sum_of(weight * kernel), sum_of(weight)]
+    _, curvature, (total_kernel, total_weight) = regressors.loss_sums(ZERO, weight * kernel, others)
+    return curvature, total_kernel / total_weight
+
+
+def _notes(model: QuantileModel, tied: float, *, is_unique: bool) -> list[str]:
+    nobs = model.sample.nobs
+    notes = [] if is_unique else ["Other coefficients give the same loss; these have the lowest mean fit."]
+    if not model.bandwidth:
         notes.append("The fit is exact: every residual is zero, so there are no standard errors.")
-    elif tied > max(_MANY_TIES * nobs, 5 * len(theta)):
-        notes.append(
-            f"{tied / nobs:.0%} of the observations lie exactly on the fit for q={q:g}. The coefficients are exact, "
-            "but the standard errors assume a continuous outcome: treat them with caution."
+    elif tied > max(_MANY_TIES * nobs, _TIES_A_TERM * len(model.theta)):
+        note = (
+            f"{tied / nobs:.0%} of the observations lie exactly on the fit for q={model.q:g}. The coefficients are "
+            "exact, but the standard errors assume a continuous outcome: treat them with caution."
         )
-        warn(notes[-1])
-    stats = {"quantile": q, "pseudo_r2": float(1 - loss / baseline), "loss": float(loss), "bandwidth": float(bandwidth)}
-    errors = model.errors(kind) if bandwidth else None
-    return regressors.estimate(f"Quantile regression (q = {q:g})", model, theta, errors, stats, notes)
+        warn(note)
+        notes.append(note)
+    return notes
+
+
+def _fit(
+    regressors: Regressors, solver: QuantileSolver, kind: Vcov, *, q: float, products: Array, baseline_loss: float
+) -> Estimate:
+    theta, is_unique = solver.solve(q)
+    residuals = _residuals(regressors, theta, solver.slack(theta), q)
+    bandwidth = float(_bandwidth(regressors, residuals.error, q))
+    curvature, density = _kernel_sums(regressors, residuals.error, bandwidth) if bandwidth else (products, math.nan)
+    model = QuantileModel(
+        regressors,
+        q=q,
+        theta=theta,
+        slope=residuals.slope,
+        curvature=curvature,
+        products=products,
+        density=density,
+        bandwidth=bandwidth,
+    )
+    pseudo_r2 = float(1 - residuals.loss / baseline_loss)
+    return regressors.estimate(
+        method=f"Quantile regression (q = {q:g})",
+        model=model,
+        theta=theta,
+        notes=_notes(model, residuals.tied, is_unique=is_unique),
+        errors=model.errors(kind) if bandwidth else None,
+        stats={"quantile": q, "pseudo_r2": pseudo_r2, "loss": residuals.loss, "bandwidth": bandwidth},
+    )

@@ -7,6 +7,7 @@ those below each folded into a pseudo-row. A last scan proves the answer: no fol
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -38,31 +39,42 @@ from polars_econ.plan.tables import Checked
 
 #: The most distinct rows that ever leave the engine at once.
 BAND_ROWS = 40_000
-_SHRINK = 6
-_STAGES = 24
-_REPAIRS = 4
+_ROWS_A_TERM = 200  # that the band aims at, within a quarter and a half of its limit
+_NARROWING = 6  # of the smoothing's width, from one stage to the next
+_MAX_STAGES = 24
+_MAX_REPAIRS = 4
 _MAX_TRIALS = 60
 _DRAWS = 2**24
+_LEAST_FIRST_WIDTH = 1e3  # in rounding errors of a residual
+_STILL_CLOSE = 0.6  # of the rows that were close a stage before: more than a continuous density would leave
+# In widths of the smoothing: how close a row is to count as close or as perhaps tied, and how closely to solve.
+_CLOSE = 3
+_PERHAPS_TIED = 10
+_ROUGHLY = 0.3
+_CLOSELY = 0.1
 
 
 class QuantileSolver:
     def __init__(self, regressors: Regressors) -> None:
-        self._regressors, self._table, self._weight = regressors, regressors.table, regressors.sample.weight
+        self._regressors = regressors
+        self._table = regressors.table
+        self._weight = regressors.sample.weight
         self._values = [value for value in (*regressors.columns, regressors.outcome) if value.op != "lit"]
         squares = [column if _is_flag(column) else column * column for column in regressors.columns]
         # A rough leverage, of mean one. A row's residual moves with it, and so does the width of the band.
         self._spread = (1.0 + combination(squares, regressors.scales**-2)) * (1 / (len(squares) + 1))
-        self._aim = min(max(BAND_ROWS // 4, 200 * len(squares)), BAND_ROWS // 2)
+        #: How many rows the band should have.
+        self._aim = min(max(BAND_ROWS // 4, _ROWS_A_TERM * len(squares)), BAND_ROWS // 2)
 
     def solve(self, q: float) -> Vertex:
-        every = self._every_row
-        found = self._solve_near(q) if every is None else minimise(every, q, self._regressors.start)
-        if found is None:
+        whole = self._every_row
+        vertex = self._solve_near(q) if whole is None else minimise(whole, q, self._regressors.start)
+        if vertex is None:
             raise EconError(
                 f"No solution for q={q:g} could be proved exact within a band of {BAND_ROWS:,} rows. Use fewer terms, "
                 "rescale columns with extreme values, or add a little noise to an outcome with very many ties."
             )
-        return found
+        return vertex
 
     def slack(self, theta: Array) -> Expr:
         """A residual no larger than this is zero: the row lies on the fit."""
@@ -72,30 +84,31 @@ class QuantileSolver:
     def _every_row(self) -> Band | None:
         """The whole sample, if it has so few distinct rows."""
         is_large = self._regressors.sample.row_count > 2 * self._aim
-        if is_large and totals(self._table, [node("distinct", self._code)])[0] > self._aim:
+        if is_large and totals(self._table, [node("distinct", self._fingerprint)])[0] > self._aim:
             return None
         return self._band(TRUE)
 
     @cached_property
-    def _code(self) -> Expr:
+    def _fingerprint(self) -> Expr:
         return fingerprint(self._values, totals(self._table, [max_of(abs(value)) for value in self._values]))
 
     @cached_property
     def _first_width(self) -> float:
-        regressors, sample = self._regressors, self._regressors.sample
+        regressors = self._regressors
+        sample = regressors.sample
         sigma = math.sqrt(regressors.ols.ssr / sample.sums(sample.weight)[0])
         size = abs(regressors.residual(regressors.start))
         median = quantiles(self._table, size, [0.5], sample.row_count, near=(0.0, sigma))[0]
-        return max(float(median) or sigma, 1e3 * rounding(regressors.start))
+        return max(float(median) or sigma, _LEAST_FIRST_WIDTH * rounding(regressors.start))
 
     def _some_of(self, rows: Expr) -> Expr:
         """As many of these rows as the band has room for, drawn by their values. Rare kinds are favoured."""
-        wanted = [node("distinct", self._code), sum_of(self._spread), count()]
+        wanted = [node("distinct", self._fingerprint), sum_of(self._spread), count()]
         distinct, spread, number = totals(self._table.filter(rows), wanted)
         if distinct <= self._aim / 2:
             return rows
         chance = self._spread * (self._aim / 2 / distinct * number / spread)
-        return rows & (as_float(drawn(self._code, _DRAWS)) < chance * float(_DRAWS))
+        return rows & (as_float(drawn(self._fingerprint, _DRAWS)) < chance * float(_DRAWS))
 
     def _band(self, rows: Expr) -> Band | None:
         """The distinct rows that meet a condition, or None if they are too many."""
@@ -108,9 +121,10 @@ class QuantileSolver:
         frame = collect(grouped, [*regressors.columns, regressors.outcome, sum_of(self._weight)], BAND_ROWS)
         if frame.height == BAND_ROWS:
             return None
-        found = frame.to_numpy()
-        found = found[np.lexsort(found.T)]
-        return Band(found[:, :-2] / regressors.scales, found[:, -2], found[:, -1], np.zeros(len(regressors.scales)))
+        values = frame.to_numpy()
+        values = values[np.lexsort(values.T)]
+        x, y, weights = values[:, :-2], values[:, -2], values[:, -1]
+        return Band(x / regressors.scales, y, weights, pull=np.zeros(len(regressors.scales)))
 
     def _smoothed(self, q: float, width: float) -> Derivatives:
         """The check loss with |e| replaced by √(e² + h²)."""
@@ -128,78 +142,99 @@ class QuantileSolver:
         loss = self._smoothed(q, width)
         return descend(self._regressors, loss, theta, tolerance=closeness * width, max_trials=_MAX_TRIALS).last.best
 
+    def _is_within(self, theta: Array, width: float) -> Expr:
+        return abs(self._regressors.residual(theta)) <= width * self._spread
+
     def _solve_near(self, q: float) -> Vertex | None:
-        theta, width, before = self._regressors.start, self._first_width, math.inf
-        for _ in range(_STAGES):
-            theta = self._approach(q, theta, width, 0.3)
-            is_close = abs(self._regressors.residual(theta)) <= (3 * width) * self._spread
-            close = totals(self._table, [count_if(is_close)])[0]
+        """Narrow the smoothing until few enough rows are close to the fit, and then solve on those."""
+        theta = self._regressors.start
+        width = self._first_width
+        close_before = math.inf
+        for _ in range(_MAX_STAGES):
+            theta = self._approach(q, theta, width, _ROUGHLY)
+            (close,) = totals(self._table, [count_if(self._is_within(theta, _CLOSE * width))])
             # Rows that stay close however narrow the width gets are tied on the solution.
-            is_tied = close > max(self._aim, 0.6 * before)
-            if is_tied or close <= 2 * self._aim:
-                theta = self._approach(q, theta, width, 0.1 * min(self._aim / max(close, 1), 1))
-                centre = self._onto_ties(q, theta, width) if is_tied else theta
-                if centre is not None and (found := self._finish(q, centre, theta, width)):
-                    return found
-            width, before = width / _SHRINK, close
+            has_ties = close > max(self._aim, _STILL_CLOSE * close_before)
+            if has_ties or close <= 2 * self._aim:
+                theta = self._approach(q, theta, width, _CLOSELY * min(self._aim / max(close, 1), 1))
+                if vertex := self._solve_band(q, theta, width, has_ties=has_ties):
+                    return vertex
+            close_before = close
+            width /= _NARROWING
             if width < rounding(theta):
                 break
         return None
 
-    def _onto_ties(self, q: float, theta: Array, width: float) -> Array | None:
+    def _solve_band(self, q: float, smooth_theta: Array, width: float, *, has_ties: bool) -> Vertex | None:
+        """Tied rows that find no room in the band keep their slopes from the smoothed fit."""
+        regressors = self._regressors
+        smooth_slope, _ = self._smoothed(q, width)(regressors.residual(smooth_theta))
+        centre = self._onto_ties(q, smooth_theta, width, smooth_slope) if has_ties else smooth_theta
+        if centre is None:
+            return None
+        error = regressors.residual(centre)
+        is_tied = abs(error) <= self.slack(centre) if has_ties else FALSE
+        in_band = self._nearest(error, is_tied, width)
+        for _ in range(_MAX_REPAIRS):
+            band = self._band(in_band)
+            if band is None:
+                return None
+            is_above = ~in_band & ~is_tied & (error > 0.0)
+            is_below = ~in_band & ~is_tied & (error <= 0.0)
+            held_slope = where(~in_band & is_tied, smooth_slope, 0.0)
+            vertex = minimise(self._folded(band, [is_above, is_below], held_slope), q, centre)
+            if vertex is None:
+                return None
+            has_crossed = self._has_crossed(vertex.theta, is_above, is_below) & ~in_band
+            (crossed,) = totals(self._table, [count_if(has_crossed)])
+            if not crossed:
+                return vertex
+            if len(band.y) + crossed >= BAND_ROWS:
+                return None
+            in_band |= has_crossed
+        return None
+
+    def _onto_ties(self, q: float, theta: Array, width: float, smooth_slope: Expr) -> Array | None:
         """When more rows lie on the solution than the band holds, some of them are enough to find their plane."""
-        error = self._regressors.residual(theta)
-        rows = self._some_of(abs(error) <= (10 * width) * self._spread)
+        rows = self._some_of(self._is_within(theta, _PERHAPS_TIED * width))
         band = self._band(rows)
         if band is None or not len(band.y):
             return None
-        own = self._regressors.moments(self._smoothed(q, width)(error)[0])
-        found = minimise(band._replace(pull=-totals(self._table.filter(rows), own) / self._regressors.scales), q, theta)
-        return None if found is None else found.theta
+        # The smoothed slopes balance, so the other rows pull as hard as these, the other way.
+        band_pull = totals(self._table.filter(rows), self._regressors.moments(smooth_slope)) / self._regressors.scales
+        vertex = minimise(band._replace(pull=-band_pull), q, theta)
+        return None if vertex is None else vertex.theta
 
-    def _finish(self, q: float, centre: Array, smooth: Array, width: float) -> Vertex | None:
-        """Solve on the rows nearest `centre`. Tied rows that find no room keep their slopes from the smoothed fit."""
-        regressors = self._regressors
-        error = regressors.residual(centre)
-        distance, tied = abs(error) / self._spread, FALSE if centre is smooth else abs(error) <= self.slack(centre)
-        free = FALSE if tied is FALSE else self._some_of(tied)
-        reach = order_statistics(self._table, distance, [self._aim], where(tied, 0.0, 1.0), (0.0, 10 * width))[0]
-        free |= ~tied & (distance <= float(reach))
-        slope = self._smoothed(q, width)(regressors.residual(smooth))[0]
-        for _ in range(_REPAIRS):
-            above, below, held = ~free & ~tied & (error > 0.0), ~free & ~tied & (error <= 0.0), ~free & tied
-            band = self._band(free)
-            if band is None:
-                return None
-            found = minimise(self._folded(band, above, below, where(held, slope, 0.0)), q, centre)
-            if found is None:
-                return None
-            now, slack = regressors.residual(found.theta), self.slack(found.theta)
-            crossed = (~below & (now < -slack) | ~above & (now > slack)) & ~free
-            moved = totals(self._table, [count_if(crossed)])[0]
-            if not moved:
-                return found
-            if len(band.y) + moved >= BAND_ROWS:
-                return None
-            free |= crossed
-        return None
+    def _nearest(self, error: Expr, is_tied: Expr, width: float) -> Expr:
+        """The band's first rows: some of the tied ones, and the nearest of the rest."""
+        some_tied = FALSE if is_tied is FALSE else self._some_of(is_tied)
+        distance = abs(error) / self._spread
+        untied = where(is_tied, 0.0, 1.0)
+        (reach,) = order_statistics(self._table, distance, [self._aim], untied, (0.0, _PERHAPS_TIED * width))
+        return some_tied | (~is_tied & (distance <= float(reach)))
 
-    def _folded(self, band: Band, above: Expr, below: Expr, held_slope: Expr) -> Band:
+    def _has_crossed(self, theta: Array, is_above: Expr, is_below: Expr) -> Expr:
+        """Whether a row now lies on a side of the fit that it was not taken to be on."""
+        error = self._regressors.residual(theta)
+        slack = self.slack(theta)
+        return (~is_below & (error < -slack)) | (~is_above & (error > slack))
+
+    def _folded(self, band: Band, sides: Sequence[Expr], held_slope: Expr) -> Band:
         """The band with a pseudo-row for each side: its rows' mean, with their whole weight."""
-        regressors, size = self._regressors, len(self._regressors.columns)
+        regressors = self._regressors
         wanted = regressors.moments(held_slope)
-        for side in (above, below):
+        for side in sides:
             weight = where(side, self._weight, 0.0)
             wanted += [*regressors.moments(weight), sum_of(weight * regressors.outcome), sum_of(weight)]
-        found = totals(self._table, wanted)
-        sides = found[size:].reshape(2, -1)
-        sides = sides[sides[:, -1] > 0]
-        means = sides[:, :-1] / sides[:, -1:]
+        pull, side_sums = np.split(totals(self._table, wanted), [len(regressors.columns)])
+        by_side = side_sums.reshape(len(sides), -1)
+        by_side = by_side[by_side[:, -1] > 0]
+        x_sums, y_sums, weights = by_side[:, :-2], by_side[:, -2], by_side[:, -1]
         return Band(
-            np.vstack([band.x, means[:, :-1] / regressors.scales]),
-            np.append(band.y, means[:, -1]),
-            np.append(band.weights, sides[:, -1]),
-            found[:size] / regressors.scales,
+            x=np.vstack([band.x, x_sums / weights[:, None] / regressors.scales]),
+            y=np.append(band.y, y_sums / weights),
+            weights=np.append(band.weights, weights),
+            pull=pull / regressors.scales,
         )
 
 

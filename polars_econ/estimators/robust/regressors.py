@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from polars_econ.absorb.design import prepare_linear
+from polars_econ.absorb.space import Space
 from polars_econ.aggregate.families import combination
 from polars_econ.aggregate.products import gram_with
 from polars_econ.covariance.base import Covariance
@@ -38,7 +39,7 @@ class LossSums(NamedTuple):
 
     pull: Array
     curvature: Array
-    extra: Array
+    others: Array
 
     def newton_step(self) -> Array:
         root = whitener(self.curvature, _NO_STEP)
@@ -73,6 +74,11 @@ class Regressors:
         size = len(self.columns)
         return solve_upper(self.ols.space.to_working[list(self.ols.places), :size], np.eye(size)) / self.scales
 
+    @property
+    def scaled_columns(self) -> list[Expr]:
+        """x itself. Sums are cheaper over `columns`, and are scaled afterwards."""
+        return [column * (1 / scale) for column, scale in zip(self.columns, self.scales, strict=True)]
+
     def index(self, theta: Array) -> Expr:
         return combination(self.columns, theta / self.scales)
 
@@ -86,10 +92,10 @@ class Regressors:
         """Aggregates for Σ factor · x, once they are divided by `scales`."""
         return [sum_of(factor * column) for column in self.columns]
 
-    def expand(self, slope: Expr, curvature: Expr, extra: Sequence[Expr] = ()) -> LossSums:
-        matrix, found = gram_with(self.table, self.columns, [*self.moments(slope), *extra], curvature)
-        size = len(self.columns)
-        return LossSums(found[:size] / self.scales, matrix / np.outer(self.scales, self.scales), found[size:])
+    def loss_sums(self, slope: Expr, curvature: Expr, others: Sequence[Expr] = ()) -> LossSums:
+        gram, aggregates = gram_with(self.table, self.columns, [*self.moments(slope), *others], curvature)
+        pull, other_sums = np.split(aggregates, [len(self.columns)])
+        return LossSums(pull / self.scales, gram / np.outer(self.scales, self.scales), other_sums)
 
     def scores(self, slope: Expr, curvature: Array, classical: Array | None = None) -> Scores:
         """For the estimating equations Σ slope · x = 0, whose derivative in θ is −`curvature`."""
@@ -101,9 +107,9 @@ class Regressors:
             )
         return Scores(
             self.sample,
-            [slope * column for column in self.columns],
-            self.to_terms @ root.T @ root / self.scales,
-            classical,
+            columns=[slope * column for column in self.columns],
+            bread=self.to_terms @ root.T @ root / self.scales,
+            classical=classical,
             rank=len(self.columns),
             to_terms=np.linalg.inv(self.to_terms).T / self.scales,
         )
@@ -111,9 +117,18 @@ class Regressors:
     def predictor(self, theta: Array) -> Predictor:
         return replace(replace(self.ols, coef=self.coef(theta)).predictor(), error_variance=None)
 
-    def estimate(self, method: str, model: Model, theta: Array, errors: Covariance | None, stats: Mapping[str, Any],
-                 notes: Sequence[str] = ()) -> Estimate:  # fmt: skip
-        design, sample = self.ols.design, self.sample
+    def estimate(
+        self,
+        *,
+        method: str,
+        model: Model,
+        theta: Array,
+        errors: Covariance | None,
+        stats: Mapping[str, Any],
+        notes: Sequence[str] = (),
+    ) -> Estimate:
+        design = self.ols.design
+        sample = self.sample
         return Estimate(
             method=method,
             formula=design.formula.text,
@@ -146,19 +161,37 @@ def require_plain(method: str, formula: Formula, kind: Vcov = IID) -> None:
 
 def read_regressors(source: Source, formula: Formula, options: Options) -> Regressors:
     design, space = prepare_linear(source, formula, options)
-    ols, sample, outcome = least_squares(design, space), design.sample, design.outcome.expr
-    variation, places, size = outcome_variation(design, space), list(ols.places), len(ols.places)
-    weight, linear = sample.sums(sample.weight, sample.weight * outcome)
-    scales = np.sqrt(np.diag(space.working.gram)[places] / weight)
-    from_basis = space.to_working[places, :size]
-    to_terms = np.eye(size)
-    if any(space.working.columns[j] is not space.first.columns[j] for j in places):
-        to_terms = solve_upper(space.coordinates[:size, places], solve_upper(from_basis, to_terms))
-    origin, start = np.zeros(size), scales * (from_basis @ space.coordinates[:size, -1])
-    if formula.intercept and linear**2 > _FAR_FROM_ZERO**2 * variation * weight:
-        origin[0] = linear / weight
-        start[0] -= origin[0]
+    ols = least_squares(design, space)
+    sample = design.sample
+    outcome = design.outcome.expr
+    places = list(ols.places)
+    size = len(places)
     columns = tuple(space.working.columns[j] for j in places)
-    read = [*columns, outcome, sample.weight, *(check.aggregate for check in sample.table.checks)]
-    table = sample.table.stage(*provided(sample.table, read))
-    return Regressors(ols, table, columns, scales, outcome - origin[0], to_terms / scales, origin, start)
+    total_weight, total_outcome = sample.sums(sample.weight, sample.weight * outcome)
+    scales = np.sqrt(np.diag(space.working.gram)[places] / total_weight)
+
+    origin = np.zeros(size)
+    if formula.intercept and total_outcome**2 > _FAR_FROM_ZERO**2 * outcome_variation(design, space) * total_weight:
+        origin[0] = total_outcome / total_weight
+    least_squares_theta = scales * (space.to_working[places, :size] @ space.coordinates[:size, -1])
+
+    scanned = [*columns, outcome, sample.weight, *(check.aggregate for check in sample.table.checks)]
+    return Regressors(
+        ols=ols,
+        table=sample.table.stage(*provided(sample.table, scanned)),
+        columns=columns,
+        scales=scales,
+        outcome=outcome - origin[0],
+        to_terms=_to_terms(space, places) / scales,
+        origin=origin,
+        start=least_squares_theta - origin,
+    )
+
+
+def _to_terms(space: Space, places: list[int]) -> Array:
+    """From the coefficients of the space's working columns to those of the terms."""
+    size = len(places)
+    if all(space.working.columns[j] is space.first.columns[j] for j in places):
+        return np.eye(size)
+    from_working = solve_upper(space.to_working[places, :size], np.eye(size))
+    return solve_upper(space.coordinates[:size, places], from_working)

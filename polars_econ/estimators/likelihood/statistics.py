@@ -1,0 +1,46 @@
+"""What every likelihood checks and reports beside its coefficients."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from polars_econ.covariance.compute import covariance
+from polars_econ.covariance.kinds import HC0, Vcov
+from polars_econ.covariance.scores import Scores
+from polars_econ.errors import EconError, after_dropping, warn
+from polars_econ.expr.tree import ONE
+from polars_econ.sample.selection import Sample
+
+_MISWEIGHTED = 2.0  # the ratio of robust to model-based errors, either way, that shows weights not to be precisions
+
+
+def misweighted_notes(kind: Vcov, scores: Scores) -> tuple[str, ...]:
+    """Warn where analytic weights, such as a survey's, put a likelihood's own errors on the wrong scale."""
+    if not kind.is_model_based or scores.sample.precision is ONE or scores.classical is None:
+        return ()
+    robust = covariance(HC0, scores).errors
+    classical = np.linalg.norm(scores.classical, axis=1)
+    ratios = robust[classical > 0] / classical[classical > 0]
+    if not len(ratios) or 1 / _MISWEIGHTED < (ratio := np.median(ratios)) < _MISWEIGHTED:
+        return ()
+    note = (
+        f"The {kind} standard errors take a weight for a number of observations, so they depend on the weights' "
+        f"units. Robust errors are {ratio:.3g} times the inverse Hessian's. For sampling weights use vcov='HC1' or "
+        "cluster=; for counts of rows, weights_type='frequency'."
+    )
+    warn(note)
+    return (note,)
+
+
+def require_rows(sample: Sample, parameters: int) -> None:
+    if sample.nobs <= parameters:
+        raise EconError(
+            f"Too few rows: {sample.nobs:,} observations for {parameters:,} parameters"
+            f"{after_dropping(sample.dropped)}. Use fewer parameters, or more rows."
+        )
+
+
+def information_criteria(loglik: float, rank: int, nobs: int) -> dict[str, float]:
+    return {"loglik": loglik, "aic": 2 * rank - 2 * loglik, "bic": math.log(nobs) * rank - 2 * loglik}
