@@ -129,7 +129,7 @@ class IndexModel(Model):
             for k, index in enumerate(spec.indices)
         ]
         indices[0] = indices[0]._replace(offset=spec.offset)
-        mean = spec.likelihood.mean(spec.row()._replace(indices=[index.symbol for index in indices]))
+        mean = spec.likelihood.mean(replace(spec.row(), indices=[index.symbol for index in indices]))
         for parameter in spec.parameters:
             symbol = param(parameter.name)
             indices.append(LinearIndex(symbol, [Column("", ONE)], np.array([fitted[symbol]])))
