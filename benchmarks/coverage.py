@@ -132,6 +132,7 @@ CASES = [
     _least_squares("effects, iid", replace(SHORT, dependence="none"), WITHIN),
     _least_squares("effects, HC1", SHORT, WITHIN, **HC1),
     _least_squares("effects, CR1", SHORT, WITHIN, **BY_ENTITY),
+    _least_squares("varying slopes, iid", Design(40, 8, effects="fixed"), "y ~ {x} | id[t] + t"),
     _least_squares("2SLS, iid", Design(endogenous=True), IV),
     _least_squares("2SLS, CR1", replace(GROUPED, entities=200, endogenous=True), IV, **BY_ENTITY),
     Case("2SLS with effects, HC1", SHORT_IV, "iv", WITHIN_IV, HC1, slopes=8, test="hansen_j"),

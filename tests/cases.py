@@ -31,6 +31,7 @@ CASES = {
     "reg": Case("reg", "y ~ x * z + g", "y x z", WEIGHTED, tests="white breusch_pagan reset jarque_bera"),
     "effects": Case("reg", "y ~ x + z | id + firm + t", "y x", CLUSTERED),
     "bases": Case("reg", "y ~ poly(x, 2) + bs(z, df=4) + ns(a, df=2) + cut(b, [0])", "y", WEIGHTED),
+    "slopes": Case("reg", "y ~ x | id[z] + firm", "y x z", CLUSTERED),
     "two-way": Case("reg", "y ~ x + z", "y x", {"cluster": ["id", "t"]}),
     "hc3": Case("reg", "y ~ x | id + t", "y x", {**WEIGHTED, "vcov": "HC3"}),
     "cr2": Case("reg", "y ~ x + z | id", "y x", {**WEIGHTED, "vcov": pe.Cluster("pair", kind="CR2")}),

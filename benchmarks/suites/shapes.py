@@ -104,6 +104,7 @@ def run(bench: Bench) -> Iterator[str]:
         ("two-way, as in the main table", plain, ours, TWO_WAY, "worker", True),
         ("shuffled rows", lambda: workers(bench.data, rows, scattered=True), ours, TWO_WAY, "worker", True),
         ("text keys", lambda: _variant(bench, "text", rows, _text_keys), ours, TWO_WAY, "worker", True),
+        ("a trend for each worker", plain, ours, f"{SLOPES} | worker[year] + year", "worker", False),
         ("a frame in memory", plain, in_memory, TWO_WAY, "worker", False),
         (
             "50 regressors, a fifth of the rows",

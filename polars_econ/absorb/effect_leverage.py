@@ -6,11 +6,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import polars as pl
 
 from polars_econ.absorb.minor_effects import DIRECT_LEVELS
 from polars_econ.absorb.projection import Projection, project
-from polars_econ.absorb.quadratic_form import quadratic_form
+from polars_econ.absorb.quadratic_form import quadratic_form, wide_categories
 from polars_econ.aggregate.families import WIDE, dummies
 from polars_econ.aggregate.totals import totals
 from polars_econ.engines.session import collect
@@ -21,6 +20,7 @@ from polars_econ.sample.effects import Effect, Effects
 from polars_econ.sample.selection import Sample
 
 _MAX_PAIRS = 2e9  # of cells in the same level of the largest effect
+_MAX_PAIRED_COLUMNS = 150  # beside slopes, where each row has a product for every pair of them
 #: A combination of dummies that keeps less than this share of its sum of squares is absorbed by the other effects.
 _ABSORBED = 1e-9
 
@@ -29,18 +29,26 @@ def effect_leverage(projection: Projection, purpose: str, remedy: str) -> Expr:
     """Each row's d′(D′WD)⁺d, for d its dummies: the leverage from the effects, for a unit of weight.
 
     It is 1/W for the total weight W of the row's level of the largest effect, plus (d − m)′S(d − m), where d is now
-    the smaller effects' dummies, m their mean in that level, and S the inverse of their system.
+    the smaller effects' dummies, m their mean in that level, and S the inverse of their system. With slopes, the
+    level's own regression takes the place of 1/W and of the mean.
     """
     if projection.effects is None or projection.levels is None:
         return ZERO
-    major = projection.levels.lookup(1.0 / sum_of(projection.weight))
+    major = projection.within_levels.leverage(projection.levels)
     if not projection.minors:
         return major
     if projection.inverse is None:
-        levels = sum(effect.count for effect in projection.effects.minors)
+        levels = sum(effect.size for effect in projection.effects.minors)
         raise EconError(
             f"{purpose} needs each row's leverage, which is exact only while the effects other than the largest have "
             f"at most {DIRECT_LEVELS:,} levels in all. Here they have {levels:,}. {remedy}"
+        )
+    paired, _ = wide_categories(projection, projection.dummies)
+    if projection.effects.has_slopes and len(paired) > _MAX_PAIRED_COLUMNS:
+        raise EconError(
+            f"{purpose} needs each row's leverage, which with varying slopes is exact only while the effects other "
+            f"than the largest have at most {_MAX_PAIRED_COLUMNS} levels and slopes in all. Here they have "
+            f"{len(paired):,}. {remedy}"
         )
     pairs = _pairs_of_cells(projection.table, projection.effects)
     if pairs > _MAX_PAIRS:
@@ -74,21 +82,24 @@ def effect_directions(sample: Sample, staying: Sequence[Effect], limit: int, cau
     others = [effect for effect in (sample.effects.all if sample.effects else ()) if effect not in staying]
     if not others:
         return Directions((), (), np.zeros((0, 0)))
-    if (levels := sum(effect.count for effect in others)) > limit:
+    if (levels := sum(effect.size for effect in others)) > limit:
         raise EconError(
-            f"{cause} can have at most {limit} levels in all, and {listing(effect.key.name for effect in others)} "
+            f"{cause} can have at most {limit} levels in all, and {listing(effect.key.text for effect in others)} "
             f"{'has' if len(others) == 1 else 'have'} {levels:,}. {remedy}"
         )
-    flags = [flag for effect in others for flag in dummies(effect.exprs, _levels(sample, effect))]
+    flags = [column for effect in others for column in _effect_columns(sample, effect)]
     projection = project(sample.table, flags, sample.weight, Effects(tuple(staying)) if staying else None)
     scale = np.sqrt(np.diag(projection.raw_gram))
+    scale[scale == 0] = 1.0  # a slope that its level lacks
     values, vectors = np.linalg.eigh(projection.gram / scale / scale[:, None])
     kept = values > _ABSORBED
     return Directions(flags, projection.demeaned(), vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None])
 
 
-def _levels(sample: Sample, effect: Effect) -> pl.DataFrame:
-    return collect(sample.table.group(*effect.exprs), effect.exprs) if effect.levels is None else effect.levels
+def _effect_columns(sample: Sample, effect: Effect) -> list[Expr]:
+    levels = collect(sample.table.group(*effect.exprs), effect.exprs) if effect.levels is None else effect.levels
+    flags = dummies(effect.exprs, levels)
+    return [flag * direction for direction in effect.directions for flag in flags]
 
 
 def nested_effects(sample: Sample, cluster: Sequence[Expr]) -> list[Effect]:

@@ -36,11 +36,11 @@ def _project(partition: GroupPartition, columns: Sequence[Expr]) -> Projection:
 
 
 def _rank(partition: GroupPartition, projection: Projection) -> PerGroup:
-    """The levels, less one for each connected set. That is exact for up to two effects."""
+    """The levels, less one for each connected set. That is exact for up to two effects, or one with slopes."""
     groups = partition.groups
-    rank = partition.level_counts.sum(axis=1)
+    rank = partition.constant_counts.sum(axis=1) + partition.slope_count
     for minor in projection.minors:
-        assert minor.effect.levels is not None
+        assert minor.effect.levels is not None and minor.labels is not None
         group_of_level = groups.index(minor.effect.levels[:, : len(groups.keys)])
         _, first_of_set = np.unique(minor.labels, return_index=True)
         rank = rank - np.bincount(group_of_level[first_of_set], minlength=len(rank))

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial, reduce
 from itertools import chain, pairwise
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
+from polars_econ.absorb.slope_rank import probed_rank
 from polars_econ.aggregate.families import Family, dummies
 from polars_econ.aggregate.row_products import Products
 from polars_econ.errors import EconError
@@ -16,20 +19,32 @@ from polars_econ.expr.tree import ONE, Array, Expr, col, dot
 from polars_econ.numerics import components
 from polars_econ.numerics.reduced_system import SparseSystem, pseudo_inverse
 from polars_econ.plan.tables import Values
-from polars_econ.sample.effects import Effect
+from polars_econ.sample.effects import Effect, Effects
 
 #: The smaller effects are solved for directly, with their exact rank, up to this many levels in all.
 DIRECT_LEVELS = 1500
 _DIRECT_BESIDE_SPARSE = 64
+#: The label of an unknown that lies in no connected set.
+_NO_SET = -1
+
+
+class _Block(NamedTuple):
+    """An unknown for each level of an effect: its constant, or one of its slopes."""
+
+    effect: Effect
+    direction: Expr
 
 
 class Minor(NamedTuple):
-    """A smaller effect's coefficients, one row a level and one column for each projected column."""
+    """A smaller effect's coefficients on one direction, one row a level and one column for each projected column."""
 
     effect: Effect
+    direction: Expr
     coefficients: Array
-    #: Which levels are linked through the largest effect.
-    labels: Array
+    #: Which levels are linked through the largest effect. None unless this and that both have a constant.
+    labels: Array | None
+    #: False for the levels that do not identify this slope.
+    is_estimated: Array
     table: Values
 
     def value(self, vector: Array) -> Expr:
@@ -48,108 +63,157 @@ class Solution(NamedTuple):
 
 
 class MinorEffects:
-    """The unknowns are the levels of the `dense` effects, which get dummies, and then those of the `sparse` ones.
+    """The unknowns are those of the `dense` blocks, which get dummies, and then those of the `sparse` ones.
 
     In a matrix of products they follow `size` projected columns. The dense ones belong to its head.
     """
 
-    def __init__(self, minors: Sequence[Effect], size: int) -> None:
-        counts = np.cumsum([effect.count for effect in minors])
-        is_direct = not minors or counts[-1] <= DIRECT_LEVELS
-        dense = len(minors) if is_direct else int(np.sum(counts <= _DIRECT_BESIDE_SPARSE))
-        self.dense, self.sparse = minors[:dense], minors[dense:]
+    def __init__(self, effects: Effects | None, size: int) -> None:
+        minors = effects.minors if effects else []
+        blocks = [_Block(effect, direction) for effect in minors for direction in effect.directions]
+        counts = np.cumsum([block.effect.count for block in blocks])
+        is_direct = not blocks or counts[-1] <= DIRECT_LEVELS
+        dense = len(blocks) if is_direct else int(np.sum(counts <= _DIRECT_BESIDE_SPARSE))
+        self.dense = blocks[:dense]
+        self.sparse = blocks[dense:]
+        if self.sparse and effects and effects.has_slopes:
+            raise EconError(f"With slopes, the effects other than the largest have at most {DIRECT_LEVELS:,} levels.")
+        self._effects = effects
         self._size = size
-        self._spans = {effect: slice(*ends) for effect, ends in zip(minors, pairwise([0, *counts]), strict=True)}
-        self._dense_levels = sum(effect.count for effect in self.dense)
-        self.dummies = [dummies(effect.exprs, effect.listed_levels) for effect in self.dense]
-        self.tail = [self._family(effect) for effect in self.sparse]
+        self._spans = {block: slice(*ends) for block, ends in zip(blocks, pairwise([0, *counts]), strict=True)}
+        self._dense_levels = sum(block.effect.count for block in self.dense)
+        self.dummies = [
+            [flag * direction for flag in dummies(effect.exprs, effect.listed_levels)]
+            for effect, direction in self.dense
+        ]
+        self.tail = [self._family(block) for block in self.sparse]
 
-    def _family(self, effect: Effect) -> Family:
-        span = self._spans[effect]
+    def _family(self, block: _Block) -> Family:
+        span = self._spans[block]
         slots = self._size + np.arange(span.start, span.stop, dtype=np.int32)
-        return Family(effect.exprs, effect.listed_levels, ONE, slots, effect.most_rows)
+        return Family(block.effect.exprs, block.effect.listed_levels, block.direction, slots, block.effect.most_rows)
 
-    def _in_tail(self, effect: Effect) -> slice:
-        span = self._spans[effect]
+    def _in_tail(self, block: _Block) -> slice:
+        span = self._spans[block]
         return slice(span.start - self._dense_levels, span.stop - self._dense_levels)
 
-    def solve(self, raw: Products, between: Products, memory: float, previous: Solution | None = None) -> Solution:
-        """`raw` are the products of the rows, and `between` those of the largest effect's means.
+    def solve(
+        self, raw: Products, by_direction: Sequence[Products], memory: float, previous: Solution | None = None
+    ) -> Solution:
+        """`raw` are the products of the rows, and `by_direction` those that the largest effect's directions explain.
 
         A `previous` solution for the same rows under other weights gives the links, the rank and a start.
         """
-        size, dense = self._size, self._dense_levels
+        assert self._effects
+        size = self._size
+        dense = self._dense_levels
+        between = reduce(add, by_direction)
         within = raw.head - between.head
-        weights = np.concatenate([np.diag(raw.head)[size:], raw.tail.diagonal() if self.sparse else []])
-        if not (weights > 0).all():
-            raise EconError("A level of an absorbed effect has no weight left. Drop its rows.")
+        weights, is_estimated = self._weights(raw)
         previous = previous if self.sparse else None
-        labels = [minor.labels for minor in previous.minors] if previous else self._labels(between)
-        pinned = self._first_of_each_set(labels)[:dense]
-        inverse, rank = pseudo_inverse(within[size:, size:], weights[:dense], pinned, full_rank=len(labels) == 1)
+        labels = [minor.labels for minor in previous.minors] if previous else self._labels(by_direction[0])
+        pinned = self._first_of_each_set(labels)
+        is_full_rank = len(labels) == 1 and not self._effects.has_slopes
+        inverse, rank = pseudo_inverse(within[size:, size:], weights[:dense], pinned, full_rank=is_full_rank)
         right = within[size:, :size]
         if self.sparse:
-            side = raw.side - between.side
+            side = np.subtract(raw.side, between.side, out=between.side)  # it has a row for every level
             right = np.vstack([right, side[:, :size]])
-            system = SparseSystem(
+            tail = raw.tail - between.tail if between.tail.nnz else raw.tail
+            sets = self._sparse_sets(labels)
+            system = partial(
+                SparseSystem,
                 head=within[size:, size:],
                 head_inverse=inverse,
                 side=side[:, size:],
-                tail=raw.tail - between.tail if between.tail.nnz else raw.tail,
+                tail=tail,
                 strips=between.strips,
                 weights=weights[dense:],
                 memory=memory,
                 threads=pl.thread_pool_size(),
             )
-            coefficients, residual = system.solve(
+            coefficients, residual = system().solve(
                 right,
                 within=np.diag(within)[:size],
                 squares=np.diag(raw.head)[:size],
-                labels=self._sparse_sets(labels),
+                labels=sets,
                 start=_start(previous, size),
             )
-            rank = previous.rank if previous else rank + self._sparse_rank(raw, labels)
+            if self._effects.has_slopes:
+                rank = self._effects.remembered_rank(
+                    partial(
+                        probed_rank,
+                        system,
+                        tail=tail,
+                        strips=between.strips,
+                        links=raw.tail,
+                        weights=weights,
+                        sets=sets,
+                    )
+                )
+            else:
+                rank = previous.rank if previous else rank + self._sparse_rank(raw, labels)
         else:
             coefficients = inverse @ right
             residual = right - within[size:, size:] @ coefficients
         # With the residual's term, the error of the solution enters the Gram matrix only squared.
         gram = within[:size, :size] - right.T @ coefficients - coefficients.T @ residual
         minors = tuple(
-            _minor(effect, coefficients[span], linked)
-            for (effect, span), linked in zip(self._spans.items(), labels, strict=True)
+            _minor(block, coefficients[span], linked, is_estimated[span])
+            for (block, span), linked in zip(self._spans.items(), labels, strict=True)
         )
         return Solution((gram + gram.T) / 2, minors, rank, None if self.sparse else inverse)
 
-    def _labels(self, between: Products) -> list[Array]:
-        """For each effect, the connected sets into which the largest effect links its levels."""
-        links = between.head[self._size :, self._size :]
-        labels = [components.labels_of(links[self._spans[effect], self._spans[effect]]) for effect in self.dense]
-        for effect in self.sparse:
-            span, is_alone = self._in_tail(effect), len(self.sparse) == 1
-            formed = between.tail if is_alone else between.tail[span, span]
-            strips = (strip.load() if is_alone else strip.load()[:, span] for strip in between.strips)
-            labels.append(components.merge_rows(np.arange(effect.count, dtype=np.int32), chain([formed], strips)))
-        return labels
+    def _weights(self, raw: Products) -> tuple[Array, Array]:
+        """Each unknown's sum of squares, and whether it has one. A slope that its level lacks gets a unit instead."""
+        weights = np.concatenate([np.diag(raw.head)[self._size :], raw.tail.diagonal() if self.sparse else []])
+        is_estimated = weights > 0
+        if not all(is_estimated[span].all() for block, span in self._spans.items() if block.direction is ONE):
+            raise EconError("A level of an absorbed effect has no weight left. Drop its rows.")
+        return np.where(is_estimated, weights, 1.0), is_estimated
 
-    def _first_of_each_set(self, labels: Sequence[Array]) -> Array:
-        is_first = np.zeros(sum(map(len, labels)), dtype=bool)
-        for span, linked in zip(self._spans.values(), labels[: len(self.dense)], strict=False):
-            is_first[span.start + np.unique(linked, return_index=True)[1]] = True
+    def _labels(self, of_constant: Products) -> list[Array | None]:
+        """For each block of constants, the connected sets into which the largest effect's constants link its levels."""
+        assert self._effects
+        is_linking = self._effects.major.key.has_constant
+        return [
+            self._linked(block, of_constant) if is_linking and block.direction is ONE else None for block in self._spans
+        ]
+
+    def _linked(self, block: _Block, between: Products) -> Array:
+        if block in self.dense:
+            span = self._spans[block]
+            return components.labels_of(between.head[self._size :, self._size :][span, span])
+        span = self._in_tail(block)
+        is_alone = len(self.sparse) == 1
+        formed = between.tail if is_alone else between.tail[span, span]
+        strips = (strip.load() if is_alone else strip.load()[:, span] for strip in between.strips)
+        return components.merge_rows(np.arange(block.effect.count, dtype=np.int32), chain([formed], strips))
+
+    def _first_of_each_set(self, labels: Sequence[Array | None]) -> Array:
+        is_first = np.zeros(self._dense_levels, dtype=bool)
+        for block, linked in zip(self.dense, labels, strict=False):
+            if linked is not None:
+                is_first[self._spans[block].start + np.unique(linked, return_index=True)[1]] = True
         return is_first
 
-    def _sparse_sets(self, labels: Sequence[Array]) -> Array:
-        """The connected sets of all the sparse effects, in one numbering."""
-        pairs = zip(self.sparse, labels[len(self.dense) :], strict=True)
-        return np.concatenate([self._in_tail(effect).start + linked for effect, linked in pairs])
+    def _sparse_sets(self, labels: Sequence[Array | None]) -> Array:
+        """The connected sets of all the sparse blocks, in one numbering."""
+        sets = [
+            np.full(block.effect.count, _NO_SET) if linked is None else self._in_tail(block).start + linked
+            for block, linked in zip(self.sparse, labels[len(self.dense) :], strict=True)
+        ]
+        return np.concatenate(sets)
 
-    def _sparse_rank(self, raw: Products, labels: Sequence[Array]) -> int:
+    def _sparse_rank(self, raw: Products, labels: Sequence[Array | None]) -> int:
         """The levels that no one earlier effect makes redundant: exact for two effects, and else an upper bound."""
         rank = 0
-        for i, (effect, linked) in enumerate(zip(self.sparse, labels[len(self.dense) :], strict=True)):
-            rows = self._in_tail(effect)
-            blocks = [raw.side[rows, self._size :][:, self._spans[earlier]] for earlier in self.dense]
-            blocks += [raw.tail[rows, self._in_tail(earlier)] for earlier in self.sparse[:i]]
-            rank += effect.count - max([int(linked.max()) + 1, *map(components.bipartite_count, blocks)])
+        for i, (block, linked) in enumerate(zip(self.sparse, labels[len(self.dense) :], strict=True)):
+            assert linked is not None
+            rows = self._in_tail(block)
+            crossed = [raw.side[rows, self._size :][:, self._spans[earlier]] for earlier in self.dense]
+            crossed += [raw.tail[rows, self._in_tail(earlier)] for earlier in self.sparse[:i]]
+            rank += block.effect.count - max([int(linked.max()) + 1, *map(components.bipartite_count, crossed)])
         return rank
 
 
@@ -162,9 +226,12 @@ def _start(previous: Solution | None, size: int) -> Array | None:
     return start
 
 
-def _minor(effect: Effect, coefficients: Array, labels: Array) -> Minor:
-    # A constant within a connected set belongs to the largest effect: the set's first level is the base.
-    coefficients = coefficients - coefficients[np.unique(labels, return_index=True)[1]][labels]
+def _minor(block: _Block, coefficients: Array, labels: Array | None, is_estimated: Array) -> Minor:
+    effect = block.effect
+    if labels is not None:
+        # A constant within a connected set belongs to the largest effect: the set's first level is the base.
+        coefficients = coefficients - coefficients[np.unique(labels, return_index=True)[1]][labels]
     columns = [pl.Series(f"effect {j}", values) for j, values in enumerate(coefficients.T)]
     exprs = (*effect.exprs, *(col(column.name) for column in columns))
-    return Minor(effect, coefficients, labels, Values(effect.listed_levels.hstack(columns), exprs, effect.exprs))
+    table = Values(effect.listed_levels.hstack(columns), exprs, effect.exprs)
+    return Minor(effect, block.direction, coefficients, labels, is_estimated, table)

@@ -2,25 +2,28 @@
 
 The largest effect is eliminated exactly, through its group sums. That leaves a system in the smaller effects,
 which is solved directly while it is small and by conjugate gradients after that.
+
+An effect has *directions*: its constant, its slopes, or both. Its columns are its dummies times each direction.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from polars_econ.absorb.major_effect import MajorLevels
 from polars_econ.absorb.minor_effects import Minor, MinorEffects, Solution
-from polars_econ.aggregate.families import GROUPED_FROM, Family, combination, level_sums, wide_sums
-from polars_econ.aggregate.products import can_fetch, fetched_products, group_products
-from polars_econ.aggregate.row_products import Products, RowProducts
-from polars_econ.engines.base import Request
+from polars_econ.aggregate.families import GROUPED_FROM, Family, combination
+from polars_econ.aggregate.level_regression import LevelRegression
+from polars_econ.aggregate.row_products import RowProducts
 from polars_econ.engines.session import session
-from polars_econ.expr.tree import ONE, ZERO, Array, Expr, dot, sum_of, total
+from polars_econ.expr.tree import ONE, ZERO, Array, Expr, dot, total
 from polars_econ.plan.tables import Table
-from polars_econ.sample.effects import Effects
+from polars_econ.sample.effects import Effect, Effects
 
 
 class Rider(NamedTuple):
@@ -28,6 +31,19 @@ class Rider(NamedTuple):
 
     aggregates: Sequence[Expr]
     accept: Callable[[Array], bool | None]
+
+
+class EffectPart(NamedTuple):
+    """An effect's coefficients on one of its directions: `value` is a column of `table`, which has one row a level."""
+
+    effect: Effect
+    direction: Expr
+    table: Table
+    value: Expr
+
+    @property
+    def on_rows(self) -> Expr:
+        return self.direction * self.table.lookup(self.value)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,30 +64,53 @@ class Projection:
     inverse: Array | None = None
     #: The smaller effects that are too large for dummies.
     tail: tuple[Family, ...] = ()
-    #: The largest effect's levels, and the sum of every column and dummy if they are kept there.
+    #: The largest effect's levels. If kept there, each of its directions has a sum for every column and dummy.
     levels: Table | None = None
-    sums: tuple[Expr, ...] = ()
+    sums: tuple[tuple[Expr, ...], ...] = ()
+
+    @cached_property
+    def within_levels(self) -> LevelRegression:
+        """The regression in each level of the largest effect."""
+        assert self.effects
+        return LevelRegression(self.effects.major.directions, self.weight)
 
     def partial(self, vector: Array) -> Expr:
         """columns · vector, less the smaller effects."""
-        effects = (minor.table.lookup(minor.value(vector)) for minor in self.minors if np.any(vector))
-        return combination(self.columns, vector, GROUPED_FROM) - total(effects)
+        parts = self._minor_parts(vector) if np.any(vector) else []
+        return combination(self.columns, vector, GROUPED_FROM) - total(part.on_rows for part in parts)
 
     def major_effect(self, vector: Array) -> Expr:
-        """The largest effect's coefficient for columns · vector, as a column of `levels`."""
-        if not self.sums:
-            return sum_of(self.weight * self.partial(vector)) / sum_of(self.weight)
-        loadings = np.concatenate([vector, *(-minor.coefficients @ vector for minor in self.minors)])
-        return dot(self.sums, loadings) / sum_of(self.weight)
+        """The coefficient of a largest effect without slopes for columns · vector, as a column of `levels`."""
+        (coefficient,) = self.within_levels.coefficients(self._level_sums(vector))
+        return coefficient
+
+    def effect_parts(self, vector: Array) -> list[EffectPart]:
+        """The effects' coefficients for columns · vector, in the formula's order."""
+        assert self.effects and self.levels
+        major = self.effects.major
+        coefficients = zip(major.directions, self.within_levels.coefficients(self._level_sums(vector)), strict=True)
+        parts = [EffectPart(major, direction, self.levels, value) for direction, value in coefficients]
+        parts += self._minor_parts(vector)
+        return [part for effect in self.effects.all for part in parts if part.effect is effect]
 
     def combine(self, vector: Array) -> Expr:
         """columns · vector, demeaned."""
         if self.levels is None or not np.any(vector):
             return combination(self.columns, vector)
-        return self.partial(vector) - self.levels.lookup(self.major_effect(vector))
+        return self.partial(vector) - self.within_levels.fitted(self.levels, self._level_sums(vector))
 
     def demeaned(self) -> list[Expr]:
         return [self.combine(unit) for unit in np.eye(len(self.columns))]
+
+    def _minor_parts(self, vector: Array) -> list[EffectPart]:
+        return [EffectPart(minor.effect, minor.direction, minor.table, minor.value(vector)) for minor in self.minors]
+
+    def _level_sums(self, vector: Array) -> list[Expr]:
+        """The products of `partial` with the largest effect's directions, as columns of `levels`."""
+        if not self.sums:
+            return self.within_levels.sums(self.partial(vector))
+        loadings = np.concatenate([vector, *(-minor.coefficients @ vector for minor in self.minors)])
+        return [dot(sums, loadings) for sums in self.sums]
 
 
 def project(
@@ -87,11 +126,14 @@ def project(
     A `previous` projection of the same rows and regressors, under other weights, saves most of the solver's work.
     """
     size = len(columns)
-    minors = MinorEffects(effects.minors if effects else [], size)
+    minors = MinorEffects(effects, size)
     flags = [flag for dummies in minors.dummies for flag in dummies]
     with session(table.source) as engine:
         rows = RowProducts(table, [*columns, *flags], weight, minors.tail)
-        levels = _MajorLevels(table, [*columns, *flags], weight, effects, minors) if effects else None
+        levels = None
+        if effects:
+            head = [*columns, *flags]
+            levels = MajorLevels(table, head, weight, effects.major, tail=minors.tail, has_dummies=bool(flags))
         extra = rows.scan(rider.aggregates if rider else (), [levels.request] if levels else [])
         is_refused = rider is not None and rider.accept(extra) is False
         raw = rows.assemble()
@@ -99,50 +141,28 @@ def project(
         if effects is None or levels is None or is_refused or not np.isfinite(raw.head).all():
             return undemeaned
         solution = minors.solve(raw, levels.products(), engine.workspace.working_bytes, _solution(previous, effects))
+        rank = effects.major.rank + solution.rank
     return replace(
         undemeaned,
         gram=solution.gram,
         effects=effects,
-        rank=effects.major.count + solution.rank,
+        rank=rank,
         minors=solution.minors,
         dummies=tuple(flags),
         inverse=solution.inverse,
         tail=tuple(minors.tail),
         # Sums that are sparse were never kept as columns, so the table of levels starts afresh.
         levels=levels.table if levels.is_dense else table.group(*effects.major.exprs).stage(),
-        sums=tuple(levels.sums) if levels.is_dense else (),
+        sums=levels.sums if levels.is_dense else (),
     )
-
-
-class _MajorLevels:
-    """The sums of the columns in each level of the largest effect."""
-
-    def __init__(
-        self, rows: Table, columns: Sequence[Expr], weight: Expr, effects: Effects, minors: MinorEffects
-    ) -> None:
-        major = effects.major
-        self.table = rows.group(*major.exprs).stage()
-        self._is_small = bool(minors.dense) and can_fetch(rows, major.count * len(columns))
-        self.sums = level_sums(columns, weight, None if self._is_small else major.most_rows)
-        self._share = 1.0 / sum_of(weight)
-        self._tail = [replace(family, value=weight) for family in minors.tail]
-        plain, wide = wide_sums(self.sums)
-        self.is_dense = not wide and not minors.tail
-        self.request = Request(self.table, [self._share, *(self.sums[j] for j in plain)])
-
-    def products(self) -> Products:
-        """Σ s s′ / Σ weight over the levels: what demeaning takes from the products of the rows."""
-        if self.is_dense and self._is_small:
-            return fetched_products(self.table, self.sums, self._share)
-        return group_products(self.table, self.sums, self._share, self._tail)
 
 
 def _solution(projection: Projection | None, effects: Effects) -> Solution | None:
     if projection is None or projection.effects is not effects:
         return None
-    return Solution(projection.gram, projection.minors, projection.rank - effects.major.count, projection.inverse)
+    return Solution(projection.gram, projection.minors, projection.rank - effects.major.rank, projection.inverse)
 
 
 def rank_of(table: Table, effects: Effects) -> int:
     """The rank of some effects' dummies."""
-    return effects.major.count if len(effects.all) == 1 else project(table, [ZERO], ONE, effects).rank
+    return effects.major.rank if len(effects.all) == 1 else project(table, [ZERO], ONE, effects).rank

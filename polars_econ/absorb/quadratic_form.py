@@ -15,18 +15,20 @@ from polars_econ.numerics.matrices import square_root
 from polars_econ.plan.tables import Checked, Join, Table, Values, other
 
 
-def wide_categories(columns: Sequence[Expr]) -> tuple[list[int], list[Family]]:
-    """The places of plain columns, and the wide categories that multiply nothing."""
+def wide_categories(projection: Projection, columns: Sequence[Expr]) -> tuple[list[int], list[Family]]:
+    """The places of plain columns, and the wide categories that multiply nothing and lose only their means."""
+    if projection.effects and projection.effects.major.slopes:
+        return list(range(len(columns))), []
     bare_dummies = [column if column.op == "dummy" and column.args[0] is ONE else None for column in columns]
     return find_families(bare_dummies, WIDE + 1)
 
 
 def quadratic_form(projection: Projection, columns: Sequence[Expr], matrix: Array) -> Expr:
-    """(z − m)′M(z − m), for z the columns and m their means in the row's level of the largest effect, if any.
+    """(z − m)′M(z − m), for z the columns and m their fits in the row's level of the largest effect, if any.
 
     M is positive semi-definite.
     """
-    plain, categories = wide_categories(columns)
+    plain, categories = wide_categories(projection, columns)
     centred = [_centred(projection, columns[j]) for j in plain]
     among_plain = total(dot(centred, row) ** 2.0 for row in _triangular_root(matrix[np.ix_(plain, plain)]))
     if not categories:
@@ -44,7 +46,8 @@ def quadratic_form(projection: Projection, columns: Sequence[Expr], matrix: Arra
 def _centred(projection: Projection, column: Expr) -> Expr:
     if projection.levels is None:
         return column
-    return column - projection.levels.lookup(sum_of(projection.weight * column) / sum_of(projection.weight))
+    regression = projection.within_levels
+    return column - regression.fitted(projection.levels, regression.sums(column))
 
 
 def _triangular_root(matrix: Array) -> Array:

@@ -18,7 +18,6 @@ def subset(projection: Projection, places: Sequence[int]) -> Projection:
     """As `project` gives it for the columns at these places. A column has the same expressions in every subset."""
     size = len(projection.columns)
     block = np.ix_(places, places)
-    sums = projection.sums
     return replace(
         projection,
         columns=tuple(projection.columns[j] for j in places),
@@ -27,7 +26,7 @@ def subset(projection: Projection, places: Sequence[int]) -> Projection:
         minors=tuple(_minor_subset(minor, places) for minor in projection.minors),
         # The effects' dummies, in the sums and in the tail's slots, follow the columns.
         tail=tuple(replace(family, slots=family.slots - size + len(places)) for family in projection.tail),
-        sums=(*(sums[j] for j in places), *sums[size:]) if sums else (),
+        sums=tuple((*(sums[j] for j in places), *sums[size:]) for sums in projection.sums),
     )
 
 

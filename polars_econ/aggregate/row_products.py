@@ -36,6 +36,10 @@ class Products:
     def dense(head: Array) -> Products:
         return Products(head, np.zeros((0, len(head))))
 
+    def __add__(self, other: Products) -> Products:
+        tail = None if self.tail is None else self.tail + other.tail
+        return Products(self.head + other.head, self.side + other.side, tail, [*self.strips, *other.strips])
+
 
 class _Entry(NamedTuple):
     """A sum by level, and where it goes: in the rows of `family`, and the columns of `partner` or that one column."""

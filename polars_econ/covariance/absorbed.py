@@ -10,7 +10,7 @@ from polars_econ.absorb.projection import rank_of
 from polars_econ.covariance.base import Vcov
 from polars_econ.covariance.scores import Ways
 from polars_econ.errors import warn
-from polars_econ.sample.effects import Effect, Effects
+from polars_econ.sample.effects import Effect, Effects, constants_of
 from polars_econ.sample.selection import Sample
 
 #: Up to this many levels an observation, they are like any few terms: they move a standard error by 2.5% at most.
@@ -34,6 +34,14 @@ def nested_rank(sample: Sample, rank: int, ways: Ways) -> int:
     return rank if nested == sample.effects.all else rank_of(sample.table, Effects(nested))
 
 
+def nested_constants_rank(sample: Sample, rank: int, ways: Ways) -> int:
+    """`nested_rank` for the small-sample factor of least squares, in which slopes count even if they are nested."""
+    if sample.effects is None or not sample.effects.has_slopes:
+        return nested_rank(sample, rank, ways)
+    constants = constants_of(_nested_effects(sample, sample.effects, ways))
+    return rank_of(sample.table, constants) if constants else 0
+
+
 def absorbed_factor(kind: Vcov, sample: Sample, rank: int) -> float:
     """N/(N − A), by which a meat of this kind is too small after absorbing effects of this rank."""
     if not counted(rank, sample.nobs):
@@ -46,13 +54,13 @@ def warn_of_short_levels(kind: Vcov, sample: Sample) -> None:
     """For a likelihood's sandwich, whose residuals shrink by no one factor."""
     effects = sample.effects
     too_many = _MANY_LEVELS * sample.nobs
-    if effects is None or kind.is_model_based or sum(effect.count for effect in effects.all) < too_many:
+    if effects is None or kind.is_model_based or sum(effect.size for effect in effects.all) < too_many:
         return
     nested = _nested_effects(sample, effects, _ways(kind, sample))
     crossing = [effect for effect in effects.all if effect not in nested]
-    levels = sum(effect.count for effect in crossing)
+    levels = sum(effect.size for effect in crossing)
     if levels >= too_many:
-        largest = max(crossing, key=lambda effect: effect.count)
+        largest = max(crossing, key=lambda effect: effect.size)
         warn(
             f"There are {levels:,} absorbed levels for {sample.nobs:,} observations. Fitting them shrinks the "
             f"residuals, so these standard errors are too small. Cluster on {largest.key.name!r}, or on a column that "

@@ -66,7 +66,7 @@ def _leverages(name: str, scores: Scores) -> tuple[Expr, Expr]:
 
 def _squared_length(projection: Projection, directions: Array) -> Expr:
     """The sum of squares of a row's demeaned columns along each direction."""
-    _, categories = wide_categories(projection.columns)
+    _, categories = wide_categories(projection, projection.columns)
     if not categories:
         columns = projection.demeaned()
         return total(combination(columns, direction) ** 2.0 for direction in directions.T)

@@ -35,10 +35,10 @@ class CountedMeat(NamedTuple):
 
 
 def sparse_meat(sample: Sample, projection: Projection, used: Array, multiplier: Expr) -> SparseMeat | None:
-    """For the scores `multiplier` × the demeaned columns `used`. None unless there are both effects and a category."""
+    """For the scores `multiplier` × the demeaned columns `used`. It needs a category, and effects without slopes."""
     columns = [projection.columns[j] for j in used]
     _, categories = find_families(columns, GROUPED_FROM)
-    if projection.effects is None or not categories:
+    if projection.effects is None or projection.effects.has_slopes or not categories:
         return None
     coefficients = np.vstack([np.zeros((0, len(used))), *(minor.coefficients[:, used] for minor in projection.minors)])
     on_dummies, on_tail = np.split(coefficients, [len(projection.dummies)])

@@ -98,8 +98,9 @@ def _changing_effects(sample: Sample) -> list[Expr]:
     """An orthonormal basis for the effects that differences do not remove."""
     if sample.effects is None:
         return []
-    removed = _constant_between_rows(sample, sample.effects.all) if sample.weight is ONE else []
-    cause = "In durbin_watson(), effects that change between adjacent rows (with weights, all effects)"
+    plain = tuple(effect for effect in sample.effects.all if not effect.slopes)
+    removed = _constant_between_rows(sample, plain) if sample.weight is ONE else []
+    cause = "In durbin_watson(), effects that change between adjacent rows (with weights or slopes, all)"
     changing = effect_directions(sample, removed, _MAX_LEVELS, cause, "Use wooldridge() after panel().")
     return [combination(changing.demeaned, vector) for vector in changing.to_basis.T]
 

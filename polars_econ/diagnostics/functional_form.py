@@ -41,6 +41,6 @@ def _scaled_index(model: LinearModel) -> Expr:
     sample = model.sample
     index = combination([column.expr for column in model.columns], model.coef)
     weight, summed, absolute = sample.sums(sample.weight, sample.weight * index, sample.weight * abs(index))
-    if model.design.formula.intercept or sample.effects:
+    if model.design.formula.intercept or model.design.formula.absorbs_constant:
         index -= summed / weight  # the same span, with less cancellation
     return index * (weight / absolute if absolute else 0.0)

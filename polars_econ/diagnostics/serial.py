@@ -102,7 +102,7 @@ def _lagged_residuals(model: LinearModel, test: str, lags: range) -> _LaggedResi
     columns = [*(lag_or_zero(residual, j) / sqrt(weight) for j in lags), residual / sqrt(weight), *basis]
     has_pair = [rows.has(j) for j in lags]
     if sample.effects:
-        keys = [key for effect in sample.effects.all for key in effect.exprs]
+        keys = [key for effect in sample.effects.all for key in effect.inputs]
         table = rows.table.stage(*columns, *has_pair, weight, *keys)
         projection = project(table, columns, weight, sample.effects)
         raw = projection.raw_gram
@@ -139,7 +139,7 @@ def _warn_of_demeaning(sample: Sample, rows: SampleLags, test: str, lags: int) -
     if sample.effects is None:
         return
     pairs, sharing = adjacent_pairs(rows, sample.effects.all)
-    levels_a_row = np.array([effect.count for effect in sample.effects.all]) / sample.nobs
+    levels_a_row = np.array([effect.rank for effect in sample.effects.all]) / sample.nobs
     noncentrality = lags * (sharing @ levels_a_row) ** 2 / pairs
     if noncentrality > _MAX_NONCENTRALITY * lags**0.5 or levels_a_row.sum() > _MANY_LEVELS:
         warn(

@@ -41,6 +41,13 @@ class FittedEffect:
     value: Expr
     #: For each but the largest effect: the connected set of each of its levels, in their order.
     sets: Array | None = None
+    #: What the coefficients multiply, if they are slopes.
+    variable: Expr = ONE
+
+    @property
+    def on_rows(self) -> Expr:
+        """Its part of a row's index."""
+        return self.variable * self.table.lookup(self.value)
 
 
 @dataclass(frozen=True, eq=False)

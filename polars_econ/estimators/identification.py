@@ -17,8 +17,7 @@ from polars_econ.absorb.space import build_space
 from polars_econ.aggregate.families import combination
 from polars_econ.aggregate.totals import totals
 from polars_econ.estimators.estimate import FittedEffect
-from polars_econ.estimators.linear.prediction import fitted_effects
-from polars_econ.expr.tree import ONE, TRUE, ZERO, Array, Expr, col, max_of, min_of, total
+from polars_econ.expr.tree import ONE, TRUE, ZERO, Array, Expr, all_of, col, max_of, min_of, total
 from polars_econ.formula.coding import Column
 from polars_econ.numerics.orthogonal import solve_upper
 from polars_econ.plan.tables import Values
@@ -102,10 +101,14 @@ def find_collinearity(sample: Sample, kept: Sequence[Column], dropped: Sequence[
 
 def linked_levels(sample: Sample, fitted: Sequence[FittedEffect]) -> Expr:
     """True on the rows whose levels have a sum of effects that the sample determines."""
-    if sample.effects is None or not sample.effects.minors:
+    if sample.effects is None:
         return TRUE
-    if len(sample.effects.minors) > 1:
-        return _TrialEffects(sample).recovered_rows()
+    sloped = [(effect.slopes, effect.count) for effect in sample.effects.all if effect.slopes]
+    has_its_slopes = all_of(condition for slopes, count in sloped for condition in slopes.identified_rows(count))
+    if not sample.effects.minors:
+        return has_its_slopes
+    if len(sample.effects.minors) > 1 or sloped:
+        return has_its_slopes & _TrialEffects(sample).recovered_rows()
     (minor,) = sample.effects.minors
     (sets,) = (effect.sets for effect in fitted if effect.sets is not None)
     if not sets.any():
@@ -117,7 +120,8 @@ def linked_levels(sample: Sample, fitted: Sequence[FittedEffect]) -> Expr:
 
 def arbitrary_effects(sample: Sample) -> list[str]:
     """The effects that stay undetermined once the first level of each connected set is put at zero."""
-    if sample.effects is None or len(sample.effects.minors) < 2:
+    effects = sample.effects
+    if effects is None or len(effects.minors) < (1 if effects.has_slopes else 2):
         return []
     return _TrialEffects(sample).arbitrary_effects()
 
@@ -127,29 +131,37 @@ class _TrialEffects:
 
     def __init__(self, sample: Sample) -> None:
         assert sample.effects
-        minors = sample.effects.minors
-        made_up = {effect: _irregular(effect.count, seed) for seed, effect in enumerate(minors)}
-        outcome = total(_by_level(effect, values) for effect, values in made_up.items())
+        blocks = [(effect, direction) for effect in sample.effects.minors for direction in effect.directions]
+        made_up = {block: _irregular(block[0].count, seed) for seed, block in enumerate(blocks)}
+        outcome = total(direction * _by_level(effect, values) for (effect, direction), values in made_up.items())
         self._projection = project(sample.table, [outcome], ONE, sample.effects)
-        self._errors = [made_up[minor.effect] - minor.coefficients[:, 0] for minor in self._projection.minors]
+        self._errors = [
+            (made_up[minor.effect, minor.direction] - minor.coefficients[:, 0]) * minor.is_estimated
+            for minor in self._projection.minors
+        ]
         self._gap = abs(outcome - _summed_effects(self._projection))
         (noise,) = totals(sample.table, [max_of(self._gap)])
         self._tolerance = _EFFECT_GAP + _NOISE_MARGIN * float(noise)
 
     def recovered_rows(self) -> Expr:
         """True on the rows whose sum of effects came back."""
-        # An error that all an effect's levels share goes to the largest effect, and changes no sum.
-        if all(np.ptp(errors) <= self._tolerance for errors in self._errors):
+        # An error that all an effect's constants share goes to the largest effect's, and changes no sum.
+        pairs = zip(self._projection.minors, self._errors, strict=True)
+        harmful = (np.abs(errors).max() if minor.labels is None else np.ptp(errors) for minor, errors in pairs)
+        if all(error <= self._tolerance for error in harmful):
             return TRUE
         return self._gap <= self._tolerance
 
     def arbitrary_effects(self) -> list[str]:
         names = []
         for minor, errors in zip(self._projection.minors, self._errors, strict=True):
-            _, first_of_set = np.unique(minor.labels, return_index=True)
-            if np.abs(errors - errors[first_of_set[minor.labels]]).max() > self._tolerance:
-                names.append(minor.effect.key.name)
-        return names
+            of_base = 0.0
+            if minor.labels is not None:
+                _, first_of_set = np.unique(minor.labels, return_index=True)
+                of_base = errors[first_of_set[minor.labels]]
+            if np.abs(errors - of_base).max() > self._tolerance:
+                names.append(minor.effect.key.text)
+        return list(dict.fromkeys(names))
 
 
 def _by_level(effect: Effect, values: Array) -> Expr:
@@ -160,4 +172,4 @@ def _by_level(effect: Effect, values: Array) -> Expr:
 
 def _summed_effects(projection: Projection) -> Expr:
     """For each row, what the effects explain of the one projected column."""
-    return total(effect.table.lookup(effect.value) for effect in fitted_effects(projection, np.ones(1)))
+    return total(part.on_rows for part in projection.effect_parts(np.ones(1)))

@@ -437,7 +437,8 @@ class Fit(Generic[Frame]):
         """The absorbed effects, such that fitted = x′β + Σ effects.
 
         The effect with the most levels carries the constant. Each other one has its first level at zero, in every
-        connected set of levels.
+        connected set of levels. Varying slopes have an entry each, such as `firm[[year]]`, and enter the sum times
+        their variable. A slope that its level does not identify is zero.
 
         Returns
         -------

@@ -63,9 +63,9 @@ def learn(factors: Sequence[Factor], columns: Columns, table: Table, repeats: Ex
 def code(formula: Formula, columns: Columns, table: Table, repeats: Expr = ONE, learnt: Learnt | None = None) -> Coding:
     """The columns of a formula. What its factors take from `table` may have been `learnt` already."""
     levels, bases = learnt or learn(formula.factors, columns, table, repeats)
-    coder = _Coder(levels, bases, Groupings(table, formula), has_constant=formula.intercept or bool(formula.effects))
+    coder = _Coder(levels, bases, Groupings(table, formula), has_constant=formula.intercept or formula.absorbs_constant)
     exogenous = coder.columns(formula.terms)
-    if formula.intercept and not formula.effects:
+    if formula.intercept and not formula.absorbs_constant:
         exogenous = (Column(INTERCEPT, ONE), *exogenous)
     # Each of these is coded against the exogenous terms alone.
     endogenous = coder.branch().columns(formula.endogenous)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import polars as pl
 
@@ -21,16 +21,39 @@ from polars_econ.plan.tables import Source
 _PEEK_ROWS = 1000
 
 
+class Slope(NamedTuple):
+    """A variable whose coefficient differs between the levels of an effect."""
+
+    name: str
+    expr: Expr
+
+
 @dataclass(frozen=True)
 class Key:
-    """Columns that together name a group, such as the effect `firm^year`."""
+    """Columns that together name a group, such as the effect `firm^year`. Only an effect has `slopes`."""
 
     name: str
     columns: tuple[str, ...]
+    slopes: tuple[Slope, ...] = ()
+    has_constant: bool = True
 
     @property
     def exprs(self) -> tuple[Expr, ...]:
         return tuple(map(col, self.columns))
+
+    @property
+    def text(self) -> str:
+        """As a formula has it."""
+        variables = ", ".join(slope.name for slope in self.slopes)
+        if not variables:
+            return self.name
+        return f"{self.name}[{variables}]" if self.has_constant else f"{self.name}[[{variables}]]"
+
+    @property
+    def part_names(self) -> list[str]:
+        """Those of the constant and of each slope: `firm[year]` is `firm` and `firm[[year]]`."""
+        constant = [self.name] if self.has_constant else []
+        return [*constant, *(f"{self.name}[[{slope.name}]]" for slope in self.slopes)]
 
 
 def is_text(dtype: pl.DataType) -> bool:
@@ -105,7 +128,7 @@ class Columns:
         """`"a"`, `"a^b"`, or a list of columns."""
         if not isinstance(text, str | list | tuple) or not text:
             self.dtype(text)
-        names = self._combined(text) if isinstance(text, str) else list(text)
+        names = self.combined(text) if isinstance(text, str) else list(text)
         for name in names:
             if isinstance(name, str) and name not in self.schema:
                 check_key_spelling(name, self.schema)
@@ -113,7 +136,7 @@ class Columns:
             self.level(col(name))
         return Key("^".join(names), tuple(dict.fromkeys(names)))
 
-    def _combined(self, text: str) -> list[str]:
+    def combined(self, text: str) -> list[str]:
         """The names in `"a^b"`, unless that is a column's own name."""
         if text in self.schema:
             return [text]

@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from polars_econ.errors import EconError, listing, warn
-from polars_econ.expr.tree import Expr, column_names, walk
+from polars_econ.expr.tree import Expr, col, column_names, walk
 from polars_econ.formula.advice.other_tools import naming_ours
 from polars_econ.formula.bases import Scale
 from polars_econ.formula.columns import Columns, Key, as_list
@@ -24,7 +24,7 @@ from polars_econ.formula.tokens import check_nesting, split_outside_brackets, to
 
 @dataclass(frozen=True)
 class Formula:
-    """A model's parts. With absorbed `effects` there is never an intercept column.
+    """A model's parts. Where the `effects` absorb the constant, there is never an intercept column.
 
     A model without an intercept may have the `CONSTANT` among its instruments.
     """
@@ -41,6 +41,15 @@ class Formula:
     def factors(self) -> list[Factor]:
         inside = (factor for term in (*self.terms, *self.endogenous, *self.instruments) for factor in term)
         return list(dict.fromkeys([*filter(None, [self.outcome]), *inside]))
+
+    @property
+    def absorbs_constant(self) -> bool:
+        """Whether there are effects, and not only slopes."""
+        return any(effect.has_constant for effect in self.effects)
+
+    @property
+    def has_slopes(self) -> bool:
+        return any(effect.slopes for effect in self.effects)
 
     @property
     def has_bases(self) -> bool:
@@ -85,6 +94,8 @@ def check_formula(formula: Formula) -> None:
     assert formula.outcome
     if (formula.outcome,) in (*formula.terms, *formula.endogenous, *formula.instruments):
         raise EconError(f"The outcome {formula.outcome.name!r} is also on the right-hand side. Remove it there.")
+    if any(slope.expr is formula.outcome.value for effect in formula.effects for slope in effect.slopes):
+        raise EconError(f"The outcome {formula.outcome.name!r} is also a slope of the effects. Remove it there.")
     if len(formula.effects) > MAX_EFFECTS:
         raise EconError(
             f"The model absorbs {len(formula.effects):,} effects, and the limit is {MAX_EFFECTS}. "
@@ -120,8 +131,8 @@ def _from_columns(columns: Columns, outcome: Any, x: Any, absorb: Any) -> Formul
     if len(outcomes) != 1:
         raise EconError(f"The outcome must be one column, and {outcome} gives {len(outcomes)}.")
     ((name, stored),) = outcomes
-    effects = tuple(dict.fromkeys(read_absorb(absorb, columns)))
-    used = {stored, *(key for effect in effects for key in effect.exprs)}
+    effects = _listed_effects(absorb, columns)
+    used = {stored, *map(col, _columns_of(effects))}
     regressors = _selected_regressors(x, columns, used)
     if regressors.get(name, stored) is not stored:
         raise EconError(f"A term in x= has the outcome's name, {name!r}. Give it another with .alias().")
@@ -129,8 +140,18 @@ def _from_columns(columns: Columns, outcome: Any, x: Any, absorb: Any) -> Formul
     check_term_count(len(terms))
     text = f"{name} ~ {' + '.join(regressors) or 1}"
     if effects:
-        text += f" | {' + '.join(effect.name for effect in effects)}"
+        text += f" | {' + '.join(effect.text for effect in effects)}"
     return Formula(outcome=Factor(name, columns.number(stored)), terms=terms, effects=effects, text=text)
+
+
+def _listed_effects(absorb: Any, columns: Columns) -> tuple[Key, ...]:
+    effects = tuple(dict.fromkeys(read_absorb(absorb, columns)))
+    return unique_effects(effects) if any(effect.slopes for effect in effects) else effects
+
+
+def _columns_of(effects: Sequence[Key]) -> list[str]:
+    variables = column_names(slope.expr for effect in effects for slope in effect.slopes)
+    return [*(name for effect in effects for name in effect.columns), *variables]
 
 
 def _selected_regressors(x: Any, columns: Columns, used: Collection[Expr]) -> dict[str, Expr]:
@@ -169,7 +190,7 @@ def _from_text(columns: Columns, text: str, absorb: Any, reserved: Collection[st
     taken = {
         *reserved,
         *column_names(outcome.exprs),
-        *(name for effect in effects for name in effect.columns),
+        *_columns_of(effects),
         *_columns_in(blocks),
     }
     regressors = parse_regressors(parts.regressors, columns, partial(_unused_columns, columns, taken))
@@ -177,7 +198,7 @@ def _from_text(columns: Columns, text: str, absorb: Any, reserved: Collection[st
     blocks += regressors.blocks
 
     endogenous, instruments = _endogenous_and_instruments(blocks, regressors.terms, text)
-    if not effects:
+    if not any(effect.has_constant for effect in effects):
         instruments = (*_constant_instrument(blocks, intercept), *instruments)
     return Formula(
         outcome=outcome,

@@ -5,6 +5,8 @@ from polars_econ.errors import EconError
 MAX_TERMS = 2000
 MAX_LEVELS = 2000
 MAX_EFFECTS = 100
+#: In each level of one effect.
+MAX_SLOPES = 8
 #: That one formula expands to.
 MAX_MODELS = 500
 MAX_LAG = 100_000

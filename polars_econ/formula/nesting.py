@@ -16,7 +16,7 @@ class Groupings:
 
     def __init__(self, table: Table, formula: Formula) -> None:
         self._table = table
-        self._keys = [effect.exprs for effect in formula.effects]
+        self._keys = [effect.exprs for effect in formula.effects if effect.has_constant]
         for factor, *others in formula.terms:
             if factor.key is not None and factor.value is None and not others and len(factor.references) <= 1:
                 self._keys.append((factor.key,))

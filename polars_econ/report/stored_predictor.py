@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
 from typing import Any
 
 import polars as pl
@@ -12,7 +11,7 @@ from polars_econ.engines.session import collect
 from polars_econ.errors import EconError
 from polars_econ.estimators.estimate import FittedEffect, Predictor
 from polars_econ.expr.definitions import DEFINITIONS
-from polars_econ.expr.tree import Expr, col, lit, node, walk
+from polars_econ.expr.tree import ONE, Expr, col, lit, node, walk
 from polars_econ.formula.columns import Key
 from polars_econ.plan.tables import Table, Values
 from polars_econ.report.stored_values import read_column, write_column
@@ -67,7 +66,7 @@ def write_predictor(predictor: Predictor) -> dict[str, Any]:
         **{name: None if expr is None else writer.place(expr) for name, expr in single.items()},
         "gradient": [writer.place(expr) for expr in predictor.gradient],
         "extras": {name: writer.place(expr) for name, expr in predictor.extras.items()},
-        "effects": [_write_effect(effect) for effect in predictor.effects],
+        "effects": [_write_effect(effect, writer) for effect in predictor.effects],
         "panel": _write_panel(predictor.panel),
         "caveats": predictor.caveats,
         "nodes": writer.nodes,
@@ -83,19 +82,22 @@ def read_predictor(stored: dict[str, Any]) -> Predictor:
         **single,
         gradient=tuple(exprs[place] for place in stored["gradient"]),
         extras={name: exprs[place] for name, place in stored["extras"].items()},
-        effects=tuple(map(_read_effect, stored["effects"])),
+        effects=tuple(_read_effect(effect, exprs) for effect in stored["effects"]),
         panel=_read_panel(stored["panel"]),
         caveats=tuple(stored["caveats"]),
     )
 
 
-def _write_effect(effect: FittedEffect) -> dict[str, Any]:
-    return asdict(effect.key) | _write_levels(effect.table, effect.key.exprs, effect.value)
+def _write_effect(effect: FittedEffect, writer: _Writer) -> dict[str, Any]:
+    key = effect.key
+    slope = {} if effect.variable is ONE else {"variable": writer.place(effect.variable)}
+    return {"name": key.name, "columns": key.columns, **slope, **_write_levels(effect.table, key.exprs, effect.value)}
 
 
-def _read_effect(stored: dict[str, Any]) -> FittedEffect:
+def _read_effect(stored: dict[str, Any], exprs: list[Expr]) -> FittedEffect:
     key = Key(stored["name"], tuple(stored["columns"]))
-    return FittedEffect(key, _read_levels(stored, key.exprs), _STORED)
+    variable = exprs[stored["variable"]] if "variable" in stored else ONE
+    return FittedEffect(key, _read_levels(stored, key.exprs), _STORED, variable=variable)
 
 
 def _write_panel(index: PanelIndex) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -101,9 +102,15 @@ def _design_rows(estimates: Sequence[Estimate], style: _Style) -> Iterator[Row]:
         yield Row("Estimator", [Cell(estimate.method) for estimate in estimates])
     for effect in dict.fromkeys(name for estimate in estimates for name in estimate.absorbed):
         cells = [Cell("Yes" if effect in estimate.absorbed else "No") for estimate in estimates]
-        yield Row(f"{style.label(effect)} effects", cells)
+        yield Row(_effect_label(effect, style), cells)
     yield Row("Errors", [Cell(errors_label(estimate, style.label)) for estimate in estimates])
     yield Row("Clusters", [style.cell(cluster_count(estimate)) for estimate in estimates])
+
+
+def _effect_label(effect: str, style: _Style) -> str:
+    if slope := re.fullmatch(r"(.+?)\[\[(.+)\]\]", effect):
+        return f"{style.label(slope[2])} slopes by {style.label(slope[1])}"
+    return f"{style.label(effect)} effects"
 
 
 def _statistic_rows(estimates: Sequence[Estimate], stats: Sequence[str] | None, style: _Style) -> Iterator[Row]:

@@ -12,6 +12,7 @@ from polars_econ.engines.session import session
 from polars_econ.errors import EconError
 from polars_econ.expr.tree import Expr, col, where
 from polars_econ.formula.columns import Columns, Key, as_list
+from polars_econ.formula.effects import has_slopes, read_effects, unique_effects
 from polars_econ.formula.polars_exprs import read_selection
 from polars_econ.numerics.orthogonal import NOISE
 from polars_econ.plan.tables import Source
@@ -24,7 +25,7 @@ _MOSTLY_EXPLAINED = 1e-4
 
 def demean(source: Source, selection: Any, by: Any, options: Options) -> Any:
     columns = Columns(source)
-    keys = list(dict.fromkeys(columns.key(name) for name in as_list(by)))
+    keys = _effects(by, columns)
     values = _selected(selection, columns, keys)
     if not values or not keys:
         raise EconError("demean() needs at least one column, and at least one other in by=.")
@@ -34,9 +35,17 @@ def demean(source: Source, selection: Any, by: Any, options: Options) -> Any:
         return lazy_rows(sample.rows, with_input(source.schema, demeaned))
 
 
+def _effects(by: Any, columns: Columns) -> Sequence[Key]:
+    keys = []
+    for item in as_list(by):
+        keys += read_effects(item, columns) if has_slopes(item, columns) else [columns.key(item)]
+    return unique_effects(keys)
+
+
 def _selected(selection: Any, columns: Columns, keys: Sequence[Key]) -> dict[str, Expr]:
-    """The columns to demean, as numbers. A selector does not pick the keys."""
+    """The columns to demean, as numbers. A selector does not pick the keys or their slope variables."""
     key_columns = {col(name) for key in keys for name in key.columns}
+    key_columns |= {slope.expr.args[0] for key in keys for slope in key.slopes if slope.expr.op == "float"}
     named = [
         (name, stored)
         for item in as_list(selection)

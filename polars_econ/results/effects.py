@@ -39,8 +39,9 @@ def _warn_of_arbitrary_effects(sample: Sample) -> None:
         names = arbitrary_effects(sample)
     if names:
         warn(
-            f"The effects of {listing(names)} overlap with other absorbed effects, as when one nests another or with "
-            "age, period and cohort. Only their sums are identified, and these values are one solution of many."
+            f"The effects of {listing(names)} overlap with other absorbed effects, as when one nests another, with "
+            "age, period and cohort, or with trends beside time effects. Only their sums are identified, and these "
+            "values are one solution of many."
         )
 
 

@@ -30,7 +30,7 @@ _MIND_CASE_IN_QUOTES = ("postgres", "oracle", "snowflake", "clickhouse")
 def predict_sql(estimate: Estimate, dialect: str) -> str:
     writer = _dialect(dialect)
     predictor = predictor_of(estimate)
-    index = predictor.index + total(effect.table.lookup(effect.value) for effect in predictor.effects)
+    index = predictor.index + total(effect.on_rows for effect in predictor.effects)
     (fitted,) = substitute([predictor.response], {INDEX: index})
     if any(e.op in ("exp", "pow") for e in walk([fitted])):
         fitted = finite_or_null(fitted)

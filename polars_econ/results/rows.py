@@ -19,7 +19,7 @@ from polars_econ.results.predictors import predictor_of, sample_predictor_of, so
 
 
 def _linear_index(predictor: Predictor) -> Expr:
-    effects = (effect.table.lookup(effect.value) for effect in predictor.effects)
+    effects = (effect.on_rows for effect in predictor.effects)
     return where(predictor.known, predictor.index + total(effects))
 
 

@@ -24,7 +24,7 @@ class SampleLags:
         # The wrapper keeps a term that is itself a lag from being taken again among these rows.
         self.values = [node("float", value) for value in values]
         self.carried = [value if is_constant(value) else node("float", value) for value in carried]
-        keys = [key for effect in (sample.effects.all if sample.effects else ()) for key in effect.exprs]
+        keys = [key for effect in (sample.effects.all if sample.effects else ()) for key in effect.inputs]
         staged = sample.table.stage(*self.values, *self.carried, *keys, *timeline.entity, timeline.period)
         timeline.require_unique(sample.table)
         sample.verify()

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from polars_econ.aggregate.totals import WHOLE, Groups, sums, totals
-from polars_econ.expr.tree import Array, Expr, any_of, count, count_if, max_of, min_of
+from polars_econ.expr.tree import Array, Expr, any_of, count, count_if, max_of, min_of, sum_of
 from polars_econ.sample.effects import Effect
 from polars_econ.sample.selection import Sample, Tally
 
@@ -50,7 +50,7 @@ class Partition:
 
     def absorbed(self, group: GroupIndex) -> dict[str, int]:
         """The number of levels of each effect."""
-        return {effect.key.name: effect.count for effect in self.effects}
+        return {name: effect.count for effect in self.effects for name in effect.key.part_names}
 
 
 class GroupPartition(Partition):
@@ -77,7 +77,8 @@ class GroupPartition(Partition):
         return self.tallies[group[0]].dropped
 
     def absorbed(self, group: GroupIndex) -> dict[str, int]:
-        return {effect.key.name: int(self.level_counts[group][j]) for j, effect in enumerate(self.effects)}
+        counts = zip(self.effects, self.level_counts[group], strict=True)
+        return {name: int(levels) for effect, levels in counts for name in effect.key.part_names}
 
     @cached_property
     def level_counts(self) -> Array:
@@ -85,6 +86,21 @@ class GroupPartition(Partition):
         counts = np.zeros((*self.groups.shape, len(self.effects)), dtype=int)
         for j, effect in enumerate(self.effects):
             counts[:, j] = self._over_levels(effect, [count()])[:, 0]
+        return counts
+
+    @property
+    def constant_counts(self) -> Array:
+        """`level_counts`, with zeros for the effects that are slopes alone."""
+        return self.level_counts * np.array([effect.key.has_constant for effect in self.effects], dtype=int)
+
+    @cached_property
+    def slope_count(self) -> Array:
+        """How many slopes each group's levels identify."""
+        counts = np.zeros(self.groups.shape, dtype=int)
+        for effect in self.effects:
+            if effect.slopes:
+                kept = self._over_levels(effect, [sum_of(effect.slopes.kept_in_level())])
+                counts += np.rint(kept[:, 0]).astype(int)
         return counts
 
     def nested_effects(self, clusters: tuple[tuple[Expr, ...], ...]) -> Array:

@@ -56,7 +56,8 @@ class Screen:
         self.options = options
         self.effects = tuple(effects)
         self.weight = ONE if options.weights is None else read_option("weights", options.weights, columns)
-        self._values = {**values, **({} if self.weight is ONE else {self._weight_name: self.weight})}
+        slopes = {slope.name: slope.expr for effect in effects for slope in effect.slopes}
+        self._values = {**values, **slopes, **({} if self.weight is ONE else {self._weight_name: self.weight})}
         self._outcome = next(iter(values.values()), ONE)
         groupings = _groupings(columns, options, categories, effects)
         times = [] if options.index.time is None else [columns.level(col(options.index.time))]
@@ -154,10 +155,10 @@ class Screen:
             if self.options.keep_singletons or not effects.has_singletons:
                 return replace(sample, effects=effects)
             stays, effects = without_singletons(sample.table, effects, sample.repeats)
-            sample = replace(sample.narrowed(stays, "singleton"), effects=effects)
+            sample = sample.narrowed(stays, "singleton")
             if not sample.row_count:
                 raise self._no_rows(sum(sample.dropped.values()), sample.dropped)
-            return sample
+            return replace(sample, effects=effects.with_slopes_on(sample.table))
 
     def _no_rows(self, rows: int, dropped: Mapping[str, int]) -> EconError:
         if not rows:

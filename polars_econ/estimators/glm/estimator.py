@@ -26,6 +26,7 @@ from polars_econ.estimators.linear.terms import collinear_terms
 from polars_econ.expr.tree import ONE, TRUE, ZERO, Expr, col, exp, walk
 from polars_econ.formula.language import Formula
 from polars_econ.plan.tables import Source
+from polars_econ.sample.partition import Partition
 from polars_econ.sample.selection import Options, Sample
 
 FAMILIES: dict[str, GlmFamily] = {"logit": Logit(), "probit": Probit(), "poisson": Poisson()}
@@ -65,7 +66,7 @@ def glm(source: Source, formula: Formula, options: Options, kind: Vcov, name: st
         get_model=lambda: model,
         collinear=left_out,
         base_terms=model.design.coding.base_terms,
-        absorbed={effect.key.name: effect.count for effect in sample.effects.all} if sample.effects else {},
+        absorbed=Partition(sample).absorbed(()),
         notes=tuple(notes),
     )
 
@@ -177,12 +178,13 @@ def _separation_notes(separation: Separation, model: GlmModel, lost: list[str]) 
         return []
     extremes = model.fit.problem.family.extremes
     causes = [f"the outcome is {extremes} in {count:,} levels of {name!r}" for name, count in separation.levels.items()]
+    causes += [f"the slope {name!r} would be infinite in {count:,} levels" for name, count in separation.slopes.items()]
     if model.is_bounded is not TRUE:
         cause = f"{listing(lost)}, dropped too, would be infinite" if lost else "the effects together predict them"
         causes.append(cause)
     note = f"Dropped {rows:,} separated rows, which the model predicts perfectly: {'; '.join(causes)}."
     # Dropping an effect's levels can make a term collinear before the first step.
-    stand_ins = collinear_terms(model.design, model.fit.places) if separation.levels else lost
+    stand_ins = collinear_terms(model.design, model.fit.places) if separation.levels or separation.slopes else lost
     if stand_ins and (confounded := separation.confounded_terms(model.design.coding.exogenous, stand_ins)):
         note += (
             f" The rows left do not identify {listing(confounded)}, as when a base level is separated: the estimates "

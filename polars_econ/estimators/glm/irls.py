@@ -20,7 +20,6 @@ from polars_econ.aggregate.families import combination
 from polars_econ.aggregate.totals import totals
 from polars_econ.estimators.glm.family import Working
 from polars_econ.estimators.glm.steps import EffectStep, Problem, Step, with_effects_refitted
-from polars_econ.estimators.linear.prediction import fitted_effects
 from polars_econ.expr.tree import FALSE, ZERO, Array, Expr, coalesce, count_if, max_of, min_of, sum_of, where
 from polars_econ.formula.coding import INTERCEPT, Column
 from polars_econ.numerics.newton import Iterate, Refusal, Status, iterate
@@ -154,9 +153,7 @@ class Irls:
             left = projection.columns[-1] - combination(exprs, coef)
             projection = project(projection.table, [left], projection.weight, projection.effects)
             residual = np.ones(1)
-        effects = [
-            EffectStep.stored(effect.table, ZERO, effect.value) for effect in fitted_effects(projection, residual)
-        ]
+        effects = [EffectStep.stored(part, before=ZERO) for part in projection.effect_parts(residual)]
         return Step(exprs, np.zeros(size), coef, effects)
 
     def _converged(self, last: _IrlsIterate) -> Converged:

@@ -14,7 +14,21 @@ from polars_econ.engines.base import Request
 from polars_econ.engines.session import session, snapshot
 from polars_econ.errors import EconError
 from polars_econ.estimators.glm.family import GlmFamily
-from polars_econ.expr.tree import TRUE, Expr, all_of, count, is_null, sum_of
+from polars_econ.expr.tree import (
+    FALSE,
+    TRUE,
+    ZERO,
+    Expr,
+    all_of,
+    any_of,
+    coalesce,
+    count,
+    is_null,
+    max_of,
+    min_of,
+    sum_of,
+    where,
+)
 from polars_econ.formula.coding import Column
 from polars_econ.numerics.orthogonal import solve_upper
 from polars_econ.plan.tables import Table
@@ -37,13 +51,18 @@ class Separation:
         self._effect_keys = [effect.key for effect in sample.effects.all] if sample.effects else []
         #: How many levels of each effect were dropped.
         self.levels: Counter[str] = Counter()
+        #: In how many levels each slope separated some rows.
+        self.slopes: Counter[str] = Counter()
         #: False on rows whose index the regressors send to infinity.
         self.is_bounded = TRUE
 
     def drop_levels(self) -> None:
         """Dropping one effect's levels can leave another's separated, or with one row, so this repeats."""
         while effects := self.sample.effects:
-            if (stays := self._outside_separated_levels(effects)) is not TRUE:
+            stays = self._outside_separated_levels(effects)
+            if stays is TRUE:
+                stays = self._unseparated_by_slopes(effects)
+            if stays is not TRUE:
                 self._narrow(stays, "separated")
             elif effects.has_singletons and not self._keep_singletons:
                 stays, _ = without_singletons(self.sample.table, effects, self.sample.repeats)
@@ -94,13 +113,49 @@ class Separation:
     def _outside_separated_levels(self, effects: Effects) -> Expr:
         """False on the rows of levels whose outcomes all lie at the same extreme."""
         sides = sum_of(self._family.side(self._outcome.expr))
-        groupings = [self.sample.table.group(*effect.exprs).stage() for effect in effects.all]
+        constants = [effect for effect in effects.all if effect.key.has_constant]
+        groupings = [self.sample.table.group(*effect.exprs).stage() for effect in constants]
         conditions = []
         with session(self.sample.source) as engine:
             engine.together([Request(levels, [sides, count()]) for levels in groupings])
-            for effect, levels in zip(effects.all, groupings, strict=True):
+            for effect, levels in zip(constants, groupings, strict=True):
                 extreme = levels.filter(abs(sides).eq(count()))
                 if number := round(totals(extreme, [count()])[0]):
                     self.levels[effect.key.name] += number
                     conditions.append(is_null(snapshot(extreme, [count()]).lookup(count())))
         return all_of(conditions)
+
+    def _unseparated_by_slopes(self, effects: Effects) -> Expr:
+        """False on the rows whose outcomes a threshold of one slope variable gives away within their level."""
+        side = self._family.side(self._outcome.expr)
+        conditions = []
+        for effect in effects.all:
+            for slope in effect.key.slopes:
+                is_split, threshold = _threshold(slope.expr, side, has_constant=effect.key.has_constant)
+                split = self.sample.table.group(*effect.exprs).filter(is_split).stage(threshold, count())
+                if number := round(totals(split, [count()])[0]):
+                    self.slopes[f"{effect.key.name}[[{slope.name}]]"] += number
+                    levels = snapshot(split, [count(), threshold])
+                    at_threshold = coalesce(slope.expr.eq(levels.lookup(threshold)), FALSE)
+                    conditions.append(is_null(levels.lookup(count())) | at_threshold)
+        return all_of(conditions)
+
+
+def _threshold(x: Expr, side: Expr, *, has_constant: bool) -> tuple[Expr, Expr]:
+    """Whether a level has a c such that x − c or c − x is never against a row's `side`, nor always zero; and that c.
+
+    The slope can then grow without bound, which separates every row that is not at c. Without a constant, c is zero.
+    """
+    may_be_high = where(side >= 0.0, x)
+    may_be_low = where(side <= 0.0, x)
+    splits = []
+    thresholds = []
+    for below, above in ((may_be_low, may_be_high), (may_be_high, may_be_low)):
+        if has_constant:  # the level has rows of both kinds, or it would have been dropped whole
+            splits.append(max_of(below) <= min_of(above))
+            thresholds.append(max_of(below) + 0.5 * (min_of(above) - max_of(below)))
+        else:
+            splits.append((coalesce(max_of(below), 0.0) <= 0.0) & (coalesce(min_of(above), 0.0) >= 0.0))
+            thresholds.append(ZERO)
+    varies = min_of(x) < max_of(x) if has_constant else max_of(abs(x)) > 0.0
+    return coalesce(varies & any_of(splits), FALSE), where(splits[0], *thresholds)

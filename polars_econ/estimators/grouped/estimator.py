@@ -70,7 +70,7 @@ def fit_groups(
         return GroupEstimates(by, groups, _OneAtATime(fit_subset, groups).complete([None] * groups.shape[0], kind))
 
     # The sample of all the groups, with effects of their own
-    effects = tuple(Key(effect.name, tuple(dict.fromkeys(by.columns + effect.columns))) for effect in model.effects)
+    effects = tuple(replace(key, columns=tuple(dict.fromkeys(by.columns + key.columns))) for key in model.effects)
     formula = replace(model, effects=effects)
     screen = screen_for(source, formula, options)
     rows = _with_keys(screen.rows, by)

@@ -22,7 +22,7 @@ from polars_econ.estimators.linear import solutions
 from polars_econ.estimators.linear.least_squares import LinearModel, Results
 from polars_econ.estimators.linear.statistics import measure_variation
 from polars_econ.estimators.linear.terms import size_fault, term_places
-from polars_econ.expr.tree import ZERO, Array, Expr, dot, sum_of, total
+from polars_econ.expr.tree import ZERO, Array, Expr, dot, total
 from polars_econ.formula.language import Formula
 from polars_econ.numerics.matrices import diagonal
 from polars_econ.sample.partition import GroupIndex, GroupPartition, PerGroup
@@ -32,7 +32,9 @@ _UNEXPLAINED = 1e-8  # what the instruments explain of a term beyond the earlier
 
 class LinearGroups(SideBySide):
     def can_fit(self, formula: Formula, kind: Vcov) -> bool:
-        # Groups have their leverages for least squares with one effect, and the exact rank of two.
+        # Groups have their leverages for least squares with one effect, and the exact rank of two without slopes.
+        if formula.has_slopes and len(formula.effects) > 1:
+            return False
         if kind.corrects_leverage and kind.assumes_independence:
             return len(formula.effects) <= 1 and not formula.endogenous
         return len(formula.effects) <= 2 and kind.handles_groups
@@ -119,16 +121,16 @@ class GroupModel(LinearModel):
         tally = self.by.tallies[i]
         if not tally.kept:
             return f"No rows are left: all {tally.rows:,} were dropped."
-        terms = np.count_nonzero(self.is_estimated[i])
+        terms = int(np.count_nonzero(self.is_estimated[i]))
         absorbed = self.space.first.rank[i] if self.sample.effects else 0  # type: ignore[index]
         return size_fault(self.design, nobs=tally.nobs, terms=terms, absorbed=absorbed, dropped=tally.dropped)
 
     def needs_own_fit(self) -> Array:
         """The groups that may lack a category's base level, or whose instruments need a closer look."""
-        lacks_base = (self._is_collinear & self._is_dummy).any(axis=1)
+        lacks_base = np.asarray((self._is_collinear & self._is_dummy).any(axis=1))
         if not self.is_instrumented:
             return lacks_base
-        newly_explained = np.abs(diagonal(np.linalg.qr(self.explained, mode="r")))
+        newly_explained = np.abs(diagonal(np.linalg.qr(self.explained).R))
         is_identified = (newly_explained > _UNEXPLAINED * np.linalg.norm(self.regressors, axis=1)).all(axis=1)
         return ~(is_identified & self.space.independent[:, :-1].all(axis=1))
 
@@ -140,8 +142,8 @@ class GroupModel(LinearModel):
 
     def _nested_rank(self, clusters: Ways) -> PerGroup:
         is_nested = self.by.nested_effects(tuple(keys for keys, _ in clusters))
-        nested_levels = (is_nested * self.by.level_counts).sum(axis=1)
-        return np.where(is_nested.all(axis=1), self.space.first.rank, nested_levels)
+        nested_levels = (is_nested * self.by.constant_counts).sum(axis=1)
+        return np.where(is_nested.all(axis=1), self.space.first.rank - self.by.slope_count, nested_levels)
 
     def _leverage(self) -> tuple[Expr, Expr]:
         """Each row's leverage from the terms and from the one effect, for a unit of weight."""
@@ -152,5 +154,5 @@ class GroupModel(LinearModel):
         to_basis = self.space.to_working[:, :size, :size]
         entries = self.by.groups.constants(to_basis.reshape(len(to_basis), -1))
         from_terms = total(dot(columns, entries[j::size]) ** 2.0 for j in range(size))
-        from_effect = working.levels.lookup(1.0 / sum_of(self.sample.weight)) if working.levels else ZERO
+        from_effect = working.within_levels.leverage(working.levels) if working.levels else ZERO
         return from_terms, from_effect

@@ -132,5 +132,5 @@ def _first_stage_formula(formula: Formula, outcome: Factor) -> Formula:
         names.insert(0, "0")
     text = f"{outcome.name} ~ {' + '.join(names) or '1'}"
     if formula.effects:
-        text += " | " + " + ".join(effect.name for effect in formula.effects)
+        text += " | " + " + ".join(effect.text for effect in formula.effects)
     return replace(formula, outcome=outcome, terms=terms, intercept=intercept, endogenous=(), instruments=(), text=text)

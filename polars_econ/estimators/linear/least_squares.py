@@ -17,7 +17,7 @@ from polars_econ.absorb.design import Design, prepare_linear
 from polars_econ.absorb.projection import project
 from polars_econ.absorb.space import Space
 from polars_econ.aggregate.families import combination
-from polars_econ.covariance.absorbed import nested_rank
+from polars_econ.covariance.absorbed import nested_constants_rank
 from polars_econ.covariance.base import Covariance, Vcov
 from polars_econ.covariance.compute import covariance
 from polars_econ.covariance.sandwich import ratio, scaled
@@ -29,7 +29,7 @@ from polars_econ.estimators.linear import solutions
 from polars_econ.estimators.linear.prediction import fitted_effects, known_rows
 from polars_econ.estimators.linear.statistics import Variation, fit_statistics, require_variation
 from polars_econ.estimators.linear.terms import collinear_terms, require_rows, warn_of_collinear
-from polars_econ.expr.tree import ONE, Array, Expr, sum_of
+from polars_econ.expr.tree import ONE, Array, Expr
 from polars_econ.formula.coding import Column
 from polars_econ.formula.language import Formula
 from polars_econ.numerics.matrices import independent_columns, left_inverse, transpose
@@ -150,10 +150,11 @@ class LinearModel(Model):
 
     def statistics_of_fit(self, variation: Variation) -> dict[str, PerGroup]:
         has_effects = self.sample.effects is not None
-        is_centred = self.design.formula.intercept or has_effects
+        is_centred = self.design.formula.intercept or self.design.formula.absorbs_constant
+        about_zero = variation.about_zero if has_effects else variation.within
         return fit_statistics(
             ssr=self.ssr,
-            variation=variation.about_mean if is_centred else variation.within,
+            variation=variation.about_mean if is_centred else about_zero,
             within=variation.within if has_effects else math.nan,
             nobs=self.partition.nobs,
             rank=self.rank,
@@ -197,20 +198,18 @@ class LinearModel(Model):
         return per_group(self.rank - np.maximum(self._nested_rank(clusters) - 1, 0))
 
     def _nested_rank(self, clusters: Ways) -> PerGroup:
-        return nested_rank(self.sample, self.space.first.rank, clusters)
+        return nested_constants_rank(self.sample, self.space.first.rank, clusters)
 
     def _level_sums(self, keys: tuple[Expr, ...], used: Array) -> list[Expr] | None:
-        """Scores summed in the levels of the largest effect, whose means then need no look-up."""
+        """Scores summed in the levels of the largest effect, whose fits then need no look-up."""
         effects = self.sample.effects
         if effects is None or set(keys) != set(effects.major.exprs):
             return None
         working = self.space.working
-        weight = self.sample.weight
-        # Neither the residual nor the columns have yet lost their means in the level.
-        weighted_error = weight * working.partial(self.space.to_working @ self.residual)
+        # Neither the residual nor the columns have yet lost their fits in the level.
+        error = working.partial(self.space.to_working @ self.residual)
         columns = [working.partial(unit) for unit in np.eye(len(working.columns))[used]]
-        mean_error = sum_of(weighted_error) / sum_of(weight)
-        return [sum_of(weighted_error * column) - mean_error * sum_of(weight * column) for column in columns]
+        return [working.within_levels.residual_product(error, column) for column in columns]
 
     # What one fit offers afterwards
 

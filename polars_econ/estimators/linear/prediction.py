@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import groupby
 
 from polars_econ.absorb.design import Design
-from polars_econ.absorb.projection import Projection
+from polars_econ.absorb.projection import EffectPart, Projection
 from polars_econ.aggregate.families import combination
 from polars_econ.estimators.estimate import FittedEffect, Predictor
-from polars_econ.expr.tree import Array, Expr, all_of, is_finite, total
+from polars_econ.expr.tree import ONE, Array, Expr, all_of, is_finite, total
+from polars_econ.formula.columns import Key
+from polars_econ.sample.slopes import Slopes
 
 
 def linear_predictor(design: Design, terms: Sequence[str], coef: Array) -> Predictor:
@@ -30,15 +33,34 @@ def linear_predictor(design: Design, terms: Sequence[str], coef: Array) -> Predi
 def known_rows(design: Design) -> Expr:
     """True where a row has what a prediction needs."""
     factors = (factor for term in (*design.formula.terms, *design.formula.endogenous) for factor in term)
-    size = total(abs(factor.value) for factor in factors if factor.value is not None)
+    values = [factor.value for factor in factors if factor.value is not None]
+    values += [slope.expr for effect in design.formula.effects for slope in effect.slopes]
+    size = total(map(abs, values))
     return all_of([design.coding.seen, is_finite(size)])
 
 
 def fitted_effects(projection: Projection, vector: Array) -> tuple[FittedEffect, ...]:
-    """The effects' coefficients for the combination `vector` of the projected columns, in the formula's order."""
-    assert projection.effects and projection.levels
-    major = projection.effects.major
-    fitted = {major: FittedEffect(major.key, projection.levels, projection.major_effect(vector))}
-    for minor in projection.minors:
-        fitted[minor.effect] = FittedEffect(minor.effect.key, minor.table, minor.value(vector), minor.labels)
-    return tuple(fitted[effect] for effect in projection.effects.all)
+    """The effects' coefficients for the combination `vector` of the projected columns, in the formula's order.
+
+    An effect with slopes gives one for its constant and one for each slope.
+    """
+    sets = {minor.effect: minor.labels for minor in projection.minors}
+    fitted: list[FittedEffect] = []
+    for effect, parts in groupby(projection.effect_parts(vector), key=lambda part: part.effect):
+        if effect.slopes:
+            fitted += _on_variables(effect.key, effect.slopes, list(parts))
+        else:
+            (part,) = parts
+            fitted.append(FittedEffect(effect.key, part.table, part.value, sets.get(effect)))
+    return tuple(fitted)
+
+
+def _on_variables(key: Key, slopes: Slopes, parts: Sequence[EffectPart]) -> list[FittedEffect]:
+    """From coefficients on the well-conditioned directions to those on the constant and the variables themselves."""
+    values = slopes.of_variables([part.table.lookup(part.value) for part in parts])
+    constant = [ONE] if key.has_constant else []
+    variables = [*constant, *(slope.expr for slope in key.slopes)]
+    return [
+        FittedEffect(Key(name, key.columns), slopes.levels, value, variable=variable)
+        for name, value, variable in zip(key.part_names, values, variables, strict=True)
+    ]

@@ -30,6 +30,8 @@ def static_panel(
             "panel() takes no instruments. For fixed effects with instruments, use "
             f"reg('y ~ x | {panel.entity.name} | d ~ z'); for lags as instruments, dynamic_panel()."
         )
+    if formula.has_slopes:
+        raise EconError(f"panel() takes no varying slopes. Use reg('y ~ x | {panel.entity.name}[t]'), which does.")
     if formula.effects and name != "within":
         raise EconError(f"Only model='within' absorbs further effects. For {name!r}, write them as C(g) terms.")
     if name == "between":

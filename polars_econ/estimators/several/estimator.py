@@ -92,6 +92,7 @@ class Models:
 def _shared_rows(source: Source, several: Several) -> Table:
     """The source, with every column that some model needs."""
     exprs = [expr for formula in several.formulas.values() for factor in formula.factors for expr in factor.exprs]
+    exprs += [slope.expr for effect in several.effects for slope in effect.slopes]
     absorbed = [name for effect in several.effects for name in effect.columns]
     names = [*columns_read(exprs), *absorbed, *several.reserved]
     return source.stage(*(col(name) for name in names if name in source.schema))
