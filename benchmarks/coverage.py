@@ -162,6 +162,7 @@ CASES = [
     Case("robust", HEAVY, "robust", slopes=8),
     Case("adaptive, t", HEAVY, "adaptive", keywords={"density": "t"}, slopes=6),
     Case("adaptive, kernel", HEAVY, "adaptive", keywords={"density": "kernel"}, slopes=6),
+    Case("OLS, natural spline", Design(outcome="smooth"), model="y ~ {x} + ns(s, df=5)", slopes=6),
     Case("partial_linear, iid", Design(outcome="smooth"), "partial_linear", keywords={"smooth": "s"}),
 ]
 

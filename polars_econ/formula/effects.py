@@ -90,8 +90,8 @@ def _with_slopes(key: Key, slopes: Iterable[Slope], *, has_constant: bool) -> Ke
 
 
 def _without_c(token: str) -> str:
-    """An effect is a category anyway, so `C(g)` is `g`."""
-    return token.removeprefix("C(")[:-1].strip() if token.startswith("C(") else token
+    """An effect is a category anyway, so `C(g)` and `factor(g)` are `g`."""
+    return token.partition("(")[2][:-1].strip() if token.startswith(("C(", "factor(")) else token
 
 
 def read_absorb(absorb: Any, columns: Columns) -> Iterator[Key]:

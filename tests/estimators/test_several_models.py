@@ -118,6 +118,7 @@ def test_a_model_is_a_whole_fit(econ, gaps, tmp_path):
     ("method", "formula", "options"),
     [
         ("reg", "y + w ~ sw(x, lag(x)) | id", {"entity": "id", "time": "t"}),
+        ("reg", "y + w ~ x | sw(id, id[a]) + state", {"cluster": "firm"}),
         ("iv", "y + w ~ sw0(a) | id | x ~ v", {"cluster": "state"}),
         ("iv", "y + w ~ sw0(a) | x ~ v + z", {"method": "liml"}),
         ("poisson", "f ~ csw(x, a) | sw0(state)", {"offset": "log(w)"}),
@@ -174,6 +175,7 @@ def test_a_warning_names_its_models_once(panel):
         ("y ~ " + " + ".join(["sw(x, z)"] * 60), "more than 500 models"),
         ("y ~ " + ":".join(["sw(x, z)"] * 60), "more than 500 models"),
         ("y ~ sw(x, zz)", "Did you mean 'z'"),
+        ("c(y, w) ~ x", "'y1 + y2 ~ x'"),
         ("y ~ sw(x, )", "empty argument"),
         ("y ~ x:sw0(z)", "no term to multiply"),
         ("y ~ log(sw(x, z))", "outside any other call"),

@@ -105,6 +105,10 @@ def test_bins_are_those_of_polars(econ, panel):
     assert collected(fit.predict(unseen_bin))["fitted"].to_list() == [None, pytest.approx(fit.coef["Intercept"])]
 
 
+def test_an_effect_may_be_written_as_a_factor(panel):
+    same_fit(panel.econ.reg("y ~ x | factor(id)"), panel.econ.reg("y ~ x | id"))
+
+
 def test_bins_take_a_base_and_slopes(panel):
     fit = panel.econ.reg("y ~ C(cut(x, [0]), ref='(0, inf]') + i(cut(x, [0]), z)")
     assert fit.terms[1:] == [

@@ -26,6 +26,7 @@ _REMEDIES = {
     + r"|\b(?:reference|base)\s*=": "The base level is C(g, ref=...).",
     _CALL.format(r"as[._]factor|Categorical"): "Dummies are C(g), or C(g, ref=...).",
     r"\bref\s*=\s*c\(": "Several base levels are a list, as in i(t, ref=[-1, -2]).",
+    r"^\s*c\(.*\)\s*~": "Several outcomes are joined with +, as in 'y1 + y2 ~ x'.",
     _CALL.format("ln"): "The natural logarithm is log(x).",
     _CALL.format(r"(?:np\.)?(?:power|pow|square)") + r"|\braw\s*=": "Powers are written out, as in x + I(x ** 2).",
     r"\b(?:cut|bs|ns)\(.*(?<![\w.])c\(": "Breaks and knots are a list, as in cut(x, [27, 37]).",
