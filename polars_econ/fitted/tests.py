@@ -5,7 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
-from polars_econ.diagnostics import bootstrap, durbin_watson, functional_form, heteroskedasticity, normality, serial
+from polars_econ.diagnostics import (
+    bootstrap,
+    cross_section,
+    durbin_watson,
+    functional_form,
+    heteroskedasticity,
+    instruments,
+    normality,
+    serial,
+)
 from polars_econ.errors import EconError, switch
 from polars_econ.fitted.model_tests import ModelTests
 from polars_econ.numerics.inference import Test
@@ -235,6 +244,33 @@ class Tests(ModelTests):
         """
         return self._run(serial.breusch_godfrey, lags)
 
+    def pesaran_cd(self) -> Test:
+        """Correlation across a panel's entities: CD = Σ √T·r / √P, two-sided normal.
+
+        The sum is over the P pairs of entities that share T ≥ 2 periods, and r correlates their residuals over those.
+
+        Returns
+        -------
+        Test
+            With P as `pairs` in `details`.
+
+        Raises
+        ------
+        EconError
+            If the fit is not linear or has no `entity`, or its entities have too many different sets of periods.
+
+        References
+        ----------
+        Pesaran (2021), Empirical Economics 60.
+
+        Examples
+        --------
+        >>> test = grunfeld.econ.panel("inv ~ value + capital", entity="firm", time="year").test.pesaran_cd()
+        >>> round(test.statistic, 4)
+        4.6612
+        """
+        return self._run(cross_section.pesaran_cd)
+
     def wild_bootstrap(
         self,
         restriction: str,
@@ -311,6 +347,68 @@ class Tests(ModelTests):
         """
         with self._estimate.open_model() as model:
             return ByTerm(model.weak_iv(self._estimate))
+
+    def kleibergen_paap(self, kind: Literal["lm", "wald"] = "lm") -> Test:
+        """Underidentification: the rk test that m first stages on L₂ instruments have rank m − 1, χ²(L₂ − m + 1).
+
+        Parameters
+        ----------
+        kind
+            ``"lm"`` estimates this fit's kind of covariance under the null, with no factor; for iid errors it is
+            Anderson's canonical correlation test. ``"wald"`` is L₂ times ``stats["kleibergen_paap"]``.
+
+        Returns
+        -------
+        Test
+
+        Raises
+        ------
+        EconError
+            If the model has no instruments, or too few clusters for them.
+
+        References
+        ----------
+        Kleibergen and Paap (2006), Journal of Econometrics 133.
+
+        Examples
+        --------
+        >>> grunfeld.econ.iv("inv ~ 1 | value ~ capital + year", vcov="HC1").test.kleibergen_paap().df
+        2
+        """
+        return self._run(instruments.kleibergen_paap, kind)
+
+    def effective_f(self, tau: float = 0.1) -> Test:
+        """Weak instruments, for one endogenous term: F = π′Qπ / tr(VQ), by Montiel Olea and Pflueger's simplified test.
+
+        π is the first stage's coefficients on the excluded instruments Z, V their covariance of this fit's kind, and
+        Q is Z′Z net of the exogenous terms. df·F is tested against χ²(df) with noncentrality df/tau.
+
+        Parameters
+        ----------
+        tau
+            Instruments are weak if the estimate's bias may pass this share of a worst-case benchmark.
+
+        Returns
+        -------
+        Test
+            With F's `critical_value` at 5% in `details`. A small p-value says that the instruments are strong.
+
+        Raises
+        ------
+        EconError
+            Unless the model has exactly one endogenous term, and `tau` lies between 0 and 1.
+
+        References
+        ----------
+        Montiel Olea and Pflueger (2013), Journal of Business & Economic Statistics 31.
+
+        Examples
+        --------
+        >>> test = grunfeld.econ.iv("inv ~ 1 | value ~ capital", vcov="HC1").test.effective_f()
+        >>> round(test.details["critical_value"], 1)
+        23.1
+        """
+        return self._run(instruments.effective_f, tau)
 
     def wu_hausman(self) -> Test:
         """Exogeneity: the F test of the first-stage residuals when added to least squares, under this covariance.

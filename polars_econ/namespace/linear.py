@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
+from numbers import Real
 from typing import Any, Literal, TypeAlias, Unpack, cast, get_args, overload
 
 import polars as pl
@@ -24,7 +26,7 @@ from polars_econ.plan.tables import Source
 from polars_econ.results.demeaning import demean
 from polars_econ.sample.selection import Options
 
-IvMethod: TypeAlias = Literal["2sls", "liml", "gmm", "iterated", "cue", "el", "et"]
+IvMethod: TypeAlias = Literal["2sls", "liml", "fuller", "kclass", "gmm", "iterated", "cue", "el", "et"]
 
 
 def _regress(source: Source, formula: Formula, options: Options, kind: Vcov) -> Estimate:
@@ -111,7 +113,15 @@ class LinearMethods(Methods[Frame]):
         return call.fit_by_group(_regress, model, LinearGroups())
 
     @shared_keywords()
-    def iv(self, formula: str, method: IvMethod = "2sls", **options: Unpack[Keywords]) -> Fit[Frame]:
+    def iv(
+        self,
+        formula: str,
+        method: IvMethod = "2sls",
+        *,
+        alpha: float = 1,
+        kappa: float | None = None,
+        **options: Unpack[Keywords],
+    ) -> Fit[Frame]:
         """Instrumental variables: β = (X′PX)⁻¹X′Py, where for 2SLS P projects on the instruments Z.
 
         Parameters
@@ -119,10 +129,15 @@ class LinearMethods(Methods[Frame]):
         formula
             ``"y ~ exogenous | effects | endogenous ~ instruments"``.
         method
-            ``"liml"`` puts I − κ(I − P) for P. ``"gmm"`` puts ZS⁻¹Z′, where S is the moments' covariance at 2SLS under
-            `vcov`, and ``"iterated"`` repeats that step. ``"cue"``, ``"el"`` and ``"et"`` are as in `gmm`.
+            ``"liml"``, ``"fuller"`` and ``"kclass"`` put I − κ(I − P) for P. ``"gmm"`` puts ZS⁻¹Z′, where S is the
+            moments' covariance at 2SLS under `vcov`, and ``"iterated"`` repeats that step. ``"cue"``, ``"el"`` and
+            ``"et"`` are as in `gmm`.
+        alpha
+            For ``"fuller"``: κ is LIML's less alpha/(N − L − A), for L instruments and effects of rank A.
+        kappa
+            For ``"kclass"``: κ itself. 0 gives least squares' coefficients, and 1 those of 2SLS.
         **options
-            The keywords of `Econ`. `vcov` defaults to ``"iid"`` for ``"2sls"`` and ``"liml"``, else to ``"HC0"``.
+            The keywords of `Econ`. `vcov` defaults to ``"iid"`` for 2SLS and the k-class, else to ``"HC0"``.
 
         Returns
         -------
@@ -137,7 +152,7 @@ class LinearMethods(Methods[Frame]):
         References
         ----------
         For LIML: Anderson and Rubin (1949), Annals of Mathematical Statistics 20. For GMM: Hansen (1982),
-        Econometrica 50.
+        Econometrica 50. Fuller (1977), Econometrica 45.
 
         Examples
         --------
@@ -146,7 +161,8 @@ class LinearMethods(Methods[Frame]):
         (True, (2, 188))
         """
         method = choice("method", method, get_args(IvMethod))
-        call = self._call(options, default_vcov=IID if method in ("2sls", "liml") else HC0)
+        setting = _k_class_setting(method, alpha, kappa)
+        call = self._call(options, default_vcov=IID if method in ("2sls", "liml", "fuller", "kclass") else HC0)
         model = call.formulas(formula)
         if not model.endogenous:
             raise EconError(f"{formula!r} has no instruments. Write 'y ~ x | endogenous ~ instruments', or use reg().")
@@ -158,7 +174,7 @@ class LinearMethods(Methods[Frame]):
             return cast(Any, call.fit_several(_regress, model, together=linear_together))
         from polars_econ.estimators.iv.estimator import linear_iv
 
-        return call.fit(linear_iv, model, method)
+        return call.fit(linear_iv, model, method, **setting)
 
     def demean(self, columns: Selection, by: Names, *, weights: str | pl.Expr | None = None) -> Frame:
         """Replace columns by their residuals from least squares on the dummies D of `by`: x − D(D′WD)⁻D′Wx.
@@ -192,3 +208,17 @@ class LinearMethods(Methods[Frame]):
         """
         call = self._call({"weights": weights, "singletons": "keep"})
         return demean(call.source, columns, by, call.options)
+
+
+def _k_class_setting(method: IvMethod, alpha: object, kappa: object) -> dict[str, float]:
+    """The keyword that this method of `iv` chooses κ by, if it has one."""
+    if kappa is not None and method != "kclass":
+        raise EconError(f"kappa= is for method='kclass', and the method is {method!r}. Change one of them.")
+    if alpha != 1 and method != "fuller":
+        raise EconError(f"alpha= is for method='fuller', and the method is {method!r}. Change one of them.")
+    if method not in ("fuller", "kclass"):
+        return {}
+    keyword, value = ("alpha", alpha) if method == "fuller" else ("kappa", kappa)
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+        raise EconError(f"method={method!r} needs {keyword}= to be a number of at least 0; got {value!r}.")
+    return {keyword: float(value)}

@@ -104,5 +104,15 @@ def liml_kappa(two_stage: KClassModel) -> float:
     return float(1 / unexplained)
 
 
+def fuller_kappa(two_stage: KClassModel, alpha: float) -> float:
+    """LIML's κ less alpha over the first stage's degrees of freedom, which gives the estimate finite moments."""
+    form = two_stage.form
+    first_stage = form.on_instruments(form.treatments[:, 0])
+    return liml_kappa(two_stage) - alpha / (two_stage.sample.nobs - first_stage.rank)
+
+
 def _no_estimate(method: str) -> EconError:
-    return EconError(f"{method} has no finite estimate here: X′(I − κM)X is singular. Use method='2sls'.")
+    return EconError(
+        f"{method} has no finite estimate here: X′(I − κM)X is singular or indefinite. Use method='2sls', or a "
+        "smaller κ."
+    )
