@@ -39,6 +39,8 @@ CASES = {
     "conley": Case("reg", "y ~ x + z | t", "y x", {**WEIGHTED, "vcov": pe.Conley("lat", "lon", 300)}),
     "survey": Case("reg", "y ~ x + z", "y x", {**WEIGHTED, "vcov": pe.Survey("state", "id")}),
     "2sls": Case("iv", IV, "y x a", WEIGHTED, tests="sargan wu_hausman anderson_rubin"),
+    "fuller": Case("iv", IV, "y x a", {**CLUSTERED, "method": "fuller"}, tests="kleibergen_paap effective_f"),
+    "cd": Case("reg", "y ~ x | id", "y x", {**PANEL, **WEIGHTED}, tests="pesaran_cd"),
     "liml": Case("iv", IV, "y x a", {**CLUSTERED, "method": "liml"}),
     **{
         method: Case("iv", IV, "y x a", {**CLUSTERED, "method": method}, tests="hansen_j")
