@@ -18,14 +18,13 @@ from polars_econ.errors import EconError
 from polars_econ.expr.tree import ONE, Array, Expr, col, dot
 from polars_econ.numerics import components
 from polars_econ.numerics.reduced_system import SparseSystem, pseudo_inverse
+from polars_econ.numerics.singular_system import SingularSystem
 from polars_econ.plan.tables import Values
 from polars_econ.sample.effects import Effect, Effects
 
 #: The smaller effects are solved for directly, with their exact rank, up to this many levels in all.
 DIRECT_LEVELS = 1500
 _DIRECT_BESIDE_SPARSE = 64
-#: The label of an unknown that lies in no connected set.
-_NO_SET = -1
 
 
 class _Block(NamedTuple):
@@ -76,8 +75,6 @@ class MinorEffects:
         dense = len(blocks) if is_direct else int(np.sum(counts <= _DIRECT_BESIDE_SPARSE))
         self.dense = blocks[:dense]
         self.sparse = blocks[dense:]
-        if self.sparse and effects and effects.has_slopes:
-            raise EconError(f"With slopes, the effects other than the largest have at most {DIRECT_LEVELS:,} levels.")
         self._effects = effects
         self._size = size
         self._spans = {block: slice(*ends) for block, ends in zip(blocks, pairwise([0, *counts]), strict=True)}
@@ -107,22 +104,22 @@ class MinorEffects:
         assert self._effects
         size = self._size
         dense = self._dense_levels
+        has_slopes = self._effects.has_slopes
         between = reduce(add, by_direction)
         within = raw.head - between.head
         weights, is_estimated = self._weights(raw)
         previous = previous if self.sparse else None
         labels = [minor.labels for minor in previous.minors] if previous else self._labels(by_direction[0])
         pinned = self._first_of_each_set(labels)
-        is_full_rank = len(labels) == 1 and not self._effects.has_slopes
+        is_full_rank = len(labels) == 1 and not has_slopes
         inverse, rank = pseudo_inverse(within[size:, size:], weights[:dense], pinned, full_rank=is_full_rank)
         right = within[size:, :size]
         if self.sparse:
             side = np.subtract(raw.side, between.side, out=between.side)  # it has a row for every level
             right = np.vstack([right, side[:, :size]])
             tail = raw.tail - between.tail if between.tail.nnz else raw.tail
-            sets = self._sparse_sets(labels)
             system = partial(
-                SparseSystem,
+                SingularSystem if has_slopes else SparseSystem,
                 head=within[size:, size:],
                 head_inverse=inverse,
                 side=side[:, size:],
@@ -136,21 +133,11 @@ class MinorEffects:
                 right,
                 within=np.diag(within)[:size],
                 squares=np.diag(raw.head)[:size],
-                labels=sets,
+                labels=self._sparse_sets(labels),
                 start=_start(previous, size),
             )
-            if self._effects.has_slopes:
-                rank = self._effects.remembered_rank(
-                    partial(
-                        probed_rank,
-                        system,
-                        tail=tail,
-                        strips=between.strips,
-                        links=raw.tail,
-                        weights=weights,
-                        sets=sets,
-                    )
-                )
+            if has_slopes:
+                rank = self._effects.remembered_rank(partial(probed_rank, system, tail, between.strips, weights))
             else:
                 rank = previous.rank if previous else rank + self._sparse_rank(raw, labels)
         else:
@@ -198,12 +185,10 @@ class MinorEffects:
         return is_first
 
     def _sparse_sets(self, labels: Sequence[Array | None]) -> Array:
-        """The connected sets of all the sparse blocks, in one numbering."""
-        sets = [
-            np.full(block.effect.count, _NO_SET) if linked is None else self._in_tail(block).start + linked
-            for block, linked in zip(self.sparse, labels[len(self.dense) :], strict=True)
-        ]
-        return np.concatenate(sets)
+        """The connected sets of the sparse blocks that have any, in one numbering."""
+        pairs = zip(self.sparse, labels[len(self.dense) :], strict=True)
+        sets = [self._in_tail(block).start + linked for block, linked in pairs if linked is not None]
+        return np.concatenate(sets) if sets else np.zeros(0, dtype=int)
 
     def _sparse_rank(self, raw: Products, labels: Sequence[Array | None]) -> int:
         """The levels that no one earlier effect makes redundant: exact for two effects, and else an upper bound."""

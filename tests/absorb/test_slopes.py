@@ -9,6 +9,8 @@ from scipy.optimize import linprog
 from support import Dense, close, collected, dummies, make_panel, same_fit, values
 
 import polars_econ as pe
+from polars_econ.absorb import minor_effects
+from polars_econ.aggregate import strips
 
 #: Effects, and the columns that they stand for: a key's dummies times a variable.
 MODELS = {
@@ -74,6 +76,21 @@ def test_slopes_equal_dummies_times_slopes(econ, frame, effects):
     close(fit.vcov, dense.iid())
     assert fit.df_resid == dense.n - dense.k
     close(collected(fit.augment())["resid"], dense.resid, atol=1e-7)
+
+
+@pytest.mark.parametrize("effects", [effects for effects in MODELS if "+" in effects])
+@pytest.mark.parametrize("is_formed", [True, False])
+def test_the_iterative_solver_has_the_exact_rank(frame, monkeypatch, effects, is_formed):
+    monkeypatch.setattr(minor_effects, "DIRECT_LEVELS", 0)
+    monkeypatch.setattr(minor_effects, "_DIRECT_BESIDE_SPARSE", 7)
+    if not is_formed:
+        monkeypatch.setattr(strips, "_SMALL_FILL", 0)
+        monkeypatch.setattr(strips, "_FILL_ALLOWED", 0)
+    islands = frame.with_columns(firm=pl.col("firm") + 100 * (pl.col("id") % 3))
+    fit = islands.econ.reg(f"y ~ x | {effects}", singletons="keep")
+    dense = WithDummies(islands, MODELS[effects])
+    assert fit.df_resid == dense.n - dense.k
+    close(values(fit.coef), dense.coef, 1e-7)
 
 
 def test_wide_effects_and_categories_beside_slopes(econ, frame):
@@ -221,6 +238,14 @@ def test_new_rows_are_predicted_only_where_their_slopes_are_known(econ, frame, e
     by_sql = duckdb.sql(f"SELECT {fit.predict_sql('duckdb')} FROM new").pl()
     for predicted in (collected(fit.predict(new)), collected(pe.load(tmp_path / "fit.json").predict(new)), by_sql):
         close(predicted[:, -1].to_numpy(), expected, 1e-6, equal_nan=True)
+
+
+def test_margins_equal_those_with_dummies(frame):
+    data = frame.with_columns(s=pl.col("t") - 2003)
+    absorbed = data.econ.poisson("k ~ x + x:s | state[s]").margins()
+    explicit = data.econ.poisson("k ~ x + x:s + C(state) * s").margins().filter(term="x")
+    assert absorbed["term"].to_list() == ["x"]
+    close(absorbed.select("estimate", "std_error").row(0), explicit.select("estimate", "std_error").row(0), 1e-6)
 
 
 def test_demean(econ, frame):

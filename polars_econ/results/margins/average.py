@@ -27,7 +27,7 @@ from polars_econ.results.margins.absorbed import errors_with_effects
 from polars_econ.results.margins.identified import Identification
 from polars_econ.results.margins.row_effects import RowEffect, RowEffects
 from polars_econ.results.margins.settings import Settings
-from polars_econ.results.margins.variables import Variable, terms_of, variables_of
+from polars_econ.results.margins.variables import Variable, slope_columns, terms_of, variables_of
 from polars_econ.sample.selection import Sample
 
 MAX_GROUPS = 10_000
@@ -88,6 +88,7 @@ def margins(estimate: Estimate, level: float, at: Mapping[str, Any] | None, by: 
 
 def _check_absorbed_columns(function: MeanFunction, settings: Settings) -> None:
     absorbed = {name for effect in function.design.formula.effects for name in effect.columns}
+    absorbed |= slope_columns(function.design)
     if not function.is_linear and (names := [name for name in settings.names if name in absorbed]):
         raise EconError(f"at= cannot set {listing(names)}, whose effects are absorbed. Use by=, or fit them with C().")
 

@@ -12,6 +12,7 @@ from polars_econ.expr.derivatives import derivatives
 from polars_econ.expr.row_functions import replace_nodes
 from polars_econ.expr.tree import ONE, ZERO, Expr, dummy, node, param, walk
 from polars_econ.formula.coding import Column
+from polars_econ.formula.columns import columns_read
 
 
 class Slope(NamedTuple):
@@ -43,6 +44,11 @@ Variable = Slope | Contrast
 def terms_of(design: Design) -> tuple[Column, ...]:
     """The regressors, kept or dropped."""
     return (*design.coding.exogenous, *design.coding.endogenous)
+
+
+def slope_columns(design: Design) -> set[str]:
+    """The columns that have varying slopes. Part of their effect is absorbed, so they get no margins."""
+    return set(columns_read(slope.expr for effect in design.formula.effects for slope in effect.slopes))
 
 
 def variables_of(design: Design, kept: Sequence[Column]) -> list[Variable]:
@@ -86,7 +92,7 @@ def _numbers(design: Design, kept: Sequence[Column], columns: Sequence[Expr]) ->
             names.setdefault(factor.value, factor.value_name)
     used = set(walk([column.expr for column in kept], _moving_arguments))
     for value, name in names.items():
-        if value not in used:
+        if value not in used or not slope_columns(design).isdisjoint(columns_read([value])):
             continue
         if _is_indicator(value, design):
             on = {column: _at_value(value, ONE, column) for column in columns}
@@ -132,6 +138,8 @@ def _levels(design: Design, kept: Sequence[Column], columns: Sequence[Expr]) -> 
         if expr.op == "dummy" and len(expr.args) == 2 and expr.args[0] is ONE:
             dummies_by_key.setdefault(expr.args[1], {})[expr.value[0]] = column
     for key, dummies in dummies_by_key.items():
+        if not slope_columns(design).isdisjoint(columns_read([key])):
+            continue
         base = _base_level(design, key, dummies, kept_names)
         off = {column: _at_level(key, base, column) for column in columns}
         for level, term in dummies.items():
