@@ -8,13 +8,30 @@ from typing import NamedTuple
 
 import numpy as np
 
+from polars_econ.aggregate.arrays import tabulated
 from polars_econ.aggregate.totals import source_changed, totals
 from polars_econ.engines.session import collect, session
-from polars_econ.expr.tree import ONE, Array, Expr, any_of, call, count, max_of, min_of, sum_of, total, where
+from polars_econ.expr.tree import (
+    ONE,
+    Array,
+    Expr,
+    any_of,
+    as_float,
+    bin_of,
+    call,
+    count,
+    max_of,
+    min_of,
+    sum_of,
+    total,
+    where,
+)
 from polars_econ.plan.tables import Checked, SameColumns, Table
 
 _BINS = 800  # few enough for every engine to sum in place
 _LAST_ROWS = 10_000  # an interval with no more rows than this gets a bin for each value
+_FEW_INTERVALS = 8  # are told apart by comparisons; more are looked up, and share a bounded number of bins
+_SHARED_INTERVALS = 4  # many intervals get as many bins together as this many could get alone
 
 
 class _Interval(NamedTuple):
@@ -99,6 +116,8 @@ def _first_histogram(table: Table, value: Expr, weight: Expr, near: tuple[float,
 
 def _finer_histogram(table: Table, value: Expr, weight: Expr, intervals: Sequence[_Interval]) -> _Histogram:
     """Cut each of the intervals, which are disjoint and in order, into bins, in one scan."""
+    if len(intervals) > _FEW_INTERVALS:
+        return _histogram_of_many(table, value, weight, intervals)
     first, *later = intervals
     place = _bin(value, first)
     for interval in later:
@@ -108,6 +127,20 @@ def _finer_histogram(table: Table, value: Expr, weight: Expr, intervals: Sequenc
     # With their number known, an engine need not partition the whole table to group these few rows.
     rows = Checked(table.filter(inside), round(sum(interval.rows for interval in intervals)), ())
     return _histogram(rows, value, weight, keys=[which_interval, place])
+
+
+def _histogram_of_many(table: Table, value: Expr, weight: Expr, intervals: Sequence[_Interval]) -> _Histogram:
+    lows, highs, _, counts = np.array(intervals).T
+    most_bins = _SHARED_INTERVALS * _LAST_ROWS
+    bins_each = max(most_bins // len(intervals), 2)
+    which_interval = bin_of(value, highs[:-1])
+    low, width = tabulated([which_interval], [np.arange(len(intervals))], [lows, highs - lows])
+    rows = Checked(table.filter((value >= low) & (value <= float(highs[-1]))), round(counts.sum()), ())
+    if counts.sum() <= most_bins:
+        return _histogram(rows, value, weight, keys=[value])
+    place = call("floor", (value - low) / width * float(bins_each))
+    place = call("least", call("greatest", place, 0.0), float(bins_each))
+    return _histogram(rows, value, weight, keys=[as_float(which_interval) * (bins_each + 1.0) + place])
 
 
 def _known_rows(table: Table) -> float:

@@ -45,6 +45,18 @@ def _dummy(expr: Expr) -> Expr:
     return where(all_of(key.eq(level) for key, level in zip(keys, expr.value, strict=True)), value, 0.0)
 
 
+def _bin(expr: Expr) -> Expr:
+    """A binary search."""
+    (x,) = expr.args
+    edges = expr.value
+
+    def among(first: int, last: int) -> Expr:
+        middle = (first + last) // 2
+        return lit(first) if first == last else where(x <= edges[middle], among(first, middle), among(middle + 1, last))
+
+    return among(0, len(edges))
+
+
 def _expit(x: Expr) -> Expr:
     odds = exp(-abs(x))
     return where(x < 0.0, odds, 1.0) / (1.0 + odds)
@@ -171,5 +183,6 @@ SPECIAL: dict[str, Callable[[Expr], Expr]] = {
 #: For each operator that an engine may lack, the function from such a node to an equal expression without it.
 DEFINITIONS: dict[str, Callable[[Expr], Expr]] = {
     "dummy": _dummy,
+    "bin": _bin,
     **{name: _of_argument(function) for name, function in SPECIAL.items()},
 }

@@ -252,6 +252,11 @@ def where(condition: Expr, then: Operand, otherwise: Operand = NULL) -> Expr:
     return call("where", condition, then, otherwise)
 
 
+def bin_of(x: Expr, edges: Iterable[float]) -> Expr:
+    """How many of the strictly rising edges lie below x, which is finite: the number of its right-closed bin."""
+    return node("bin", x, value=tuple(map(float, edges)))
+
+
 def as_float(x: Expr) -> Expr:
     return call("float", x)
 

@@ -27,6 +27,15 @@ STATISTIC_LABELS = {
     "instrument_rank": "of rank",
     "n_entities": "entities",
     "n_instruments": "instruments",
+    "n_treated": "treated",
+    "n_control": "controls",
+    "min_propensity": "least propensity",
+    "max_propensity": "greatest propensity",
+    "bias_bandwidth": "bias bandwidth",
+    "n_left": "N left",
+    "n_right": "N right",
+    "first_stage": "treatment's jump",
+    "first_stage_se": "its std. err.",
 }
 _HIDDEN_STATISTICS = ("ssr", "first_stage_f")
 _WIDTH = 80
