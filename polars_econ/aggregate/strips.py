@@ -174,10 +174,20 @@ class _Total:
             square = (block.T @ block).T  # symmetric, so this is the way to rows without a copy
             result.tail = result.tail + square if result.tail.nnz else square
             return
-        self._pending.append(block)
+        self._pending.append(self._without_lone_cells(block))
         pending_cells = sum(pending.nnz for pending in self._pending)
         if pending_cells >= min(_CELLS_A_LEVEL * self._layout.tail_size, room / _BYTES_A_PENDING_CELL):
             self.close_strip()
+
+    def _without_lone_cells(self, block: sparse.csr_array) -> sparse.csr_array:
+        """A group with one cell adds only to the diagonal, so the solver need not sweep it in each step."""
+        cells = np.diff(block.indptr)
+        alone = block.indptr[:-1][cells == 1]
+        if not len(alone):
+            return block
+        diagonal = np.bincount(block.indices[alone], np.square(block.data[alone]), self._layout.tail_size)
+        self.products.tail = self.products.tail + sparse.diags_array(diagonal, dtype=float, format="csr")
+        return block[cells > 1]
 
     def close_strip(self) -> None:
         """Stack the pending blocks as one strip."""

@@ -5,6 +5,7 @@ The matrix is the Schur complement S = A − C′N⁻¹C. It is singular, and an
 
 from __future__ import annotations
 
+import math
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -21,7 +22,8 @@ _NULL_EIGENVALUE = 1e-9  # against a unit diagonal of A; long sums leave errors 
 _ROUNDING = 1e-28  # of a column's raw sum of squares: the right-hand side is no more exact than this
 _TOLERANCE_FORMED, _TOLERANCE_IMPLICIT = 1e-11, 1e-8  # the second costs a sweep over every cell for each digit
 _FACTORISE_AFTER = 60
-_BLOCK_COLUMNS = 8  # with many columns, this many share each sweep over the matrix; a few are faster one by one
+_BLOCK_COLUMNS = 8
+_CACHED_LEVELS = 300_000  # while one column stays in the cache, a few are faster one by one
 _THREADS_FROM = 200_000  # entries: with fewer, the steps' own overhead outweighs the products
 _MAX_ITERATIONS = 20_000
 #: With this many levels, it is worth holding BLAS to one thread while ours work.
@@ -98,9 +100,7 @@ class SparseSystem:
         which no solution can explain and which is therefore removed.
         """
         count = right.shape[1]
-        width = 1 if count <= _BLOCK_COLUMNS * self._threads else _BLOCK_COLUMNS
-        if self._tail.nnz < _THREADS_FROM and not self._strips:
-            width = count
+        width = self._block_width(count)
         blocks = [slice(first, first + width) for first in range(0, count, width)]
         solution, residual = np.zeros(right.T.shape) if start is None else start.T.copy(), right.T.copy()
 
@@ -114,6 +114,14 @@ class SparseSystem:
             finally:
                 self._is_stopped = True  # so that Ctrl-C need not wait for the other threads
         return solution.T, residual.T
+
+    def _block_width(self, count: int) -> int:
+        """How many of the right-hand sides share each sweep over the matrix."""
+        if self._tail.nnz < _THREADS_FROM and not self._strips:
+            return count
+        if count <= _BLOCK_COLUMNS * self._threads and len(self._weights) <= _CACHED_LEVELS:
+            return 1
+        return min(math.ceil(count / self._threads), _BLOCK_COLUMNS)
 
     def _iterate(self, solution: Array, residual: Array, within: Array, squares: Array, labels: Array) -> None:
         """Improve `solution` in place. `residual` comes as the right-hand side, and is left as the residual."""

@@ -12,6 +12,7 @@ from polars_econ.engines.partitions import Parts, Split
 from polars_econ.engines.polars.grouping import Grouping
 from polars_econ.engines.polars.run import run_in_batches
 from polars_econ.engines.polars.steps import PolarsSteps
+from polars_econ.engines.polars.subtotals import IndexedSubtotals, MergedSubtotals
 from polars_econ.engines.store import Store
 from polars_econ.expr.tree import Expr
 from polars_econ.plan.tables import (
@@ -85,7 +86,13 @@ class Aggregating(PolarsSteps):
         width = len(table.keys) + len(aggregates)
         if self._holds_rows(table, width) or self.sizes.fits(self.sizes.rows(table), 6 * width):
             return None
-        return self.sizes.split(table.child, table.keys, width)
+        split = self.sizes.split(table.child, table.keys, width)
+        # Partitions that the rows are in already cost nothing, and new ones a trip through disk.
+        return None if not self.sizes.is_staged_by(split) and self._can_index(table, aggregates) else split
+
+    def _can_index(self, table: Group, aggregates: Sequence[Expr]) -> bool:
+        are_sums = all(aggregate.op in ("sum", "count") for aggregate in aggregates)
+        return are_sums and self.sizes.can_index(table.keys, len(aggregates))
 
     def _holds_rows(self, table: Group, width: int) -> bool:
         """Whether one query can do the grouping, even if it buffers every row."""
@@ -122,19 +129,27 @@ class Aggregating(PolarsSteps):
             for g, _ in groupings
         )
         pieces = self._pieces(child, width) if buffers else map(child.part, range(child.count))
-        pending: dict[int, list[pl.DataFrame]] = {j: [] for j, own in enumerate(aligned) if not own}
+        spanning = {j: self._subtotals(*groupings[j], plans[j], len(plans)) for j, own in enumerate(aligned) if not own}
         for i, rows in enumerate(pieces):
             shared = rows.cache() if len(plans) > 1 and not self.sizes.is_small else rows
             for j, result in enumerate(self._run([plan.hashed(shared) for plan in plans])):
                 if aligned[j]:
                     stores[j].add(result, i)
-                    continue
-                pending[j].append(result)
-                if not self.sizes.fits(sum(map(len, pending[j][1:])), 8 * result.width * len(pending)):
-                    pending[j] = [plans[j].merged(pending[j])]
-        for j, results in pending.items():
-            stores[j].add(plans[j].merged(results))
+                else:
+                    spanning[j].add(result)
+        for j, subtotals in spanning.items():
+            stores[j].add(subtotals.total())
         return stores
+
+    def _subtotals(
+        self, table: Group, aggregates: list[Expr], plan: Grouping, sharing: int
+    ) -> IndexedSubtotals | MergedSubtotals:
+        """For one of `sharing` groupings whose groups span pieces of the rows."""
+        is_large = not self._holds_rows(table, len(aggregates) + 1) and plan.possible_groups > _STREAMED_GROUPS
+        has_room = plan.is_packable and self.sizes.fits(plan.possible_groups, len(aggregates))
+        if is_large and has_room and self._can_index(table, aggregates):
+            return IndexedSubtotals(plan)
+        return MergedSubtotals(plan, most_values=self.sizes.rows_that_fit(8 * sharing))
 
 
 def _is_by_left_row(table: Group) -> bool:

@@ -26,6 +26,8 @@ from polars_econ.plan.tables import (
     grouping_of,
 )
 
+_BATCH_COPIES = 3  # one batch is being made while the caller holds another and its copy
+
 
 class PolarsEngine(Staging, Aggregating, Joining, Histories):
     def collect(self, table: Table, exprs: Sequence[Expr], limit: int | None = None) -> pl.DataFrame:
@@ -57,8 +59,21 @@ class PolarsEngine(Staging, Aggregating, Joining, Histories):
         labels = [codes.expr, *(lit(0) for _ in keys[1:])] if codes else keys
         columns = [[*labels, *request.exprs[len(keys) :]] for request in requests]
         numbered = list(map(self._numbered, tables, columns))
-        for i in range(split.count if split else 1):
-            yield [self._run([parts.part(i) if split else parts.whole()])[0] for parts in numbered]
+        if split:
+            yield from self._combined_partitions(numbered, split.count)
+        else:
+            yield [self._run([parts.whole()])[0] for parts in numbered]
+
+    def _combined_partitions(self, tables: Sequence[Parts], count: int) -> Iterator[list[pl.DataFrame]]:
+        """As many partitions at a time as fit, since each batch has a cost of its own to the caller."""
+        waiting: list[list[pl.DataFrame]] = []
+        for i in range(count):
+            waiting.append([self._run([parts.part(i)])[0] for parts in tables])
+            values = sum(frame.height * frame.width for frames in waiting for frame in frames)
+            if i == count - 1 or not self.sizes.fits(values, _BATCH_COPIES):
+                batch = [pl.concat(frames) for frames in zip(*waiting, strict=True)]
+                waiting.clear()
+                yield batch
 
     def _batch_split(self, requests: Sequence[Request], keys: Sequence[Expr]) -> Split | None:
         """How to partition tables of groups that do not fit in memory together."""

@@ -12,7 +12,7 @@ import polars as pl
 from polars_econ.engines.polars.codes import KeyCodes
 from polars_econ.engines.polars.exprs import OPERATORS
 
-_PACKED = "_packed"
+PACKED = "_packed"
 _MERGED_BY = {"sum": "sum", "count": "sum", "distinct": "sum", "min": "min", "max": "max"}
 
 
@@ -39,8 +39,13 @@ class Grouping:
     is_repeatable: bool = False
 
     @property
+    def possible_groups(self) -> int:
+        """How many combinations of the codes there are."""
+        return math.prod(codes.size for codes in self.codes)
+
+    @property
     def is_packable(self) -> bool:
-        return bool(self.codes) and not self.keys and math.prod(codes.size for codes in self.codes) < 2**63
+        return bool(self.codes) and not self.keys and self.possible_groups < 2**63
 
     @property
     def has_runs(self) -> bool:
@@ -54,7 +59,7 @@ class Grouping:
             for own in self.aggregates
         ]
         if self.is_packable and len(self.codes) > 1:
-            return self._unpacked(rows.group_by(self._packed(), maintain_order=self.is_repeatable).agg(columns))
+            return self.unpacked(rows.group_by(self.packed(), maintain_order=self.is_repeatable).agg(columns))
         keys = [*(pl.col(codes.name) for codes in self.codes), *self.keys]
         return rows.group_by(keys, maintain_order=self.is_repeatable).agg(columns) if keys else rows.select(columns)
 
@@ -73,7 +78,7 @@ class Grouping:
     def operands(self, rows: pl.LazyFrame) -> pl.LazyFrame:
         """What `of_runs` reads."""
         columns = [own.operand.alias(own.name) for own in self.aggregates if own.operand is not None]
-        packed = [self._packed()] if len(self.codes) > 1 else []
+        packed = [self.packed()] if len(self.codes) > 1 else []
         return rows.select(self.codes[0].name, *packed, *columns)
 
     def of_runs(self, batches: Iterable[pl.DataFrame]) -> pl.DataFrame:
@@ -86,7 +91,7 @@ class Grouping:
         return self.merged(results)  # a join has changed the order
 
     def _of_batch(self, rows: pl.DataFrame) -> pl.DataFrame:
-        key = _PACKED if len(self.codes) > 1 else self.codes[0].name
+        key = PACKED if len(self.codes) > 1 else self.codes[0].name
         keys = rows[key]
         operands = [own.name for own in self.aggregates if own.operand is not None]
         values = rows.select(operands)
@@ -95,7 +100,7 @@ class Grouping:
             keys = keys.sort()
         has_repeats = (keys.slice(1) == keys.head(max(len(keys) - 1, 0))).any()
         result = self._of_lists(keys, values) if has_repeats else self._of_lone_rows(keys, values)
-        return (self._unpacked(result) if key == _PACKED else result).collect(engine="in-memory")
+        return (self.unpacked(result) if key == PACKED else result).collect(engine="in-memory")
 
     def _of_lone_rows(self, keys: pl.Series, values: pl.DataFrame) -> pl.LazyFrame:
         """Each row is a group, as are the cells of a panel's entities and periods."""
@@ -115,21 +120,21 @@ class Grouping:
         ]
         return runs.hstack(_as_lists(values, runs["len"])).lazy().select(pl.col("value").alias(keys.name), *columns)
 
-    def _packed(self) -> pl.Expr:
+    def packed(self) -> pl.Expr:
         """Several codes as one number, in their order."""
-        dtype = pl.UInt32 if math.prod(codes.size for codes in self.codes) < 2**32 else pl.UInt64
+        dtype = pl.UInt32 if self.possible_groups < 2**32 else pl.UInt64
         packed = pl.col(self.codes[0].name).cast(dtype)
         for codes in self.codes[1:]:
             packed = packed * pl.lit(codes.size, dtype) + pl.col(codes.name).cast(dtype)
-        return packed.alias(_PACKED)
+        return packed.alias(PACKED)
 
-    def _unpacked(self, groups: pl.LazyFrame) -> pl.LazyFrame:
-        left, columns = pl.col(_PACKED), []
+    def unpacked(self, groups: pl.LazyFrame) -> pl.LazyFrame:
+        left, columns = pl.col(PACKED), []
         for codes in reversed(self.codes[1:]):
             size = max(codes.size, 1)
             columns.append((left % size).cast(pl.UInt32).alias(codes.name))
             left = left // size
-        return groups.with_columns(*columns, left.cast(pl.UInt32).alias(self.codes[0].name)).drop(_PACKED)
+        return groups.with_columns(*columns, left.cast(pl.UInt32).alias(self.codes[0].name)).drop(PACKED)
 
 
 def _whole_runs(batches: Iterable[pl.DataFrame], key: str) -> Iterator[pl.DataFrame]:

@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakSet
 
 import polars as pl
 
@@ -15,7 +15,7 @@ from polars_econ.engines.partitions import Split, partition_count
 from polars_econ.engines.store import Store
 from polars_econ.engines.workspace import TYPICAL_COLUMNS, Workspace
 from polars_econ.expr.tree import Expr, node
-from polars_econ.plan.tables import Checked, Derived, Group, Join, Source, Stage, Table, Values
+from polars_econ.plan.tables import Checked, Coded, Derived, Group, Join, Source, Stage, Table, Values
 
 _SMALL_ROWS = 20_000
 
@@ -25,11 +25,13 @@ class Sizes:
         self.stores: WeakKeyDictionary[Table, Store] = WeakKeyDictionary()
         self._source, self._workspace, self._collect = source, workspace, collect
         self._distinct: WeakKeyDictionary[Expr, float] = WeakKeyDictionary()
+        self._coded: WeakSet[Expr] = WeakSet()
         self._partitions: WeakKeyDictionary[Expr, int] = WeakKeyDictionary()
 
     def learn(self, distinct: Mapping[Expr, float], split: Split | None) -> None:
         """What staging a sample found out: how many values its keys have, and how it is partitioned."""
         self._distinct.update(distinct)
+        self._coded.update(distinct)
         if split:
             self._partitions[split.key] = split.count
 
@@ -71,6 +73,14 @@ class Sizes:
         while isinstance(table, Derived) and not isinstance(table, Checked | Join) and table not in self.stores:
             table = table.child
         return self.rows(table) if isinstance(table, Checked | Values) or table in self.stores else math.inf
+
+    def is_staged_by(self, split: Split) -> bool:
+        return any(store.split == split for table, store in self.stores.items() if isinstance(table, Coded))
+
+    def can_index(self, keys: Sequence[Expr], sums: int) -> bool:
+        """Whether the keys have codes, and there is room for the sums of every combination of them."""
+        has_codes = bool(keys) and all(key in self._coded for key in keys)
+        return has_codes and self.fits(math.prod(self._distinct[key] for key in keys), sums + 1)
 
     def fits(self, rows: float, columns: int) -> bool:
         return rows <= self.rows_that_fit(columns)
