@@ -123,7 +123,7 @@ def _read_fit(fit: dict[str, Any]) -> Estimate:
         remedy = fit.get("cannot_predict") or "Pass new= to predict() and augment()."
         raise EconError(f"A loaded fit has no data, so tests and other covariances need it fitted again. {remedy}")
 
-    fields = {name: fit[name] for name in _AS_THEY_ARE} | {name: tuple(fit[name]) for name in _NAMES}
+    fields: dict[str, Any] = {name: fit[name] for name in _AS_THEY_ARE} | {name: tuple(fit[name]) for name in _NAMES}
     weighting, notes = _read_notes(fit["notes"])
     return Estimate(
         weighting=weighting,
