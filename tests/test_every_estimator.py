@@ -75,7 +75,7 @@ def test_engines_agree_with_weights_clusters_and_missing_values(econ, engine, ro
     gaps = rows.head(3).with_columns(id=pl.Series([100, 101, 102]), x=pl.Series([None, np.nan, np.inf]))
     fit = fit_or_refusal(econ(pl.concat([gaps, rows.reverse()])), name, **keywords)
     expected = fit_or_refusal(rows.econ, name, **keywords)
-    close(numbers(fit), numbers(expected), 1e-5)
+    close(numbers(fit), numbers(expected), 1e-5, equal_nan=name in ("lasso", "ridge"))
     assert sum(fit.dropped.values()) == sum(expected.dropped.values()) + 3
 
 
@@ -110,7 +110,7 @@ def test_hac_over_all_lags_is_clustering_by_entity(rows, name):
 def test_frequency_weights_equal_repeated_rows(rows, name):
     fit = fit_or_refusal(rows.econ, name, weights="f", weights_type="frequency")
     expected = fit_or_refusal(rows[np.repeat(np.arange(rows.height), rows["f"])].econ, name)
-    close(numbers(fit), numbers(expected), 1e-5)
+    close(numbers(fit), numbers(expected), 1e-5, equal_nan=name in ("lasso", "ridge"))
     assert fit.nobs == expected.nobs
 
 

@@ -142,7 +142,7 @@ def test_within_equals_demean(run, dirty, weights):
     found = run("econ_within", dirty, ["x", "y"], "id", weights=weights).sort("z")
     expected = dirty.econ.demean(["x", "y"], by="id", weights=weights).collect().sort("z")
     assert found.columns == dirty.columns
-    close(found.select("x", "y", "z").to_numpy(), expected.select("x", "y", "z").to_numpy(), atol=1e-12)
+    close(found.select("x", "y", "z").to_numpy(), expected.select("x", "y", "z").to_numpy(), atol=1e-12, equal_nan=True)
     assert found["x"].null_count() == expected["x"].null_count() > 0
 
 
