@@ -18,7 +18,7 @@ if _TYPE_CHECKING:
     from polars_econ.fitted.display import coefplot, curveplot, table
     from polars_econ.fitted.fit import Fit, load
     from polars_econ.fitted.fits import Fits
-    from polars_econ.namespace.econ import Econ, install_macros, on
+    from polars_econ.namespace.econ import Econ, collect, install_macros, on
     from polars_econ.numerics.inference import Test
 
 __all__ = [
@@ -34,6 +34,7 @@ __all__ = [
     "Survey",
     "Test",
     "coefplot",
+    "collect",
     "curveplot",
     "hausman",
     "install_macros",
@@ -51,7 +52,7 @@ _NAMES_BY_MODULE = {
     "fitted.display": ["coefplot", "curveplot", "table"],
     "fitted.fit": ["Fit", "load"],
     "fitted.fits": ["Fits"],
-    "namespace.econ": ["Econ", "install_macros", "on"],
+    "namespace.econ": ["Econ", "collect", "install_macros", "on"],
     "numerics.inference": ["Test"],
 }
 

@@ -20,7 +20,7 @@ from polars_econ.absorb.minor_effects import Minor, MinorEffects, Solution
 from polars_econ.aggregate.families import GROUPED_FROM, Family, combination
 from polars_econ.aggregate.level_regression import LevelRegression
 from polars_econ.aggregate.row_products import RowProducts
-from polars_econ.engines.session import session
+from polars_econ.engines.session import purpose, session
 from polars_econ.expr.tree import ONE, ZERO, Array, Expr, dot, total
 from polars_econ.plan.tables import Table
 from polars_econ.sample.effects import Effect, Effects
@@ -113,6 +113,7 @@ class Projection:
         return [dot(sums, loadings) for sums in self.sums]
 
 
+@purpose("Sum cross-products, absorbing any effects")
 def project(
     table: Table,
     columns: Sequence[Expr],

@@ -197,6 +197,8 @@ class Covariance:
     describe_group: Callable[[int], str] | None = None
     #: Where rows may be dependent: a root of the covariance that independent rows would give.
     baseline: Array | None = None
+    #: Under HC and CR1: the small-sample factor that `root` includes. It is not kept for one group, nor saved.
+    factor: Any = 1.0
 
     @property
     def matrix(self) -> Array:

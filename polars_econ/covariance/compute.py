@@ -8,13 +8,14 @@ from polars_econ.covariance.absorbed import warn_of_short_levels
 from polars_econ.covariance.base import Covariance, Vcov
 from polars_econ.covariance.cancellation import with_baseline
 from polars_econ.covariance.scores import Scores
-from polars_econ.engines.session import session
+from polars_econ.engines.session import purpose, session
 
 
 def covariance(kind: Vcov, scores: Scores) -> Covariance:
     return covariances(kind, [scores])[0]
 
 
+@purpose("Sum the scores for the covariance")
 def covariances(kind: Vcov, models: Sequence[Scores]) -> list[Covariance]:
     """One covariance for each of several models on the same sample. The common kinds take one scan for all."""
     sample = models[0].sample

@@ -25,9 +25,8 @@ def leverage_meat(name: str, scores: Scores, *, squared: bool) -> Array:
     sample = scores.sample
     from_terms, from_effects = _leverages(name, scores)
     remainder = 1.0 - sample.precision * (from_terms + from_effects)
-    has_residual = remainder > FITTED_EXACTLY
-    inflation = where(has_residual, 1.0 / (remainder * remainder if squared else remainder), 0.0)
-    on_exact_rows = where(has_residual, 0.0, sample.weight * from_terms)
+    inflation = _inflation(remainder, squared=squared)
+    on_exact_rows = where(remainder > FITTED_EXACTLY, 0.0, sample.weight * from_terms)
 
     if scores.wide_meat:
         inflated = scores.wide_meat.inflated(inflation, beside=on_exact_rows)
@@ -44,6 +43,15 @@ def leverage_meat(name: str, scores: Scores, *, squared: bool) -> Array:
             "of terms that rest on them are too small."
         )
     return meat
+
+
+def row_inflation(name: str, scores: Scores, *, squared: bool) -> Expr:
+    """What `leverage_meat` multiplies each row's s s′ by."""
+    return _inflation(1.0 - scores.sample.precision * total(_leverages(name, scores)), squared=squared)
+
+
+def _inflation(remainder: Expr, *, squared: bool) -> Expr:
+    return where(remainder > FITTED_EXACTLY, 1.0 / (remainder * remainder if squared else remainder), 0.0)
 
 
 def require_regression(name: str, scores: Scores) -> Regression:

@@ -23,6 +23,7 @@ from weakref import WeakKeyDictionary, WeakSet
 
 import polars as pl
 
+from polars_econ.engines.log import QueryLog, Recorder
 from polars_econ.engines.workspace import Workspace
 from polars_econ.expr.definitions import DEFINITIONS
 from polars_econ.expr.tree import Expr, expand, walk
@@ -41,7 +42,6 @@ from polars_econ.plan.tables import (
     is_staged,
 )
 
-_LOGGED_QUERIES = 40
 _STEM_LENGTH = 24
 _MAX_INLINE_DEPTH = 40  # deeper expressions are cut into steps, within Python's and the engines' recursion limits
 
@@ -100,8 +100,7 @@ class Engine(ABC, Generic[F]):
         self._snapshot = snapshot
         self.cleanup = ExitStack()
         self.workspace = Workspace(self.cleanup)
-        self.queries: list[str] = []
-        self.query_count = 0
+        self.recorder = Recorder()
         self._names: WeakKeyDictionary[Expr, str] = WeakKeyDictionary()
         self._taken: Counter[str] = Counter()
         self._serial = count(1)
@@ -144,14 +143,11 @@ class Engine(ABC, Generic[F]):
 
     def record(self, text: Callable[[], str]) -> None:
         """Count a query. Its text is asked for only while the log has room."""
-        self.query_count += 1
-        if len(self.queries) < _LOGGED_QUERIES:
-            self.queries.append(text())
+        self.recorder.record(text)
 
-    def log(self) -> tuple[str, ...]:
-        """The text of the queries so far."""
-        more = self.query_count - len(self.queries)
-        return (*self.queries, f"-- and {more:,} more") if more else tuple(self.queries)
+    def log(self) -> QueryLog:
+        """What has run so far."""
+        return self.recorder.log()
 
     # From expressions to columns
 

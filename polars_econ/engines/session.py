@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from importlib import import_module
 from typing import Any
@@ -41,10 +41,18 @@ def session(source: Source) -> Iterator[Engine[Any]]:
         engine = _start(source.engine, source)
         token = _active.set(engine)
         try:
-            with engine.cleanup, progress_bar(lambda: engine.query_count):
+            with engine.cleanup, progress_bar(lambda: engine.recorder.query_count):
                 yield engine
         finally:
             _active.reset(token)
+
+
+@contextmanager
+def purpose(text: str) -> Iterator[None]:
+    """Name a step of the work for `explain(brief=True)`. It also decorates a function."""
+    engine = _active.get()
+    with engine.recorder.step(text) if engine else nullcontext():
+        yield
 
 
 def collect(table: Table, exprs: Sequence[Expr], limit: int | None = None) -> pl.DataFrame:

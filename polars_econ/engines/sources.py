@@ -8,7 +8,7 @@ from typing import Any
 import polars as pl
 
 from polars_econ.engines.csv_errors import LINE_ENDS, explained
-from polars_econ.engines.failures import library_of
+from polars_econ.engines.failures import clear_errors, library_of
 from polars_econ.engines.imported import from_arrow, from_pandas
 from polars_econ.errors import DataError, EconError, choice
 from polars_econ.plan.tables import Source
@@ -45,6 +45,21 @@ def adopt(data: Any) -> Any:
         f"Cannot fit models to a {type(data).__name__}. Pass a Polars or pandas frame, an Arrow table, "
         "a DuckDB relation such as con.table('t'), or a Spark DataFrame."
     )
+
+
+def materialise(data: Any) -> pl.DataFrame:
+    """All the rows of any kind of source, in memory."""
+    if isinstance(data, pl.DataFrame):
+        return data
+    source = open_source(data)
+    with clear_errors():
+        match source.kind:
+            case "duckdb":
+                return source.native.pl()
+            case "spark":
+                return pl.DataFrame(source.native.toArrow())
+            case _:
+                return source.native.lazy().collect(engine="streaming")
 
 
 def _described(data: Any) -> Source:

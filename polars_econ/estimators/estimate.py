@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,8 +15,10 @@ from polars_econ.aggregate.arrays import DataFrame
 from polars_econ.covariance.base import Covariance
 from polars_econ.covariance.cancellation import cancelled, fits_single_clusters
 from polars_econ.covariance.compute import covariance
+from polars_econ.covariance.effect_errors import EffectEquations
 from polars_econ.covariance.kinds import Vcov
 from polars_econ.covariance.scores import Scores
+from polars_econ.engines.log import QueryLog
 from polars_econ.engines.session import session
 from polars_econ.errors import EconError, listing, warn
 from polars_econ.estimators.mean_function import MeanFunction
@@ -75,18 +77,6 @@ class Predictor:
     design: Design | None = None
 
 
-class EffectEquations(NamedTuple):
-    """What determines absorbed effects: Σ weight · `score` is zero in each level."""
-
-    #: The terms.
-    columns: tuple[Expr, ...]
-    #: The derivative of a row's objective in its index, and minus the second derivative.
-    score: Expr
-    curvature: Expr
-    #: The iid variance of a score, over its curvature.
-    dispersion: float
-
-
 class Model:
     """A fitted model's way back to its rows.
 
@@ -118,7 +108,7 @@ class Model:
         raise _only_for("restrict", "least squares", estimate)
 
     def effect_equations(self) -> EffectEquations:
-        raise EconError("The absorbed effects have standard errors after least squares, 2SLS, LIML and the GLMs.")
+        raise EconError("The absorbed effects have standard errors only after linear models and GLMs.")
 
     def path(self, estimate: Estimate) -> DataFrame:
         raise _only_for("path", "lasso and ridge", estimate)
@@ -206,7 +196,7 @@ class Estimate:
     # The way back to the data
     #: Gives the model, or raises if its rows are out of reach. A call, so that `by=` fits it only when needed.
     get_model: Callable[[], Model]
-    queries: tuple[str, ...] = ()
+    queries: QueryLog = field(default_factory=QueryLog)
     #: For a fit that was loaded, and has no model.
     stored_predictor: Predictor | None = None
 

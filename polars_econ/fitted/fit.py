@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Generic, Literal, Self, get_args, overload
@@ -12,19 +13,22 @@ import polars as pl
 from polars_econ.covariance.kinds import VcovLike, read_vcov
 from polars_econ.diagnostics import inflation
 from polars_econ.engines.session import session
-from polars_econ.errors import EconError, choice, warn
+from polars_econ.errors import EconError, choice, switch, warn
 from polars_econ.estimators.estimate import Estimate
 from polars_econ.expr.tree import Array, col
 from polars_econ.fitted import foreign
-from polars_econ.fitted.types import ChartKind, Frame, Interval
+from polars_econ.fitted.types import ChartKind, Frame, Interval, Window
 from polars_econ.formula.columns import as_list
 from polars_econ.numerics.inference import Test
-from polars_econ.report import charts, maketables, storage
+from polars_econ.report import charts, explanation, maketables, storage
+from polars_econ.report.event_study import event_study
+from polars_econ.report.margins_chart import margins_chart
 from polars_econ.report.summary import summarise
 from polars_econ.report.text import Text
 from polars_econ.results import coefficients, effects, rows
 from polars_econ.results.by_term import ByTerm
-from polars_econ.results.hypotheses import read_functions, read_restrictions
+from polars_econ.results.effect_errors import fixef_with_errors
+from polars_econ.results.hypotheses import matching_terms, read_functions, read_restrictions
 from polars_econ.results.margins.average import margins
 
 if TYPE_CHECKING:
@@ -136,6 +140,32 @@ class Fit(Generic[Frame]):
         """
         return coefficients.tidy(self._estimate, level)
 
+    def confint(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
+        """The intervals of `tidy`, by term.
+
+        Parameters
+        ----------
+        level
+            The intervals' coverage.
+
+        Returns
+        -------
+        dict
+            Each term's lower and upper limit.
+
+        Raises
+        ------
+        EconError
+            If `level` is not between 0 and 1, or the estimator has no standard errors.
+
+        Examples
+        --------
+        >>> low, high = grunfeld.econ.reg("inv ~ value").confint()["value"]
+        >>> round(low, 3), round(high, 3)
+        (0.129, 0.153)
+        """
+        return ByTerm(coefficients.intervals(self._estimate, level))
+
     def glance(self) -> pl.DataFrame:
         """The measures of fit.
 
@@ -160,7 +190,13 @@ class Fit(Generic[Frame]):
 
         return Tests(self._estimate)
 
-    def wald(self, *restrictions: str | Sequence[str], R: ArrayLike | None = None, q: ArrayLike | None = None) -> Test:
+    def wald(
+        self,
+        *restrictions: str | Sequence[str],
+        R: ArrayLike | None = None,
+        q: ArrayLike | None = None,
+        pattern: str | re.Pattern[str] | None = None,
+    ) -> Test:
         """Test R·β = q with W = (Rβ − q)′(R·V·R′)⁻¹(Rβ − q). With no restriction, every slope is tested.
 
         Parameters
@@ -170,6 +206,8 @@ class Fit(Generic[Frame]):
             several. A nonlinear one is linearised at the estimate.
         R, q
             In place of text: a row for each restriction and a column for each term, and the values (default zero).
+        pattern
+            In place of either: a regular expression. Every term in which it finds a match is tested against zero.
 
         Returns
         -------
@@ -190,7 +228,11 @@ class Fit(Generic[Frame]):
         >>> grunfeld.econ.reg("inv ~ value + capital").wald("value", "capital = 0.2").df
         (2, 197)
         """
-        return coefficients.wald(self._estimate, read_restrictions(self._estimate, restrictions, R, q))
+        if pattern is None:
+            return coefficients.wald(self._estimate, read_restrictions(self._estimate, restrictions, R, q))
+        if restrictions or R is not None or q is not None:
+            raise EconError("Give either pattern= or restrictions. To add a term to a pattern, write 'a|b'.")
+        return coefficients.wald(self._estimate, matching_terms(self._estimate, pattern))
 
     def estimate(self, *functions: str, level: float = 0.95) -> pl.DataFrame:
         """Functions g of the coefficients, with variance ∇g′·V·∇g (the delta method).
@@ -291,7 +333,7 @@ class Fit(Generic[Frame]):
             if needed := kind.required_columns(model.sample.columns):
                 model.sample.require({}, [col(name) for name in needed])
             estimate = model.with_vcov(self._estimate, kind).reviewed()
-            return type(self)(replace(estimate, queries=(*self._estimate.queries, *engine.log())))
+            return type(self)(replace(estimate, queries=self._estimate.queries.followed_by(engine.log())))
 
     # Rows.
 
@@ -433,12 +475,18 @@ class Fit(Generic[Frame]):
         """
         return rows.scores(self._estimate)
 
-    def fixef(self) -> dict[str, pl.DataFrame]:
+    def fixef(self, se: bool = False) -> dict[str, pl.DataFrame]:
         """The absorbed effects, such that fitted = x′β + Σ effects.
 
         The effect with the most levels carries the constant. Each other one has its first level at zero, in every
         connected set of levels. Varying slopes have an entry each, such as `firm[[year]]`, and enter the sum times
         their variable. A slope that its level does not identify is zero.
+
+        Parameters
+        ----------
+        se
+            Add `std_error`, as a dummy for each level would have it. This is for one absorbed effect, under iid, HC,
+            or one-way clusters that cross it.
 
         Returns
         -------
@@ -448,14 +496,14 @@ class Fit(Generic[Frame]):
         Raises
         ------
         EconError
-            If an absorbed column is itself named `effect`.
+            If an absorbed column is itself named `effect`, or `se` is asked of another kind of fit.
 
         Examples
         --------
         >>> grunfeld.econ.reg("inv ~ value | firm + year").fixef()["firm"].shape
         (10, 2)
         """
-        return effects.fixef(self._estimate)
+        return fixef_with_errors(self._estimate) if switch("se", se) else effects.fixef(self._estimate)
 
     # What only some estimators have.
 
@@ -636,7 +684,28 @@ class Fit(Generic[Frame]):
         return summarise(self._estimate, level)
 
     @overload
-    def plot(self, kind: Literal["coefficients", "event_study", "curve"], level: float = 0.95) -> alt.LayerChart: ...
+    def plot(self, kind: Literal["coefficients", "curve"], level: float = 0.95) -> alt.LayerChart: ...
+
+    @overload
+    def plot(
+        self,
+        kind: Literal["event_study"],
+        level: float = 0.95,
+        *,
+        term: str | None = None,
+        window: Window | None = None,
+    ) -> alt.LayerChart: ...
+
+    @overload
+    def plot(
+        self,
+        kind: Literal["margins"],
+        level: float = 0.95,
+        *,
+        term: str | None = None,
+        at: Mapping[str, Any] | None = None,
+        by: str | Sequence[str] | None = None,
+    ) -> alt.LayerChart | alt.FacetChart: ...
 
     @overload
     def plot(self, kind: Literal["residuals"], level: float = 0.95) -> alt.HConcatChart: ...
@@ -645,18 +714,35 @@ class Fit(Generic[Frame]):
     def plot(self, kind: Literal["path"], level: float = 0.95) -> alt.VConcatChart: ...
 
     @overload
-    def plot(self, kind: None = None, level: float = 0.95) -> alt.LayerChart | alt.VConcatChart: ...
+    def plot(
+        self, kind: None = None, level: float = 0.95, *, term: str | None = None, window: Window | None = None
+    ) -> alt.LayerChart | alt.VConcatChart: ...
 
-    def plot(self, kind: ChartKind | None = None, level: float = 0.95) -> Any:
+    def plot(
+        self,
+        kind: ChartKind | None = None,
+        level: float = 0.95,
+        *,
+        term: str | None = None,
+        window: Window | None = None,
+        at: Mapping[str, Any] | None = None,
+        by: str | Sequence[str] | None = None,
+    ) -> Any:
         """A chart of the fit. Residuals are binned in the engine, so it is small whatever the size of the data.
 
         Parameters
         ----------
         kind
             The default is the ``"path"`` of a cross-validated penalty, the ``"event_study"`` of an `i()` over numbers,
-            or else the ``"coefficients"``. The others are ``"residuals"`` and ``"curve"``.
+            or else the ``"coefficients"``. The others are ``"margins"``, ``"residuals"`` and ``"curve"``.
         level
             The intervals' coverage.
+        term
+            One of several `i()` in an event study, as in ``"t"`` or ``"t:treated"``; or one variable's margins.
+        window
+            The first and last period of an event study. A far base level, such as −1000, is left off in any case.
+        at, by
+            As in `margins`. The first column that varies runs along the axis, and the others choose the colour.
 
         Returns
         -------
@@ -674,9 +760,13 @@ class Fit(Generic[Frame]):
         3
         """
         estimate = self._estimate
-        match charts.natural_kind(estimate) if kind is None else choice("kind", kind, get_args(ChartKind)):
+        chosen = charts.natural_kind(estimate) if kind is None else choice("kind", kind, get_args(ChartKind))
+        charts.check_keywords(chosen, term=term, window=window, at=at, by=by)
+        match chosen:
             case "event_study":
-                return charts.event_study(estimate, level)
+                return event_study(estimate, level, term, window)
+            case "margins":
+                return margins_chart(self.margins(level, at=at, by=by), level, term)
             case "residuals":
                 return charts.residuals(estimate)
             case "path":
@@ -686,13 +776,18 @@ class Fit(Generic[Frame]):
             case _:
                 return charts.coefficients([estimate], ["(1)"], level=level)
 
-    def explain(self) -> str:
+    def explain(self, brief: bool = False) -> str:
         """The queries that ran.
+
+        Parameters
+        ----------
+        brief
+            List each step once instead, with its purpose, how often it ran, and its seconds.
 
         Returns
         -------
         str
-            Polars plans or SQL, numbered.
+            Polars plans or SQL, numbered; or a table of the steps.
 
         Raises
         ------
@@ -706,7 +801,8 @@ class Fit(Generic[Frame]):
         """
         if not self._estimate.queries:
             raise EconError("A loaded fit does not keep its queries.")
-        return "\n\n".join(f"-- query {i}\n{text}" for i, text in enumerate(self._estimate.queries, start=1))
+        log = self._estimate.queries
+        return explanation.in_brief(log) if switch("brief", brief) else explanation.in_full(log)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as versioned JSON, for `pe.load`. It includes the absorbed effects, and not the source.

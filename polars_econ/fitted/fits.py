@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 import polars as pl
 
+from polars_econ.engines.log import QueryLog
 from polars_econ.errors import EconError, NoSuchKey, listing
 from polars_econ.estimators.estimate import Estimate
 from polars_econ.fitted.fit import Fit, estimate_of
@@ -36,7 +37,7 @@ class Fits(Mapping[Any, Fit[Frame]]):
         keys: pl.DataFrame,
         outcomes: Sequence[Estimate | str],
         schema: Mapping[str, pl.DataType],
-        queries: tuple[str, ...],
+        queries: QueryLog,
         noun: str = "group",
     ) -> None:
         """`keys` has a row for each group, and `outcomes` its estimate or the reason that it has none."""
@@ -145,7 +146,7 @@ class Fits(Mapping[Any, Fit[Frame]]):
     def __getstate__(self) -> dict[str, Any]:
         """Each group is pickled as its `Fit` is."""
         fits: dict[int, Fit[Any]] = {place: Fit(estimate) for place, estimate in self._estimates.items()}
-        return vars(self) | {"_estimates": fits, "_queries": ()}
+        return vars(self) | {"_estimates": fits, "_queries": QueryLog()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         estimates = {place: estimate_of(fit) for place, fit in state["_estimates"].items()}

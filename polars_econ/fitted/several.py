@@ -7,6 +7,7 @@ from typing import Any
 
 import polars as pl
 
+from polars_econ.engines.log import QueryLog
 from polars_econ.errors import EconError
 from polars_econ.estimators.grouped.estimator import GroupEstimates
 from polars_econ.estimators.grouped.outcomes import Outcome
@@ -15,13 +16,13 @@ from polars_econ.fitted.fits import Fits
 _MODEL = "model"
 
 
-def fits_by_model(outcomes: Mapping[str, Outcome], queries: tuple[str, ...]) -> Fits[Any]:
+def fits_by_model(outcomes: Mapping[str, Outcome], queries: QueryLog) -> Fits[Any]:
     keys = pl.DataFrame({_MODEL: list(outcomes)})
     return Fits(keys, list(outcomes.values()), schema={}, queries=queries, noun="model")
 
 
 def fits_by_model_and_group(
-    by_model: Mapping[str, GroupEstimates | str], by: Mapping[str, pl.DataType], queries: tuple[str, ...]
+    by_model: Mapping[str, GroupEstimates | str], by: Mapping[str, pl.DataType], queries: QueryLog
 ) -> Fits[Any]:
     """`by` has the types of the groups' columns. A model that failed as a whole has one row, with null for those."""
     if _MODEL in by:

@@ -14,4 +14,5 @@ else:
     Frame = TypeVar("Frame", covariant=True)
 
 Interval: TypeAlias = Literal["confidence", "prediction"]
-ChartKind: TypeAlias = Literal["coefficients", "event_study", "residuals", "path", "curve"]
+Window: TypeAlias = tuple[float, float]
+ChartKind: TypeAlias = Literal["coefficients", "event_study", "residuals", "path", "curve", "margins"]

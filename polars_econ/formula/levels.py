@@ -8,7 +8,7 @@ from typing import Any
 import polars as pl
 
 from polars_econ.engines.base import Request
-from polars_econ.engines.session import session
+from polars_econ.engines.session import purpose, session
 from polars_econ.errors import EconError, listing
 from polars_econ.expr.tree import Expr, col, is_null
 from polars_econ.formula.advice.text_columns import check_category
@@ -18,6 +18,7 @@ from polars_econ.formula.limits import MAX_LEVELS
 from polars_econ.plan.tables import Table, Values
 
 
+@purpose("Find the categories' levels")
 def find_levels(factors: Sequence[Factor], columns: Columns, table: Table) -> dict[Expr, pl.Series]:
     """The levels that `table` has of each category among the factors, by its key. The first is the default base."""
     categories = [(factor, factor.key) for factor in factors if factor.key is not None]

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, overload
 
 import polars as pl
 
-from polars_econ.engines.sources import adopt
+from polars_econ.engines.sources import adopt, materialise
 from polars_econ.fitted.types import Frame
 from polars_econ.namespace.correlations import CorrelationMethods
 from polars_econ.namespace.glm import GlmMethods
@@ -97,6 +97,33 @@ def on(source: object) -> Econ[Any]:
     0.1414
     """
     return Econ(adopt(source))
+
+
+def collect(frame: object) -> pl.DataFrame:
+    """Any engine's frame in memory, so that code after `predict` or `augment` need not know the engine.
+
+    Parameters
+    ----------
+    frame
+        Anything that `pe.on` takes, such as a LazyFrame, a DuckDB relation or a Spark DataFrame.
+
+    Returns
+    -------
+    polars.DataFrame
+
+    Raises
+    ------
+    EconError
+        If it is no such frame, or cannot be read.
+
+    Examples
+    --------
+    >>> import duckdb
+    >>> fit = pe.on(duckdb.connect().from_arrow(grunfeld.to_arrow())).reg("inv ~ value")
+    >>> pe.collect(fit.predict()).shape
+    (200, 1)
+    """
+    return materialise(frame)
 
 
 def install_macros(connection: DuckDBPyConnection) -> None:

@@ -81,6 +81,11 @@ class Source(Table):
     kind: str
     engine: str
 
+    @property
+    def is_sql(self) -> bool:
+        """Whether lazy results are SQL, which ignores the letter case of names and casts keys as it joins them."""
+        return self.kind != "polars"
+
     def provides(self, expr: Expr) -> bool:
         return expr.op in ("col", "raw", "native", "row_order")
 

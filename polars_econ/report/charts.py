@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -12,44 +12,43 @@ from polars_econ.diagnostics.residual_bins import ResidualBins, bin_residuals
 from polars_econ.errors import EconError
 from polars_econ.estimators.estimate import Estimate
 from polars_econ.formula.coding import INTERCEPT
-from polars_econ.report.extras import require
+from polars_econ.report.chart_style import (
+    BLUE,
+    HEIGHT,
+    ORANGE,
+    TOOLTIP,
+    WIDTH,
+    Chart,
+    altair,
+    dashed_rule,
+    tight_scale,
+)
+from polars_econ.report.event_study import event_times
 from polars_econ.report.terms import Terms, aligned_terms, chosen_terms, read_labels
 from polars_econ.results.coefficients import tidy
 from polars_econ.results.rows import fitted_and_residual
 
-Chart: TypeAlias = Any  # Altair is optional, and loads when a chart is drawn
-
-_BLUE = "#3366a3"
-_ORANGE = "#d9731a"
-_GREY = "#888888"
 _LIGHT_TO_DARK = ["#a9c6e8", "#0b2c55"]
-_WIDTH = 460
-_HEIGHT = 280
 _PANEL_SIDE = 250
-_TOOLTIP = ["term:N", "estimate:Q", "std_error:Q", "conf_low:Q", "conf_high:Q"]
 _PATH_COLUMNS = ("penalty", "cv_error", "cv_std_error", "n_nonzero")
 _MAX_PATHS = 40
 #: The quantile plot uses every bin of residuals. The cloud and the histogram merge this many into one.
 _BINS_MERGED = 10
-
-
-def altair() -> Any:
-    return require("altair", "plot")
+_KINDS_TAKING = {"term": ["event_study", "margins"], "window": ["event_study"], "at": ["margins"], "by": ["margins"]}
 
 
 def natural_kind(estimate: Estimate) -> str:
     is_loaded = not estimate.queries
     if "cv_error" in estimate.stats and not is_loaded:
         return "path"
-    return "coefficients" if _event_times(estimate.terms).is_empty() else "event_study"
+    return "coefficients" if event_times(estimate.terms).is_empty() else "event_study"
 
 
-def _dashed_rule(chart: Chart) -> Chart:
-    return chart.mark_rule(color=_GREY, strokeDash=[4, 3])
-
-
-def _tight_scale(**options: object) -> Any:
-    return altair().Scale(zero=False, nice=False, **options)
+def check_keywords(kind: str, **keywords: object) -> None:
+    for name, value in keywords.items():
+        if value is not None and kind not in _KINDS_TAKING[name]:
+            kinds = " or ".join(f"plot({other!r})" for other in _KINDS_TAKING[name])
+            raise EconError(f"{name}= is for {kinds}, and this chart is {kind!r}. Name the chart, or leave it out.")
 
 
 def coefficients(
@@ -70,17 +69,17 @@ def coefficients(
     ]
     rows = pl.concat(frames).filter(pl.col("term").is_in(list(shown))).with_columns(pl.col("term").replace(shown))
 
-    base = alt.Chart().encode(y=alt.Y("term:N", sort=list(shown.values()), title=None), color=alt.value(_BLUE))
+    base = alt.Chart().encode(y=alt.Y("term:N", sort=list(shown.values()), title=None), color=alt.value(BLUE))
     if len(estimates) > 1:
         colour = alt.Color("model:N", sort=list(names), title=None)
         base = base.encode(color=colour, yOffset=alt.YOffset("model:N", sort=list(names)))
     title = f"estimate and {100 * level:g}% interval"
-    zero = _dashed_rule(alt.Chart()).encode(x=alt.datum(0))
+    zero = dashed_rule(alt.Chart()).encode(x=alt.datum(0))
     intervals = base.mark_rule(strokeWidth=2).encode(x=alt.X("conf_low:Q", title=title), x2="conf_high:Q")
     points = base.mark_point(filled=True, size=60, opacity=1)
-    points = points.encode(x=alt.X("estimate:Q", title=title), tooltip=_TOOLTIP)
+    points = points.encode(x=alt.X("estimate:Q", title=title), tooltip=TOOLTIP)
     height = len(shown) * (16 + 12 * len(estimates))
-    return alt.layer(zero, intervals, points, data=rows).properties(width=_WIDTH, height=height)
+    return alt.layer(zero, intervals, points, data=rows).properties(width=WIDTH, height=height)
 
 
 def _plotted_terms(
@@ -96,40 +95,6 @@ def _plotted_terms(
     return {term: labels.get(term, term) for term in terms}
 
 
-def event_study(estimate: Estimate, level: float) -> Chart:
-    alt = altair()
-    if _event_times(estimate.terms).is_empty():
-        raise EconError("An event study needs i() over a numeric column, such as i(years_since, ref=-1).")
-    base_levels = pl.DataFrame({"term": estimate.base_terms}, {"term": pl.String}).with_columns(estimate=0.0)
-    rows = pl.concat([tidy(estimate, level), base_levels], how="diagonal")
-    rows = rows.join(_event_times(rows["term"].unique(maintain_order=True)), on="term")
-
-    series = rows["series"].unique().sort().to_list()
-    axis = alt.Axis(tickMinStep=1, format="d") if (rows["period"] % 1 == 0).all() else alt.Axis()
-    base = alt.Chart().encode(
-        x=alt.X("period:Q", title=", ".join(series), axis=axis, scale=_tight_scale(padding=12)),
-        color=alt.Color("series:N", title=None) if len(series) > 1 else alt.value(_BLUE),
-    )
-    title = f"effect on {estimate.outcome}, with {100 * level:g}% interval"
-    zero = _dashed_rule(alt.Chart()).encode(y=alt.datum(0))
-    intervals = base.mark_rule(strokeWidth=1.5).encode(y=alt.Y("conf_low:Q", title=title), y2="conf_high:Q")
-    points = base.mark_point(filled=True, size=50, opacity=1)
-    points = points.encode(y=alt.Y("estimate:Q", title=title), tooltip=_TOOLTIP)
-    return alt.layer(zero, intervals, points, data=rows).properties(width=_WIDTH, height=_HEIGHT)
-
-
-def _event_times(terms: Iterable[str]) -> pl.DataFrame:
-    """The terms of an `i()` over numbers, such as `t::-2` or `t::-2:x`, each with its series and its number."""
-    rows = []
-    for term in terms:
-        name, separator, rest = term.partition("::")
-        value, _, slope = rest.partition(":")
-        if separator and value.lstrip("-").replace(".", "", 1).isdecimal():
-            series = f"{name} × {slope}" if slope else name
-            rows.append((term, series, float(value)))
-    return pl.DataFrame(rows, ["term", "series", "period"], orient="row")
-
-
 def curve(frame: pl.DataFrame) -> Chart:
     """The second column against the first, with the band if there is one."""
     alt = altair()
@@ -138,22 +103,22 @@ def curve(frame: pl.DataFrame) -> Chart:
     # Altair reads dots, brackets and colons in a field's name as syntax.
     rows = frame.select(*limits, x=pl.nth(0), y=pl.nth(1))
 
-    base = alt.Chart().encode(x=alt.X("x:Q", title=across, scale=_tight_scale()))
+    base = alt.Chart().encode(x=alt.X("x:Q", title=across, scale=tight_scale()))
     y_axis = {"title": up, "scale": alt.Scale(zero=up == "density")}
-    line = base.mark_line(color=_BLUE).encode(y=alt.Y("y:Q", **y_axis))
-    band = base.mark_area(color=_BLUE, opacity=0.2).encode(y=alt.Y("conf_low:Q", **y_axis), y2="conf_high:Q")
+    line = base.mark_line(color=BLUE).encode(y=alt.Y("y:Q", **y_axis))
+    band = base.mark_area(color=BLUE, opacity=0.2).encode(y=alt.Y("conf_low:Q", **y_axis), y2="conf_high:Q")
     layers = [band, line] if len(limits) == 2 else [line]
-    return alt.layer(*layers, data=rows).properties(width=_WIDTH, height=_HEIGHT)
+    return alt.layer(*layers, data=rows).properties(width=WIDTH, height=HEIGHT)
 
 
 def penalty_path(path: pl.DataFrame, chosen_penalty: float) -> Chart:
     """The coefficients above the cross-validated error, with a rule at the penalty that was chosen."""
     alt = altair()
     x = alt.X("penalty:Q", scale=alt.Scale(type="log", nice=False), axis=alt.Axis(grid=False))
-    chosen = _dashed_rule(alt.Chart(pl.DataFrame({"penalty": [chosen_penalty]}))).encode(x=x)
+    chosen = dashed_rule(alt.Chart(pl.DataFrame({"penalty": [chosen_penalty]}))).encode(x=x)
     return alt.vconcat(
-        (_coefficient_paths(path, x) + chosen).properties(width=_WIDTH, height=_HEIGHT),
-        (_validation_error(path, x) + chosen).properties(width=_WIDTH, height=120),
+        (_coefficient_paths(path, x) + chosen).properties(width=WIDTH, height=HEIGHT),
+        (_validation_error(path, x) + chosen).properties(width=WIDTH, height=120),
     )
 
 
@@ -174,8 +139,8 @@ def _validation_error(path: pl.DataFrame, x: Any) -> Chart:
     spread = pl.col("cv_std_error")
     base = alt.Chart(path.select("penalty", error, low=error - spread, high=error + spread)).encode(x=x)
     y_axis = {"title": "cross-validated error", "scale": alt.Scale(zero=False)}
-    band = base.mark_area(color=_BLUE, opacity=0.2).encode(y=alt.Y("low:Q", **y_axis), y2="high:Q")
-    return band + base.mark_line(color=_BLUE).encode(y=alt.Y("cv_error:Q", **y_axis))
+    band = base.mark_area(color=BLUE, opacity=0.2).encode(y=alt.Y("low:Q", **y_axis), y2="high:Q")
+    return band + base.mark_line(color=BLUE).encode(y=alt.Y("cv_error:Q", **y_axis))
 
 
 def residuals(estimate: Estimate) -> Chart:
@@ -212,19 +177,19 @@ def _residual_cloud(bins: ResidualBins) -> Chart:
     }
     means = pl.DataFrame({"fitted": _middles(bins.fitted_edges), "residual": bins.means}).drop_nans()
 
-    x = alt.X("fitted:Q", scale=_tight_scale(), title="fitted")
-    y = alt.Y("residual:Q", scale=_tight_scale(), title="residual")
+    x = alt.X("fitted:Q", scale=tight_scale(), title="fitted")
+    y = alt.Y("residual:Q", scale=tight_scale(), title="residual")
     shade = alt.Color("rows:Q", scale=alt.Scale(type="log", range=_LIGHT_TO_DARK), legend=alt.Legend(orient="left"))
     cloud = alt.Chart(pl.DataFrame(cells)).mark_rect().encode(x=x, x2="to:Q", y=y, y2="top:Q", color=shade)
-    return cloud + alt.Chart(means).mark_line(color=_ORANGE).encode(x=x, y=y)
+    return cloud + alt.Chart(means).mark_line(color=ORANGE).encode(x=x, y=y)
 
 
 def _residual_histogram(bins: ResidualBins) -> Chart:
     alt = altair()
     counts, edges = _merged(bins)
     bars = pl.DataFrame({"residual": edges[:-1], "to": edges[1:], "rows": counts.sum(axis=0)})
-    x = alt.X("residual:Q", scale=_tight_scale(), title="residual")
-    return alt.Chart(bars).mark_rect(color=_BLUE).encode(x=x, x2="to:Q", y="rows:Q", y2=alt.datum(0))
+    x = alt.X("residual:Q", scale=tight_scale(), title="residual")
+    return alt.Chart(bars).mark_rect(color=BLUE).encode(x=x, x2="to:Q", y="rows:Q", y2=alt.datum(0))
 
 
 def _normal_quantiles(bins: ResidualBins) -> Chart:
@@ -241,5 +206,5 @@ def _normal_quantiles(bins: ResidualBins) -> Chart:
         "line": bins.mean + bins.deviation * normal,
     }
     base = alt.Chart(pl.DataFrame(quantiles)).encode(x=alt.X("normal:Q", title="normal quantile"))
-    line = base.mark_line(color=_ORANGE).encode(y=alt.Y("line:Q", title="residual"))
-    return line + base.mark_point(filled=True, size=14, color=_BLUE).encode(y=alt.Y("residual:Q", title="residual"))
+    line = base.mark_line(color=ORANGE).encode(y=alt.Y("line:Q", title="residual"))
+    return line + base.mark_point(filled=True, size=14, color=BLUE).encode(y=alt.Y("residual:Q", title="residual"))

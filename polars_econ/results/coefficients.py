@@ -75,6 +75,12 @@ def p_values(estimate: Estimate) -> Array:
     return two_sided_p(coefficients.statistics, coefficients.df)
 
 
+def intervals(estimate: Estimate, level: float) -> dict[str, tuple[float, float]]:
+    """Like `p_values`, this raises for an estimator without standard errors."""
+    table = Coefficients.of(estimate)._replace(errors=estimate.errors.errors).tidy(level)
+    return {term: (low, high) for term, low, high in table.select("term", "conf_low", "conf_high").iter_rows()}
+
+
 def scalar_stats(estimate: Estimate) -> dict[str, int | float | str]:
     return {name: value for name, value in estimate.stats.items() if isinstance(value, int | float | str)}
 

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from polars_econ.errors import EconError
+from polars_econ.errors import EconError, listing
 from polars_econ.estimators.estimate import Estimate
 from polars_econ.expr.derivatives import derivatives
 from polars_econ.expr.tree import Array, is_constant, param, substitute
@@ -48,6 +50,20 @@ def read_restrictions(estimate: Estimate, texts: Sequence[Any], matrix: Any = No
     if matrix is not None or target is not None:
         raise EconError("Give restrictions either as text, or as R= with an optional q=.")
     return read_functions(estimate, texts, as_test=True) if texts else _zero_slopes(estimate)
+
+
+def matching_terms(estimate: Estimate, pattern: str | re.Pattern[str]) -> Hypothesis:
+    """Every term in which the regular expression finds a match is zero."""
+    try:
+        compiled = re.compile(pattern)
+        is_matched = [compiled.search(term) is not None for term in estimate.terms]
+    except (re.error, TypeError) as error:
+        raise EconError(f"pattern={pattern!r} is not a regular expression: {error}. Escape brackets with \\.") from None
+    if not any(is_matched):
+        raise EconError(f"pattern={compiled.pattern!r} matches no term. They are {listing(estimate.terms)}.")
+    matrix = np.eye(len(estimate.terms))[is_matched]
+    text = f"{listing(compress(estimate.terms, is_matched))} = 0"
+    return Hypothesis(estimate.coef[is_matched], matrix, is_linear=True, text=text)
 
 
 def _zero_slopes(estimate: Estimate) -> Hypothesis:

@@ -8,6 +8,7 @@ from contextlib import suppress
 import numpy as np
 import polars as pl
 
+from polars_econ.engines.native import takes_polars_expressions
 from polars_econ.engines.session import collect, session
 from polars_econ.errors import EconError, warn
 from polars_econ.estimators.estimate import Estimate, Predictor
@@ -41,11 +42,11 @@ def _check_node(expr: Expr, columns: Columns, estimate: Estimate) -> None:
             columns.number(expr.args[0])  # raises if it is not numeric
         case "dummy":
             _check_levels(expr, columns)
-        case "native" if columns.source.kind != "polars":
+        case "native" if not takes_polars_expressions(columns.source):
             raise EconError(f"{expr.value.name!r} is a Polars expression, so new data must be a Polars frame.")
         case "native" if _uses_other_rows(expr.value.expr, estimate.model.sample.source.native):
             warn(f"{expr.value.name!r} depends on other rows, and is computed afresh from the new data, not the fit's.")
-        case "lookup" if columns.source.kind != "polars":
+        case "lookup" if columns.source.is_sql:
             for key, fitted in zip(expr.args, expr.value.keys, strict=True):
                 _check_key(key, _key_type(expr.value.table, fitted), columns)
 

@@ -90,7 +90,7 @@ def with_input(schema: Iterable[str], columns: Mapping[str, Expr]) -> dict[str, 
 
 def lazy_rows(table: Table, columns: Mapping[str, Expr]) -> Any:
     """The columns as a lazy frame of the source's library, which may not tell their names apart."""
-    twins = alike_but_for_case(columns) if table.source.kind != "polars" else []
+    twins = alike_but_for_case(columns) if table.source.is_sql else []
     if any(columns[name].op != "raw" for name in twins):
         warn(
             f"The result has the columns {listing(twins)}, and SQL ignores letter case, so selecting one by name may "

@@ -9,7 +9,7 @@ import polars as pl
 
 from polars_econ.aggregate.totals import totals
 from polars_econ.engines.base import Request
-from polars_econ.engines.session import collect, session
+from polars_econ.engines.session import collect, purpose, session
 from polars_econ.expr.tree import ONE, Expr, any_of, count, count_if, max_of, min_of, sum_of
 from polars_econ.formula.columns import Key
 from polars_econ.plan.tables import Stage, Table
@@ -115,6 +115,7 @@ def _lies_within(table: Table, keys: Sequence[Expr], clusters: Sequence[Expr]) -
     return first.height < _GLIMPSED_ROWS or not totals(table.group(*keys), [count_if(spans)])[0]
 
 
+@purpose("Count the levels of the effects")
 def count_effects(table: Table, keys: Sequence[Key], repeats: Expr) -> Effects:
     """Count each effect's levels, reading only the keys and the slope variables."""
     size = sum_of(repeats)

@@ -9,7 +9,7 @@ import polars as pl
 
 from polars_econ.aggregate.totals import totals
 from polars_econ.engines.base import Request
-from polars_econ.engines.session import session
+from polars_econ.engines.session import purpose, session
 from polars_econ.errors import EconError, listing
 from polars_econ.expr.tree import (
     ONE,
@@ -90,6 +90,7 @@ class Screen:
         """Aggregates over `rows` for `survey`. They can share a scan with an estimator's first sums."""
         return [*self.counts(self.valid), *self._checksum.aggregates(self.valid)]
 
+    @purpose("Read the source, and select the sample")
     def scan(self, aggregates: Sequence[Expr] = ()) -> Array:
         """The aggregates over `rows` and then the `tally`, from the scan that stages the sample."""
         staging = [Request(self._staged, ())] if self._staged else []

@@ -8,7 +8,7 @@ import polars as pl
 
 from polars_econ.aggregate.totals import required_positions, totals
 from polars_econ.engines.base import Request
-from polars_econ.engines.session import collect, session
+from polars_econ.engines.session import collect, purpose, session
 from polars_econ.expr.tree import TRUE, Array, Expr, all_of, coalesce, col, count, is_null, sum_of
 from polars_econ.plan.tables import Table, Values
 from polars_econ.sample.effects import ALONE, Effect, Effects, sorted_levels
@@ -16,6 +16,7 @@ from polars_econ.sample.effects import ALONE, Effect, Effects, sorted_levels
 _EMPTY = 0.5  # observations: a level with fewer has none
 
 
+@purpose("Find singletons")
 def without_singletons(table: Table, effects: Effects, repeats: Expr) -> tuple[Expr, Effects]:
     """A predicate for the rows that are left, and the effects on those rows.
 

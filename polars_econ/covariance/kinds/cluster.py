@@ -134,7 +134,9 @@ class Cluster(Vcov):
             factor = factor * ratio(fewest, fewest - 1)
 
         root = sandwich(scores.bread, meat, indefinite_from="multi-way clustering" if len(ways) > 1 else None)
-        errors = Covariance(self, scaled(root, factor), df=scores.degrees(fewest - 1), max_rank=fewest - 1)
+        errors = Covariance(
+            self, scaled(root, factor), df=scores.degrees(fewest - 1), max_rank=fewest - 1, factor=factor
+        )
         return errors.described(partial(self._description, ways), factor, rank, *counts)
 
     def _description(self, ways: Sequence[Key], factor: float, rank: int, *counts: int) -> str:

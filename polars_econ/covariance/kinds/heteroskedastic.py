@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from polars_econ.covariance.base import Covariance, NamedVcov, Vcov, shown
-from polars_econ.covariance.leverage import leverage_meat
+from polars_econ.covariance.leverage import leverage_meat, row_inflation
 from polars_econ.covariance.meats import row_meats
 from polars_econ.covariance.sandwich import ratio, sandwich, scaled
 from polars_econ.covariance.scores import Scores
-from polars_econ.expr.tree import Array
+from polars_econ.expr.tree import ONE, Array, Expr
 
 
 @dataclass(frozen=True)
@@ -40,10 +40,15 @@ class Heteroskedastic(NamedVcov):
             meats = row_meats(models).by_model
         return [self._from_meat(scores, meat) for scores, meat in zip(models, meats, strict=True)]
 
+    def inflation(self, scores: Scores) -> Expr:
+        """What each row's s s′ is multiplied by."""
+        return row_inflation(self.name, scores, squared=self == HC3) if self.corrects_leverage else ONE
+
     def _from_meat(self, scores: Scores, meat: Array) -> Covariance:
         factor = ratio(scores.nobs, scores.residual_df) if self == HC1 else np.ones(())
         root = scaled(sandwich(scores.bread, meat), factor)
-        return Covariance(self, root, df=scores.degrees(scores.residual_df)).described(self._description, factor)
+        errors = Covariance(self, root, df=scores.degrees(scores.residual_df), factor=factor)
+        return errors.described(self._description, factor)
 
     def _description(self, factor: float) -> str:
         if self == HC1:

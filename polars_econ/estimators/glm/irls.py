@@ -18,6 +18,7 @@ from polars_econ.absorb.projection import Projection, Rider, project
 from polars_econ.absorb.space import Space, build_space
 from polars_econ.aggregate.families import combination
 from polars_econ.aggregate.totals import totals
+from polars_econ.engines.session import purpose
 from polars_econ.estimators.glm.family import Working
 from polars_econ.estimators.glm.steps import EffectStep, Problem, Step, with_effects_refitted
 from polars_econ.expr.tree import FALSE, ZERO, Array, Expr, coalesce, count_if, max_of, min_of, sum_of, where
@@ -192,6 +193,7 @@ class _IrlsIterate(Iterate):
             return Status.STALLED
         return Status.CONVERGED if self.trial.longest_move <= _CONVERGED else None
 
+    @purpose("Take a Newton step")
     def try_step(self, length: float, refusals: int) -> _IrlsIterate | Refusal:
         problem = self.irls.problem
         sample = problem.sample

@@ -9,10 +9,11 @@ import numpy as np
 from polars_econ.absorb.design import Design
 from polars_econ.absorb.projection import project
 from polars_econ.aggregate.families import combination
+from polars_econ.covariance.effect_errors import EffectEquations
 from polars_econ.covariance.kinds import Vcov
 from polars_econ.covariance.scores import Scores
 from polars_econ.errors import EconError
-from polars_econ.estimators.estimate import INDEX, EffectEquations, Estimate, Model, Predictor
+from polars_econ.estimators.estimate import INDEX, Estimate, Model, Predictor
 from polars_econ.estimators.glm.irls import Converged
 from polars_econ.estimators.likelihood.base import Row
 from polars_econ.estimators.likelihood.information_matrix import information_matrix, require_testable

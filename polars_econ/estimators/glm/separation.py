@@ -11,7 +11,7 @@ import numpy as np
 from polars_econ.absorb.space import build_space
 from polars_econ.aggregate.totals import totals
 from polars_econ.engines.base import Request
-from polars_econ.engines.session import session, snapshot
+from polars_econ.engines.session import purpose, session, snapshot
 from polars_econ.errors import EconError
 from polars_econ.estimators.glm.family import GlmFamily
 from polars_econ.expr.tree import (
@@ -56,6 +56,7 @@ class Separation:
         #: False on rows whose index the regressors send to infinity.
         self.is_bounded = TRUE
 
+    @purpose("Look for separated levels")
     def drop_levels(self) -> None:
         """Dropping one effect's levels can leave another's separated, or with one row, so this repeats."""
         while effects := self.sample.effects:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from polars_econ.covariance.absorbed import counted, nested_rank
+from polars_econ.covariance.effect_errors import EffectEquations
 from polars_econ.covariance.kinds import Vcov
 from polars_econ.covariance.scores import Scores, Ways
 from polars_econ.estimators.estimate import Estimate
@@ -53,6 +54,9 @@ class GmmModel(InstrumentedModel):
         """GMM's factors count no terms, but only absorbed levels that are too many to ignore."""
         classical = math.sqrt(self.large_sample_variance) * self.influence
         return replace(super().scores().large_sample(), classical=classical, rank=1 + self._counted_levels)
+
+    def effect_equations(self) -> EffectEquations:
+        return super().effect_equations()._replace(dispersion=self.large_sample_variance)
 
     @property
     def _counted_levels(self) -> int:

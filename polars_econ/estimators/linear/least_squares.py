@@ -20,11 +20,12 @@ from polars_econ.aggregate.families import combination
 from polars_econ.covariance.absorbed import nested_constants_rank
 from polars_econ.covariance.base import Covariance, Vcov
 from polars_econ.covariance.compute import covariance
+from polars_econ.covariance.effect_errors import EffectEquations
 from polars_econ.covariance.sandwich import ratio, scaled
 from polars_econ.covariance.scores import Deferred, LeastSquares, Regression, Scores, Ways
 from polars_econ.covariance.sparse_meat import sparse_meat
 from polars_econ.errors import EconError
-from polars_econ.estimators.estimate import EffectEquations, Estimate, FittedEffect, Model, Predictor, weighting_of
+from polars_econ.estimators.estimate import Estimate, FittedEffect, Model, Predictor, weighting_of
 from polars_econ.estimators.linear import solutions
 from polars_econ.estimators.linear.prediction import fitted_effects, known_rows
 from polars_econ.estimators.linear.statistics import Variation, fit_statistics, require_variation
