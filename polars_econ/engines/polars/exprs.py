@@ -50,6 +50,7 @@ OPERATORS: dict[str, Callable[..., pl.Expr]] = {
     "is_finite": pl.Expr.is_finite,
     "coalesce": pl.Expr.fill_null,
     "where": lambda condition, then, otherwise: pl.when(condition).then(then).otherwise(otherwise),
+    "bin": lambda x, edges: x.bin_intervals(edges, labels=False, right_closed=True).cast(pl.Int64),
     "float": lambda x: x.cast(pl.Float64),
     "int": lambda x: x.cast(pl.Int64, strict=False),
     "trim": lambda x: x.str.strip_chars(" "),
@@ -72,6 +73,8 @@ def hash_of(*keys: pl.Expr) -> pl.Expr:
 def apply(expr: Expr, args: list[pl.Expr]) -> pl.Expr:
     if expr.op == "lit":
         return pl.lit(expr.value, pl.Float64 if isinstance(expr.value, float | None) else None)
+    if expr.op == "bin":
+        return OPERATORS["bin"](*args, list(expr.value))
     return OPERATORS[expr.op](*args)
 
 
