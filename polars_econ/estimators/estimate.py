@@ -21,6 +21,7 @@ from polars_econ.covariance.scores import Scores
 from polars_econ.engines.log import QueryLog
 from polars_econ.engines.session import session
 from polars_econ.errors import EconError, listing, warn
+from polars_econ.estimators.causal.did.cells import Cells
 from polars_econ.estimators.mean_function import MeanFunction
 from polars_econ.expr.tree import ONE, TRUE, Array, Expr, param
 from polars_econ.formula.coding import Column
@@ -178,6 +179,10 @@ class Estimate:
     base_terms: tuple[str, ...] = ()
     #: Levels of each absorbed effect.
     absorbed: Mapping[str, int] = field(default_factory=dict)
+    #: If the terms are a staggered design's cells: what averaging them needs.
+    cells: Cells | None = None
+    #: Whether the terms are such cells' averages by event time, which a chart gives a simultaneous band.
+    is_event_study: bool = False
 
     # The sample and the fit
     nobs: int

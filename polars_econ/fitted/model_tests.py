@@ -6,6 +6,7 @@ from typing import Literal
 
 from polars_econ.estimators.estimate import Estimate
 from polars_econ.numerics.inference import Test
+from polars_econ.results.aggregation import pretrends
 
 
 class ModelTests:
@@ -188,6 +189,31 @@ class ModelTests:
         """
         with self._estimate.open_model() as model:
             return model.wooldridge(self._estimate)
+
+    def pretrends(self) -> Test:
+        """That trends were parallel before treatment: the Wald test that every cell before g − anticipation is zero.
+
+        Returns
+        -------
+        Test
+            χ², or F after Sun–Abraham.
+
+        Raises
+        ------
+        EconError
+            If the fit is not from `did`, has no such cell, or has too few entities in a cohort to test them all.
+
+        References
+        ----------
+        Callaway and Sant'Anna (2021), Journal of Econometrics 225.
+
+        Examples
+        --------
+        >>> placebo = grunfeld.with_columns(first=(pl.col("firm") % 2) * 1938)
+        >>> placebo.econ.did("log(inv)", entity="firm", time="year", cohort="first").test.pretrends().df
+        2
+        """
+        return pretrends(self._estimate)
 
     def ar(self, order: int) -> Test:
         """Arellano and Bond's z test that differenced residuals `order` periods apart are uncorrelated.

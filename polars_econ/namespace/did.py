@@ -7,7 +7,7 @@ from typing import Any, Literal, TypedDict, Unpack, get_args, overload
 
 import polars as pl
 
-from polars_econ.covariance.kinds import Cluster, read_vcov
+from polars_econ.covariance.kinds import Cluster, Vcov, read_vcov
 from polars_econ.errors import EconError, choice, whole_number
 from polars_econ.estimators.causal.did.specification import Adjustment, Base, Control, Method, Specification
 from polars_econ.expr.tree import walk
@@ -144,13 +144,12 @@ class DidMethods(Methods[Frame]):
 
         call = self._call(options, by=by)
         panel = None if entity is None else call.columns.key(entity)
-        cluster = _cluster(call) or panel
         spec = Specification(
             formula=_formula(call, y, covariates),
             entity=panel,
             time=time,
             cohort=cohort,
-            cluster=cluster,
+            cluster=_cluster(call) or panel,
             method=choice("method", method, get_args(Method)),
             control=choice("control", control, get_args(Control)),
             adjustment=choice("adjustment", adjustment, get_args(Adjustment)),
@@ -159,9 +158,7 @@ class DidMethods(Methods[Frame]):
         )
         _check_options(spec)
         keys = (*(panel.columns if panel else ()), *call.options.keys)
-        rows = read_vcov("HC1" if spec.method == "sun-abraham" else "HC0", None, None)
-        kind = Cluster(cluster.name, adjust="stata" if spec.method == "sun-abraham" else "none") if cluster else rows
-        call = replace(call, options=replace(call.options, keys=tuple(dict.fromkeys(keys))), vcov=kind)
+        call = replace(call, options=replace(call.options, keys=tuple(dict.fromkeys(keys))), vcov=_vcov(spec))
         return call.fit_by_group(did, spec)
 
 
@@ -170,6 +167,14 @@ def _cluster(call: Call) -> Key | None:
     if len(ways) > 1:
         raise EconError("did() clusters in one way. Pass one column that nests the entities, or 'a^b' for pairs.")
     return call.columns.key(ways[0]) if ways else None
+
+
+def _vcov(spec: Specification) -> Vcov:
+    """The kind of covariance that tables and files name."""
+    has_factor = spec.method == "sun-abraham"
+    if spec.cluster is None:
+        return read_vcov("HC1" if has_factor else "HC0", None, None)
+    return Cluster(spec.cluster.name, adjust="stata" if has_factor else "none")
 
 
 def _formula(call: Call, y: Any, covariates: Names | None) -> Formula:
@@ -195,5 +200,6 @@ def _check_options(spec: Specification) -> None:
         "adjustment": spec.adjustment != "dr",
         "base": spec.base != "universal",
     }
-    for name in filter(is_given.__getitem__, is_given):
-        raise EconError(f"{name}= is for method='callaway-santanna', and this is {spec.method!r}. Leave it out.")
+    for name, given in is_given.items():
+        if given:
+            raise EconError(f"{name}= is for method='callaway-santanna', and this is {spec.method!r}. Leave it out.")

@@ -48,6 +48,14 @@ def whitener(matrix: Array, tolerance: float = _NOT_INVERTIBLE) -> Array:
     return (vectors[:, kept] / np.sqrt(values[kept])).T / scale
 
 
+def generalised_inverse(matrix: Array) -> Array:
+    """Of a positive semi-definite matrix, which may have leading axes for groups."""
+    values, vectors, scale = scaled_eigen(matrix)
+    is_kept = values > _NOT_INVERTIBLE * values.max(axis=-1, keepdims=True)
+    vectors = vectors / scale[..., None]
+    return (vectors / np.where(is_kept, values, np.inf)[..., None, :]) @ transpose(vectors)
+
+
 def left_inverse(columns: Array) -> Array:
     """(A′A)⁻¹A′ for A of full column rank, without forming A′A."""
     orthogonal, upper = np.linalg.qr(columns)

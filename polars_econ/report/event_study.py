@@ -11,6 +11,8 @@ import polars as pl
 from polars_econ.errors import EconError, listing
 from polars_econ.estimators.estimate import Estimate
 from polars_econ.report.chart_style import BLUE, HEIGHT, TOOLTIP, WIDTH, Chart, altair, dashed_rule, tight_scale
+from polars_econ.results.aggregation import aggregate
+from polars_econ.results.bands import bands
 from polars_econ.results.coefficients import tidy
 
 #: A base level is a code, such as −1000 for the never treated, if it lies further from the estimated periods than
@@ -34,6 +36,8 @@ def event_times(terms: Iterable[str]) -> pl.DataFrame:
 
 def event_study(estimate: Estimate, level: float, term: str | None, window: Any) -> Chart:
     alt = altair()
+    if estimate.cells:
+        estimate = aggregate(estimate, "event")
     rows = _points(estimate, level, term)
     scale = tight_scale(padding=12)
     if window is not None:
@@ -52,7 +56,14 @@ def event_study(estimate: Estimate, level: float, term: str | None, window: Any)
     intervals = base.mark_rule(strokeWidth=1.5).encode(y=alt.Y("conf_low:Q", title=title), y2="conf_high:Q")
     points = base.mark_point(filled=True, size=50, opacity=1)
     points = points.encode(y=alt.Y("estimate:Q", title=title), tooltip=TOOLTIP)
-    return alt.layer(zero, intervals, points, data=rows).properties(width=WIDTH, height=HEIGHT)
+    if not estimate.is_event_study:
+        return alt.layer(zero, intervals, points, data=rows).properties(width=WIDTH, height=HEIGHT)
+
+    limits = bands(estimate, level, seed=0).select("term", band_low="conf_low", band_high="conf_high")
+    rows = rows.join(limits, on="term", how="left", maintain_order="left")
+    band = base.mark_rule(strokeWidth=8, opacity=0.25).encode(y=alt.Y("band_low:Q", title=title), y2="band_high:Q")
+    key = alt.Title("Pale bars: the simultaneous band", orient="bottom", anchor="end", fontWeight="normal", fontSize=11)
+    return alt.layer(zero, band, intervals, points, data=rows).properties(width=WIDTH, height=HEIGHT, title=key)
 
 
 def _side_by_side(rows: pl.DataFrame, series: list[str]) -> pl.DataFrame:

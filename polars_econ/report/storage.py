@@ -16,6 +16,7 @@ import numpy as np
 from polars_econ.covariance.base import Covariance
 from polars_econ.covariance.kinds import load_vcov
 from polars_econ.errors import DataError, EconError, file_path
+from polars_econ.estimators.causal.did.cells import Cells
 from polars_econ.estimators.estimate import Estimate, Model
 from polars_econ.report.stored_predictor import read_predictor, write_predictor
 from polars_econ.report.stored_values import plain, restored
@@ -40,6 +41,10 @@ def as_data(estimate: Estimate) -> dict[str, Any]:
     fit = {name: getattr(estimate, name) for name in (*_AS_THEY_ARE, *_NAMES, "coef")}
     fit["notes"] = estimate.all_notes
     fit["covariance"] = estimate.covariance and _write_covariance(estimate.covariance)
+    if estimate.cells:
+        fit["cells"] = estimate.cells.saved()
+    if estimate.is_event_study:
+        fit["is_event_study"] = True
     try:
         fit["predictor"] = write_predictor(predictor_of(estimate))
     except DataError:
@@ -131,6 +136,8 @@ def _read_fit(fit: dict[str, Any]) -> Estimate:
         **fields,
         coef=np.array(fit["coef"], dtype=float),
         covariance=fit["covariance"] and _read_covariance(fit["covariance"], len(fit["terms"])),
+        cells=Cells.from_saved(fit["cells"]) if "cells" in fit else None,
+        is_event_study=fit.get("is_event_study", False),
         get_model=no_model,
         stored_predictor=fit["predictor"] and read_predictor(fit["predictor"]),
     )

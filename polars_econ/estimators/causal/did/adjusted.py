@@ -46,7 +46,9 @@ def from_comparisons(study: Study) -> Effects:
     study.require_cells(is_estimable)
 
     regressions = _regress(rows, grams, adjustment, is_estimable)
-    weighting = _Weighting.none(regressions) if adjustment == "reg" else _weigh(rows, regressions, weights, is_estimable)
+    weighting = (
+        _Weighting.none(regressions) if adjustment == "reg" else _weigh(rows, regressions, weights, is_estimable)
+    )
     coef = (regressions.contrast * regressions.treated_mean).sum(axis=1) + weighting.effect
     covariance = rows.covariance(_influence(rows, regressions, weighting))
 

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_econ.errors import EconError
 from polars_econ.estimators.causal.did.study import Study
 from polars_econ.expr.tree import Array
 

@@ -81,11 +81,14 @@ def _effects(study: Study) -> Effects:
 
 def _warn_of_omissions(effects: Effects, n_empty: int) -> None:
     if effects.collinear:
-        warn(f"Dropped as collinear with the effects or other covariates: {listing(effects.collinear)}.", is_in_result=True)
+        warn(
+            f"Dropped as collinear with the effects or other covariates: {listing(effects.collinear)}.",
+            is_in_result=True,
+        )
     if n_empty:
         warn(
-            f"{n_empty:,} of the {effects.n_wanted:,} cells are empty: their cohort or its comparison group is not seen "
-            "at the times compared. They have no term, and averages leave them out."
+            f"{n_empty:,} of the {effects.n_wanted:,} cells are empty: their cohort or its comparison group is not "
+            "seen at the times compared. They have no term, and averages leave them out."
         )
 
 

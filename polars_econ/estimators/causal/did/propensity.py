@@ -10,7 +10,8 @@ import numpy as np
 from polars_econ.aggregate.totals import pair_sums, symmetric
 from polars_econ.errors import EconError, listing, warn
 from polars_econ.estimators.causal.did.stacked import CONTROL, TREATED, Stacked
-from polars_econ.expr.tree import Array, Expr, call, dot, max_of, sum_of
+from polars_econ.expr.special import expit, softplus
+from polars_econ.expr.tree import Array, Expr, dot, max_of, sum_of
 from polars_econ.numerics.matrices import apply, generalised_inverse
 
 _MOST_STEPS = 80
@@ -63,7 +64,7 @@ def fit_propensities(rows: Stacked, weights: Array, is_estimable: Array) -> Arra
 def index_and_residual(rows: Stacked, coef: Array) -> tuple[Expr, Expr]:
     """Each row's log odds of treatment, and d − p."""
     index, sign = _index_and_sign(rows, coef)
-    return index, sign * call("logistic", -sign * index)
+    return index, sign * expit(-sign * index)
 
 
 def _index_and_sign(rows: Stacked, coef: Array) -> tuple[Expr, Expr]:
@@ -81,8 +82,8 @@ def information_sums(rows: Stacked, residual: Expr) -> list[Expr]:
 
 def _try(rows: Stacked, coef: Array) -> _Trial:
     index, sign = _index_and_sign(rows, coef)
-    residual = sign * call("logistic", -sign * index)
-    loglik = sum_of(rows.weight * -call("softplus", -sign * index))
+    residual = sign * expit(-sign * index)
+    loglik = sum_of(rows.weight * -softplus(-sign * index))
     gradient = [sum_of(rows.weight * residual * column) for column in rows.regressors]
     by_part = rows.totals([max_of(index), loglik, *gradient, *information_sums(rows, residual)])
     _, logliks, gradients, triangles = np.split(by_part.sum(axis=(1, 2)), [1, 2, 2 + len(gradient)], axis=1)

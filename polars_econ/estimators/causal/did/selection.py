@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,13 +15,13 @@ from polars_econ.estimators.causal.did.checks import check_entities, count_group
 from polars_econ.estimators.causal.did.clock import Clock
 from polars_econ.estimators.causal.did.slots import Slots
 from polars_econ.estimators.causal.did.specification import Specification
+from polars_econ.estimators.causal.did.study import Study
 from polars_econ.expr.tree import Array, Expr, count, count_if, min_of, sum_of
-from polars_econ.formula.coding import INTERCEPT, Column, code
+from polars_econ.formula.coding import INTERCEPT, code, outcome_column
 from polars_econ.formula.columns import Columns
 from polars_econ.formula.limits import MAX_TERMS
 from polars_econ.plan.tables import Source
 from polars_econ.sample.selection import Options, Sample, Screen
-from polars_econ.estimators.causal.did.study import Study
 
 #: Before the cohorts that count as never treated are merged, and others dropped.
 _MOST_PAIRS = 10 * MAX_TERMS
@@ -231,13 +230,11 @@ class _Selection:
         np.add.at(row_counts, (treated.searchsorted(census.cohorts), times.searchsorted(census.times)), census.rows)
         first_treated = np.append(self.calendar.positions(treated), np.inf)
 
-        outcome = spec.formula.outcome
-        assert outcome and outcome.value is not None
-        coded = code(spec.formula, sample.columns, sample.table).exogenous
+        coded = code(spec.formula, sample.columns, sample.table, sample.repeats).exogenous
         return Study(
             spec=spec,
             sample=sample,
-            outcome=Column(outcome.name, outcome.value),
+            outcome=outcome_column(spec.formula),
             covariates=tuple(column for column in coded if column.name != INTERCEPT),
             slots=Slots(cohort, period, shape),
             cohort_names=tuple(map(self.clock.name, treated)),

@@ -52,7 +52,7 @@ class Stacked:
 
     def totals(self, aggregates: Sequence[Expr]) -> Array:
         """For each part."""
-        compared = self.table.filter(_PART < self._n_parts)
+        compared = self.table.filter(self._n_parts > _PART)
         return totals(compared, aggregates, self._parts).reshape(*self.shape, -1)
 
     def values(self, by_part: Array) -> list[Expr]:
@@ -71,7 +71,7 @@ class Stacked:
         periods = np.append(cells.periods.repeat(parts_a_cell), size_periods)
         cohort, period = tabulated([_PART], [np.arange(len(cohorts))], [cohorts, periods])
 
-        score = self.weight / sqrt(self.repeats) * where(_PART < self._n_parts, influence, 1.0)
+        score = self.weight / sqrt(self.repeats) * where(self._n_parts > _PART, influence, 1.0)
         vectors = ClusterSums(self.table, Slots(cohort, period, (2 * n_cohorts, n_periods)), [score])
         places = cohorts * n_periods + periods
         wanted = np.append(places[: self._n_parts : parts_a_cell], places[self._n_parts :])

@@ -2,26 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple
+from dataclasses import dataclass
 
-import numpy as np
-
-from polars_econ.aggregate.arrays import tabulated
-from polars_econ.aggregate.totals import totals
-from polars_econ.engines.session import collect
-from polars_econ.errors import EconError, after_dropping, listing, warn
-from polars_econ.estimators.causal.did.checks import check_entities, count_groups, refuse_treatment_indicator
-from polars_econ.estimators.causal.did.clock import Clock
+from polars_econ.errors import EconError
 from polars_econ.estimators.causal.did.slots import Slots
 from polars_econ.estimators.causal.did.specification import Specification
-from polars_econ.expr.tree import Array, Expr, count, count_if, min_of, sum_of
-from polars_econ.formula.coding import INTERCEPT, Column, code
-from polars_econ.formula.columns import Columns
-from polars_econ.formula.limits import MAX_TERMS
-from polars_econ.plan.tables import Source
-from polars_econ.sample.selection import Options, Sample, Screen
+from polars_econ.expr.tree import Array, Expr
+from polars_econ.formula.coding import Column
+from polars_econ.sample.selection import Sample
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -66,8 +54,6 @@ class Study:
     def bases(self) -> Array:
         """Each treated cohort's last untreated time."""
         return self.is_untreated[:-1].sum(axis=1) - 1
-
-
 
     def mean(self, column: Expr) -> float:
         total, weight = self.sample.sums(self.sample.weight * column, self.sample.weight)
