@@ -149,7 +149,8 @@ class _Total:
         if not plain:
             return
         step = max(_DENSE_VALUES // len(plain), _CELLS_A_LEVEL * self._layout.tail_size // 4)
-        side = np.zeros((self._layout.tail_size, len(plain)))
+        # Indexing by a list would copy the side, which has a row for every level.
+        columns = slice(None) if len(plain) == self._layout.head_size else plain
         for start in range(0, len(scale), step):
             rows = slice(start, start + step)
             dense = sums[rows].to_numpy(order="c", writable=True)
@@ -160,8 +161,7 @@ class _Total:
                 result.head[:, plain] += mixed
                 result.head[plain, :] += mixed.T
             if tail is not None:
-                side += _rows_of(tail, rows).T @ dense
-        result.side[:, plain] += side
+                result.side[:, columns] += _rows_of(tail, rows).T @ dense
 
     def _add_tail(self, block: sparse.csr_array) -> None:
         """Form the block's square while that is cheap, and otherwise keep the block."""
