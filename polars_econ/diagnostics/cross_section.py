@@ -25,7 +25,7 @@ from polars_econ.numerics.inference import Test, z_test
 from polars_econ.plan.tables import Checked, Join, Table, other
 from polars_econ.sample.sample import Sample
 
-_MAX_PRODUCTS = 5e8  # of a row and a pattern that has its period
+_MAX_PRODUCTS = 2e8  # of a row and a pattern that has its period
 _MAX_PERIODS = 100_000
 _EXACT_SUMS = 2**53  # whole numbers below this add up without rounding
 #: Relative to the residuals' sum of squares: a smaller sum about their mean is rounding, and they are constant.

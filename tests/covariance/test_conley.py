@@ -143,3 +143,10 @@ def test_too_many_pairs_are_refused(monkeypatch):
     places().econ.reg("y ~ x", vcov=pe.Conley("lat", "lon", 20))
     with pytest.raises(pe.EconError, match="Round the coordinates"):
         places().econ.reg("y ~ x", vcov=pe.Conley("lat", "lon", 2000))
+
+
+def test_pairs_are_summed_in_partitions():
+    frame = places(n=1500)
+    with pe.Config(memory_limit="1MB"):
+        fit = frame.econ.reg("y ~ x", vcov=pe.Conley("lat", "lon", 100))
+    close(fit.vcov, by_hand(frame, with_constant(frame, "x"), 100))

@@ -70,3 +70,10 @@ def test_the_limit_is_on_rows_times_patterns(panel, monkeypatch):
 def test_refusals(panel, keywords, message):
     with pytest.raises(pe.EconError, match=message):
         panel.econ.reg("y ~ x", **keywords).test.pesaran_cd()
+
+
+def test_many_patterns_are_summed_in_partitions():
+    frame = make_panel(entities=60, periods=14)
+    fit = frame.econ.reg("y ~ x", **INDEX)
+    with pe.Config(memory_limit="1MB"):
+        close(fit.test.pesaran_cd().statistic, by_pairs(frame, residuals_of(fit, frame))[0])

@@ -118,5 +118,7 @@ class Staging(PolarsSteps):
 
 
 def _is_plain(table: Table, key: Expr) -> bool:
-    """Whether the key is computed from the table's own columns, without a look-up."""
-    return table.provides(key) or (key.op != "lookup" and all(_is_plain(table, arg) for arg in key.args))
+    """Whether the key is computed from the table's own columns, without a look-up or a join."""
+    if table.provides(key):
+        return True
+    return key.op not in ("lookup", "other") and all(_is_plain(table, arg) for arg in key.args)
