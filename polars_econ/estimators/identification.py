@@ -32,7 +32,7 @@ _NOISE_MARGIN = 100.0  # times the largest gap on a row of the sample, where the
 _LEVEL_VALUE = col("level value")
 
 
-def _irregular(size: int, seed: int = 0) -> Array:
+def irregular_weights(size: int, seed: int = 0) -> Array:
     """Weights with no pattern, so that no row's departures from several combinations cancel."""
     return np.random.default_rng(seed).uniform(1, 2, size)
 
@@ -77,7 +77,7 @@ def find_collinearity(sample: Sample, kept: Sequence[Column], dropped: Sequence[
     is_dropped = np.arange(len(columns)) >= len(kept)
 
     # A mixture of the dropped columns, each at unit size, less its regression on the independent ones
-    mix = _irregular(len(columns)) * (is_dropped & ~space.independent)
+    mix = irregular_weights(len(columns)) * (is_dropped & ~space.independent)
     weights = mix / np.where(sizes > 0, sizes, np.inf)
     explained = space.coordinates @ weights[:, None]
     weights[space.independent] = -solve_upper(space.coordinates[:, space.independent], explained)[:, 0]
@@ -132,7 +132,7 @@ class _TrialEffects:
     def __init__(self, sample: Sample) -> None:
         assert sample.effects
         blocks = [(effect, direction) for effect in sample.effects.minors for direction in effect.directions]
-        made_up = {block: _irregular(block[0].count, seed) for seed, block in enumerate(blocks)}
+        made_up = {block: irregular_weights(block[0].count, seed) for seed, block in enumerate(blocks)}
         outcome = total(direction * _by_level(effect, values) for (effect, direction), values in made_up.items())
         self._projection = project(sample.table, [outcome], ONE, sample.effects)
         self._errors = [

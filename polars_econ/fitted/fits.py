@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self, overload
 
 import numpy as np
 import polars as pl
@@ -16,6 +16,10 @@ from polars_econ.fitted.fit import Fit, estimate_of
 from polars_econ.fitted.types import Frame
 from polars_econ.results.coefficients import Coefficients, glance_row
 from polars_econ.results.effects import in_source_types
+from polars_econ.results.group_rows import GroupRows
+
+if TYPE_CHECKING:
+    from duckdb import DuckDBPyRelation
 
 
 class Fits(Mapping[Any, Fit[Frame]]):
@@ -39,14 +43,19 @@ class Fits(Mapping[Any, Fit[Frame]]):
         schema: Mapping[str, pl.DataType],
         queries: QueryLog,
         noun: str = "group",
+        rows: GroupRows | None = None,
     ) -> None:
-        """`keys` has a row for each group, and `outcomes` its estimate or the reason that it has none."""
+        """`keys` has a row for each group, and `outcomes` its estimate or the reason that it has none.
+
+        `rows` is given where the keys are columns of the source, so that each of its rows has at most one fit.
+        """
         self._keys = in_source_types(keys, schema)
         self._place = {key if len(key) > 1 else key[0]: i for i, key in enumerate(keys.iter_rows())}
         self._estimates = {i: outcome for i, outcome in enumerate(outcomes) if not isinstance(outcome, str)}
         self._reasons = {i: outcome for i, outcome in enumerate(outcomes) if isinstance(outcome, str)}
         self._queries = queries
         self._noun = noun
+        self._rows = rows
 
     def __getitem__(self, key: Any) -> Fit[Frame]:
         if isinstance(key, tuple) and len(key) == 1:
@@ -120,6 +129,89 @@ class Fits(Mapping[Any, Fit[Frame]]):
         frame = pl.DataFrame(rows, infer_schema_length=None).fill_nan(None).with_columns(reasons)
         return self._with_keys(frame, np.array(self._places))
 
+    @overload
+    def predict(self, new: None = None) -> Frame: ...
+
+    @overload
+    def predict(self, new: pl.DataFrame | pl.LazyFrame) -> pl.LazyFrame: ...
+
+    @overload
+    def predict(self, new: DuckDBPyRelation) -> DuckDBPyRelation: ...
+
+    @overload
+    def predict(self, new: object) -> Any: ...
+
+    def predict(self, new: object = None) -> Any:
+        """After `by=`: the fitted value of each row of the source, or of `new`, from the fit of its own group.
+
+        Parameters
+        ----------
+        new
+            Any data that `pe.on` takes, with the `by` columns.
+
+        Returns
+        -------
+        lazy frame
+            In the data's own engine, with `fitted`. It is null where the group has no fit, and as in `Fit.predict`.
+
+        Raises
+        ------
+        EconError
+            If these are several models or quantiles of the same rows, or `new` lacks a column.
+
+        Examples
+        --------
+        >>> fits = grunfeld.econ.reg("inv ~ value", by="firm")
+        >>> fits.predict(pl.DataFrame({"firm": [1, 99], "value": 4000})).collect()["fitted"].is_null().to_list()
+        [False, True]
+        """
+        return self._group_rows("predict").predict(self._estimates, new)
+
+    @overload
+    def augment(self, new: None = None) -> Frame: ...
+
+    @overload
+    def augment(self, new: pl.DataFrame | pl.LazyFrame) -> pl.LazyFrame: ...
+
+    @overload
+    def augment(self, new: DuckDBPyRelation) -> DuckDBPyRelation: ...
+
+    @overload
+    def augment(self, new: object) -> Any: ...
+
+    def augment(self, new: object = None) -> Any:
+        """After `by=`: the source, or `new`, with each row's `fitted` and `resid` from the fit of its own group.
+
+        Parameters
+        ----------
+        new
+            Any data that `pe.on` takes, with the `by` columns. Without the outcome it gets no `resid`.
+
+        Returns
+        -------
+        lazy frame
+            In the data's own engine, with a row for each of its rows. The nulls are those of `predict`.
+
+        Raises
+        ------
+        EconError
+            As `predict` does, or if the data already have a column that would be added.
+
+        Examples
+        --------
+        >>> grunfeld.econ.reg("inv ~ value", by="firm").augment().collect().columns[-2:]
+        ['fitted', 'resid']
+        """
+        return self._group_rows("augment").augment(self._estimates, new)
+
+    def _group_rows(self, method: str) -> GroupRows:
+        if self._rows is None:
+            raise EconError(
+                f"{method}() is for the groups of one model, and these fits by {listing(self._keys.columns)} share "
+                f"their rows. Choose one, as in fits[key].{method}()."
+            )
+        return self._rows
+
     @property
     def _places(self) -> range:
         return range(self._keys.height)
@@ -146,8 +238,9 @@ class Fits(Mapping[Any, Fit[Frame]]):
     def __getstate__(self) -> dict[str, Any]:
         """Each group is pickled as its `Fit` is."""
         fits: dict[int, Fit[Any]] = {place: Fit(estimate) for place, estimate in self._estimates.items()}
-        return vars(self) | {"_estimates": fits, "_queries": QueryLog()}
+        rows = self._rows.without_source() if self._rows else None
+        return vars(self) | {"_estimates": fits, "_queries": QueryLog(), "_rows": rows}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         estimates = {place: estimate_of(fit) for place, fit in state["_estimates"].items()}
-        vars(self).update(state, _estimates=estimates)
+        vars(self).update({"_rows": None, **state}, _estimates=estimates)

@@ -28,6 +28,7 @@ from polars_econ.formula.several import Several, read_several
 from polars_econ.namespace import foreign
 from polars_econ.namespace.keywords import DEFAULTS, Names, Selection, Singletons, WeightsType
 from polars_econ.plan.tables import Source
+from polars_econ.results.group_rows import GroupRows
 from polars_econ.sample.periods import PanelIndex, step_fault
 from polars_econ.sample.selection import Options, Sample
 
@@ -50,6 +51,7 @@ class Methods(Generic[Frame]):
         columns = Columns(source)
         vcov = read_vcov(keywords.get("vcov"), keywords.get("cluster"), default_vcov).resolved(columns)
         options = _sample_options({**DEFAULTS, **keywords}, vcov, columns)
+        by = keywords.get("by") if by is None else by
         return Call(source, options, vcov, by=None if by is None else columns.key(by))
 
 
@@ -114,13 +116,13 @@ class Call:
             warn(f"{fault} Nothing in this call needed it.")
 
     def fit(self, estimator: Callable[..., Estimate], model: Any, *args: Any, **keywords: Any) -> Fit[Any]:
-        """Run `estimator(source, model, options, vcov, ...)` in one session. `Several` models give `Fits`."""
-        if isinstance(model, Several):
+        """Run `estimator(source, model, options, vcov, ...)` in one session. Groups and `Several` give `Fits`."""
+        if self.by or isinstance(model, Several):
 
-            def fit_one(source: Source, formula: Formula, options: Options, kind: Vcov) -> Estimate:
+            def fit_one(source: Source, formula: Any, options: Options, kind: Vcov) -> Estimate:
                 return estimator(source, formula, options, kind, *args, **keywords)
 
-            return cast(Any, self.fit_several(fit_one, model))  # no type can tell this from the formula's text
+            return cast(Any, self.fit_by_group(fit_one, model))  # no type can tell several models from the text
         with self.session() as engine:
             estimate = estimator(self.source, model, self._options_for(model), self.vcov, *args, **keywords)
             queries = engine.log()
@@ -130,18 +132,16 @@ class Call:
     def fit_by_group(
         self, estimator: Fitter, model: Any, side_by_side: SideBySide | None = None
     ) -> Fit[Any] | Fits[Any]:
-        """As `fit`, for a method that takes `by=`: with groups, a fit for each."""
-        if self.by is None:
-            return self.fit(estimator, model)
+        """As `fit`, for an estimator that may have a way to fit groups `side_by_side`."""
         if isinstance(model, Several):
             return self.fit_several(estimator, model, side_by_side=side_by_side)
+        if self.by is None:
+            return self.fit(estimator, model)
         with self.session() as engine:
             options = self._options_for(model)
             fitted = fit_groups(self.source, model, options, self.vcov, self.by, estimator, side_by_side)
-            assert fitted.groups.levels is not None
-            keys = fitted.groups.levels.clone()
-            keys.columns = list(self.by.columns)
-            return Fits(keys, fitted.outcomes, self.source.schema, engine.log())
+            rows = GroupRows(fitted.keys, self.source, fitted.shared)
+            return Fits(fitted.keys, fitted.outcomes, self.source.schema, engine.log(), rows=rows)
 
     def fit_several(
         self,

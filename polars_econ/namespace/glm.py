@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-from typing import Unpack
+from functools import partial
+from typing import Any, Unpack
 
 import polars as pl
 
+from polars_econ.expr.tree import ZERO
 from polars_econ.fitted.fit import Fit
 from polars_econ.fitted.types import Frame
 from polars_econ.formula.columns import columns_read
 from polars_econ.formula.expressions import read_option
 from polars_econ.namespace.base import Methods
-from polars_econ.namespace.keywords import Keywords, Selection, shared_keywords
+from polars_econ.namespace.by_group import estimator_keywords
+from polars_econ.namespace.keywords import Keywords, Selection
 
 
 class GlmMethods(Methods[Frame]):
-    @shared_keywords()
+    @estimator_keywords()
     def logit(
         self,
         formula: str | pl.Expr,
@@ -60,7 +63,7 @@ class GlmMethods(Methods[Frame]):
         """
         return self._glm("logit", formula, x=x, absorb=absorb, offset=offset, options=options)
 
-    @shared_keywords()
+    @estimator_keywords()
     def probit(
         self,
         formula: str | pl.Expr,
@@ -99,7 +102,7 @@ class GlmMethods(Methods[Frame]):
         """
         return self._glm("probit", formula, x=x, absorb=absorb, offset=offset, options=options)
 
-    @shared_keywords()
+    @estimator_keywords()
     def poisson(
         self,
         formula: str | pl.Expr,
@@ -150,10 +153,12 @@ class GlmMethods(Methods[Frame]):
         absorb: Selection | None,
         offset: str | pl.Expr | None,
         options: Keywords,
-    ) -> Fit[Frame]:
-        from polars_econ.estimators.glm.estimator import glm
+    ) -> Any:
+        from polars_econ.estimators.glm.estimator import FAMILIES, glm
+        from polars_econ.estimators.glm.groups import GlmGroups
 
         call = self._call(options)
         shift = None if offset is None else read_option("offset", offset, call.columns)
         model = call.formulas(formula, x, absorb, reserved=() if shift is None else columns_read([shift]))
-        return call.fit(glm, model, family, shift)
+        side_by_side = GlmGroups(FAMILIES[family], ZERO if shift is None else shift)
+        return call.fit_by_group(partial(glm, name=family, offset=shift), model, side_by_side)

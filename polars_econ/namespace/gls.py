@@ -12,7 +12,8 @@ from polars_econ.fitted.types import Frame
 from polars_econ.formula.language import Formula, read_terms
 from polars_econ.formula.several import Several
 from polars_econ.namespace.base import Methods
-from polars_econ.namespace.keywords import NO_EFFECTS, Keywords, Names, shared_keywords
+from polars_econ.namespace.by_group import estimator_keywords
+from polars_econ.namespace.keywords import NO_EFFECTS, Keywords, Names
 from polars_econ.plan.tables import Source
 from polars_econ.sample.selection import Options
 
@@ -26,7 +27,7 @@ _IN_SIGMA = "divide sigma's variances by the weights instead."
 
 
 class GlsMethods(Methods[Frame]):
-    @shared_keywords(weights=_IN_SIGMA, weights_type=_IN_SIGMA, singletons=NO_EFFECTS)
+    @estimator_keywords(weights=_IN_SIGMA, weights_type=_IN_SIGMA, singletons=NO_EFFECTS)
     def gls(self, formula: str, sigma: ArrayLike | sparray | spmatrix, **options: Unpack[Keywords]) -> Fit[Frame]:
         """Generalised least squares, β = (X′Σ⁻¹X)⁻¹X′Σ⁻¹y, with covariance s²(X′Σ⁻¹X)⁻¹. It holds the rows in memory.
 
@@ -68,7 +69,7 @@ class GlsMethods(Methods[Frame]):
         _refuse_effects("gls", model)
         return call.fit(gls, model, sigma)
 
-    @shared_keywords()
+    @estimator_keywords()
     def fgls(
         self, formula: str, variance: Names | None = None, link: VarianceLink = "linear", **options: Unpack[Keywords]
     ) -> Fit[Frame]:
@@ -119,7 +120,7 @@ class GlsMethods(Methods[Frame]):
 
         return call.fit(fit, model)
 
-    @shared_keywords(singletons=NO_EFFECTS)
+    @estimator_keywords(singletons=NO_EFFECTS)
     def prais(
         self, formula: str, method: PraisMethod = "prais-winsten", iterate: bool = True, **options: Unpack[Keywords]
     ) -> Fit[Frame]:

@@ -49,9 +49,14 @@ def shared_keywords(**refused: str) -> Callable[[Method], Method]:
 
     Each argument names a shared keyword that makes no sense for the method, and gives the reason.
     """
+    return keyword_checker(refused, {})
+
+
+def keyword_checker(refused: Mapping[str, str], further: Mapping[str, Any]) -> Callable[[Method], Method]:
+    """`further` are keywords beyond the shared ones, with their types."""
 
     def decorate(method: Method) -> Method:
-        signature = _spelled_out(inspect.signature(method), refused)
+        signature = _spelled_out(inspect.signature(method), refused, further)
         known = [name for name in signature.parameters if name not in ("self", "options")]
 
         @wraps(method)
@@ -74,11 +79,13 @@ def refuse(method: str, options: Mapping[str, object], **reasons: str) -> None:
             raise EconError(f"{method}() does not take {name}=: {reason}")
 
 
-def _spelled_out(signature: inspect.Signature, refused: Collection[str]) -> inspect.Signature:
+def _spelled_out(
+    signature: inspect.Signature, refused: Collection[str], further: Mapping[str, Any]
+) -> inspect.Signature:
     *declared, options = signature.parameters.values()
     shared = [
         inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=DEFAULTS.get(name), annotation=annotation)
-        for name, annotation in Keywords.__annotations__.items()
+        for name, annotation in {**further, **Keywords.__annotations__}.items()
         if name not in signature.parameters and name not in refused
     ]
     return signature.replace(parameters=[*declared, *shared, options])

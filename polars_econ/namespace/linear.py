@@ -21,6 +21,7 @@ from polars_econ.fitted.types import Frame
 from polars_econ.formula.language import Formula
 from polars_econ.formula.several import Several
 from polars_econ.namespace.base import Methods
+from polars_econ.namespace.by_group import estimator_keywords
 from polars_econ.namespace.keywords import Keywords, Names, Selection, shared_keywords
 from polars_econ.plan.tables import Source
 from polars_econ.results.demeaning import demean
@@ -112,7 +113,7 @@ class LinearMethods(Methods[Frame]):
             return call.fit_several(_regress, model, together=linear_together, side_by_side=LinearGroups())
         return call.fit_by_group(_regress, model, LinearGroups())
 
-    @shared_keywords()
+    @estimator_keywords()
     def iv(
         self,
         formula: str,
@@ -171,7 +172,9 @@ class LinearMethods(Methods[Frame]):
 
             return call.fit(moment_iv, model, method)
         if method == "2sls" and isinstance(model, Several):
-            return cast(Any, call.fit_several(_regress, model, together=linear_together))
+            return cast(Any, call.fit_several(_regress, model, together=linear_together, side_by_side=LinearGroups()))
+        if method == "2sls" and call.by:
+            return cast(Any, call.fit_by_group(_regress, model, LinearGroups()))
         from polars_econ.estimators.iv.estimator import linear_iv
 
         return call.fit(linear_iv, model, method, **setting)

@@ -10,7 +10,8 @@ from polars_econ.errors import EconError, choice, whole_number
 from polars_econ.fitted.fit import Fit
 from polars_econ.fitted.types import Frame
 from polars_econ.namespace.base import Methods
-from polars_econ.namespace.keywords import Names, PanelKeywords, refuse, shared_keywords
+from polars_econ.namespace.by_group import estimator_keywords
+from polars_econ.namespace.keywords import Names, PanelKeywords, refuse
 
 PanelModel: TypeAlias = Literal["within", "random", "between", "fd", "pooled"]
 Components: TypeAlias = Literal["swamy-arora", "pooled"]
@@ -19,7 +20,7 @@ _NO_SINGLETONS = "it absorbs no effects, so it has no singletons."
 
 
 class PanelMethods(Methods[Frame]):
-    @shared_keywords()
+    @estimator_keywords()
     def panel(
         self,
         formula: str,
@@ -82,7 +83,9 @@ class PanelMethods(Methods[Frame]):
         call = self._call({**options, "entity": entity, "time": time})
         return call.fit(static_panel, call.formulas(formula), model, time_effects, components)
 
-    @shared_keywords(weights="its moments are sums by entity, and each entity counts once.", singletons=_NO_SINGLETONS)
+    @estimator_keywords(
+        weights="its moments are sums by entity, and each entity counts once.", singletons=_NO_SINGLETONS
+    )
     def dynamic_panel(
         self,
         formula: str,

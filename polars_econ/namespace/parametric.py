@@ -15,7 +15,8 @@ from polars_econ.fitted.types import Frame
 from polars_econ.formula.callables import in_double_precision
 from polars_econ.formula.language import read_terms
 from polars_econ.namespace.base import Call, Methods
-from polars_econ.namespace.keywords import NO_EFFECTS, Keywords, Names, shared_keywords
+from polars_econ.namespace.by_group import estimator_keywords
+from polars_econ.namespace.keywords import NO_EFFECTS, Keywords, Names
 from polars_econ.sample.parametric import read_parametric, read_regression
 
 if TYPE_CHECKING:
@@ -29,7 +30,7 @@ GmmMethod: TypeAlias = Literal["twostep", "onestep", "iterated", "cue", "el", "e
 
 
 class ParametricMethods(Methods[Frame]):
-    @shared_keywords(singletons=NO_EFFECTS)
+    @estimator_keywords(singletons=NO_EFFECTS)
     def mle(
         self, loglik: str | RowExpression, start: Start, *, bounds: Limits | None = None, **options: Unpack[Keywords]
     ) -> Fit[Frame]:
@@ -73,7 +74,7 @@ class ParametricMethods(Methods[Frame]):
         call = self._parametric_call(loglik, options)
         return call.fit(mle, read_parametric(call.columns, loglik, start, bounds))
 
-    @shared_keywords(singletons=NO_EFFECTS)
+    @estimator_keywords(singletons=NO_EFFECTS)
     def nls(
         self, formula: str | RowExpression, start: Start, *, bounds: Limits | None = None, **options: Unpack[Keywords]
     ) -> Fit[Frame]:
@@ -113,7 +114,7 @@ class ParametricMethods(Methods[Frame]):
         call = self._parametric_call(formula, options)
         return call.fit(nls, read_regression(call.columns, formula, start, bounds))
 
-    @shared_keywords(singletons=NO_EFFECTS)
+    @estimator_keywords(singletons=NO_EFFECTS)
     def gmm(
         self,
         moments: str | Sequence[str] | RowExpressions,

@@ -8,13 +8,14 @@ from polars_econ.errors import EconError, whole_number
 from polars_econ.fitted.fit import Fit
 from polars_econ.fitted.types import Frame
 from polars_econ.namespace.base import Methods
-from polars_econ.namespace.keywords import NO_EFFECTS, Keywords, number_from, refuse, shared_keywords
+from polars_econ.namespace.by_group import estimator_keywords
+from polars_econ.namespace.keywords import NO_EFFECTS, Keywords, number_from, refuse
 
 _FOLDS = 10
 
 
 class PenalisedMethods(Methods[Frame]):
-    @shared_keywords(singletons=NO_EFFECTS)
+    @estimator_keywords(singletons=NO_EFFECTS)
     def lasso(
         self,
         formula: str,
@@ -65,7 +66,7 @@ class PenalisedMethods(Methods[Frame]):
         l1_ratio = number_from("l1_ratio", l1_ratio, 0, 1)
         return self._penalised("lasso", formula, penalty, l1_ratio=l1_ratio, cv=cv, seed=seed, options=options)
 
-    @shared_keywords(singletons=NO_EFFECTS)
+    @estimator_keywords(singletons=NO_EFFECTS)
     def ridge(
         self,
         formula: str,

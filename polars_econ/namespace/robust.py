@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import Literal, TypeAlias, Unpack, get_args, overload
+from functools import partial
+from typing import Any, Literal, TypeAlias, Unpack, get_args, overload
 
 import polars as pl
 
 from polars_econ.covariance.kinds import HC0, HC1, IID
 from polars_econ.errors import EconError, choice
+from polars_econ.estimators.grouped.estimator import fit_groups
 from polars_econ.fitted.fit import Fit
 from polars_econ.fitted.fits import Fits
 from polars_econ.fitted.types import Frame
-from polars_econ.namespace.base import Methods
-from polars_econ.namespace.keywords import NO_EFFECTS, Keywords, number_between, number_from, shared_keywords
+from polars_econ.formula.columns import Key
+from polars_econ.namespace.base import Call, Methods
+from polars_econ.namespace.by_group import estimator_keywords
+from polars_econ.namespace.keywords import NO_EFFECTS, Keywords, Names, number_between, number_from, shared_keywords
 
 Loss: TypeAlias = Literal["huber", "biweight", "lp"]
 Density: TypeAlias = Literal["t", "ged", "gt", "skew-t", "kernel"]
@@ -22,14 +26,19 @@ _MAX_POWER = 20
 
 class RobustMethods(Methods[Frame]):
     @overload
-    def quantile(self, formula: str, q: float = 0.5, **options: Unpack[Keywords]) -> Fit[Frame]: ...
+    def quantile(self, formula: str, q: float = 0.5, *, by: None = None, **options: Unpack[Keywords]) -> Fit[Frame]: ...
 
     @overload
-    def quantile(self, formula: str, q: Sequence[float], **options: Unpack[Keywords]) -> Fits[Frame]: ...
+    def quantile(self, formula: str, q: float = 0.5, *, by: Names, **options: Unpack[Keywords]) -> Fits[Frame]: ...
+
+    @overload
+    def quantile(
+        self, formula: str, q: Sequence[float], *, by: Names | None = None, **options: Unpack[Keywords]
+    ) -> Fits[Frame]: ...
 
     @shared_keywords(singletons=NO_EFFECTS)
     def quantile(
-        self, formula: str, q: float | Sequence[float] = 0.5, **options: Unpack[Keywords]
+        self, formula: str, q: float | Sequence[float] = 0.5, *, by: Names | None = None, **options: Unpack[Keywords]
     ) -> Fit[Frame] | Fits[Frame]:
         """Quantile regression: the exact minimum of Σ w·e·(q − 1[e < 0]). At q = 0.5 it is least absolute deviations.
 
@@ -42,6 +51,8 @@ class RobustMethods(Methods[Frame]):
             As in `reg`, without effects or instruments.
         q
             A quantile, or a list of them.
+        by
+            Fit each group of these columns. With several quantiles, the keys are `q` and then these.
         **options
             The keywords of `Econ`.
 
@@ -68,18 +79,20 @@ class RobustMethods(Methods[Frame]):
         """
         from polars_econ.estimators.robust.quantile import quantile, several_quantiles
 
-        call = self._call(options, default_vcov=HC0)
+        call = self._call(options, default_vcov=HC0, by=by)
         if isinstance(q, str) or not isinstance(q, Iterable):
             return call.fit(quantile, call.formulas(formula), number_between("q", q, 0, 1))
         shares = [number_between("q", share, 0, 1) for share in q]
         if not shares or len(set(shares)) < len(shares):
             raise EconError(f"q= takes a quantile, or a list of different ones; got {q!r}.")
+        if call.by:
+            return _by_quantile_and_group(call, call.by, formula, shares)
         with call.session() as engine:
             estimates = several_quantiles(call.source, call.formula(formula), call.options, call.vcov, shares)
             reviewed = [estimate.reviewed() for estimate in estimates]
             return Fits(pl.DataFrame({"q": shares}), reviewed, schema={}, queries=engine.log())
 
-    @shared_keywords(singletons=NO_EFFECTS)
+    @estimator_keywords(singletons=NO_EFFECTS)
     def robust(
         self,
         formula: str,
@@ -143,7 +156,7 @@ class RobustMethods(Methods[Frame]):
         call = self._call(options, default_vcov=HC1)
         return call.fit(robust, call.formulas(formula), loss, constant)
 
-    @shared_keywords(singletons=NO_EFFECTS)
+    @estimator_keywords(singletons=NO_EFFECTS)
     def adaptive(
         self, formula: str, density: Density = "t", *, bandwidth: float | None = None, **options: Unpack[Keywords]
     ) -> Fit[Frame]:
@@ -195,3 +208,16 @@ class RobustMethods(Methods[Frame]):
         from polars_econ.estimators.likelihood.adaptive import adaptive
 
         return call.fit(adaptive, call.formulas(formula), density)
+
+
+def _by_quantile_and_group(call: Call, by: Key, formula: str, shares: Sequence[float]) -> Fits[Any]:
+    from polars_econ.estimators.robust.quantile import quantile
+
+    if "q" in by.columns:
+        raise EconError("The by= column 'q' has the name of a result column. Rename it and fit again.")
+    model = call.formula(formula)
+    with call.session() as engine:
+        by_share = [fit_groups(call.source, model, call.options, call.vcov, by, partial(quantile, q=q)) for q in shares]
+        keys = pl.DataFrame({"q": shares}).join(by_share[0].keys, how="cross", maintain_order="left_right")
+        outcomes = [outcome for fitted in by_share for outcome in fitted.outcomes]
+        return Fits(keys, outcomes, call.source.schema, engine.log())

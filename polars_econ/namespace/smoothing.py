@@ -14,6 +14,7 @@ from polars_econ.fitted.types import Frame
 from polars_econ.formula.coding import Column
 from polars_econ.formula.expressions import read_number
 from polars_econ.namespace.base import Call, Methods
+from polars_econ.namespace.by_group import estimator_keywords
 from polars_econ.namespace.keywords import NO_EFFECTS, Keywords, number_between, shared_keywords
 from polars_econ.numerics.inference import check_level
 
@@ -140,7 +141,7 @@ class SmoothingMethods(Methods[Frame]):
             model = call.formula(formula)
             return kernreg(call.source, model, call.options, smoothing, read_points(points), level=level)
 
-    @shared_keywords(singletons=NO_EFFECTS)
+    @estimator_keywords(singletons=NO_EFFECTS)
     def partial_linear(
         self,
         formula: str,

@@ -15,7 +15,7 @@ from polars_econ.estimators.estimate import Estimate, Predictor
 from polars_econ.expr.tree import Expr, walk
 from polars_econ.formula.columns import Columns, columns_read, is_text, label
 from polars_econ.plan.tables import Derived, Source, Table, Values
-from polars_econ.sample.periods import Timeline
+from polars_econ.sample.periods import PanelIndex, Timeline
 
 _TRIAL_ROWS = 64
 _TRIED_ALONE = 8
@@ -27,13 +27,18 @@ def new_rows(estimate: Estimate, predictor: Predictor, source: Source, exprs: It
     columns = Columns(source)
     for name in columns_read(exprs):
         columns.dtype(name)  # raises if there is no such column
-    nodes = list(walk(exprs))
-    for expr in nodes:
+    for expr in walk(exprs):
         _check_node(expr, columns, estimate)
-    if not any(expr.op == "lag" for expr in nodes):
+    return with_lags(columns, predictor.panel, exprs)
+
+
+def with_lags(columns: Columns, panel: PanelIndex, exprs: Iterable[Expr]) -> Table:
+    """The source's rows, able to supply any lags in the expressions."""
+    source = columns.source
+    if not any(expr.op == "lag" for expr in walk(exprs)):
         return source
     with session(source):
-        return Timeline(columns, source, predictor.panel).lagged
+        return Timeline(columns, source, panel).lagged
 
 
 def _check_node(expr: Expr, columns: Columns, estimate: Estimate) -> None:

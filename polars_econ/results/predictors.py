@@ -46,10 +46,10 @@ def predictor_of(estimate: Estimate) -> Predictor:
     with session(sample.source):
         predictor = sample_predictor_of(estimate)
         if predictor.effects:
-            return _with_fixed_times(_identified_only(predictor, estimate, sample), sample)
+            return with_fixed_times(_identified_only(predictor, estimate, sample), sample)
     try:
         with session(sample.source):
-            return _with_fixed_times(_identified_only(predictor, estimate, sample), sample)
+            return with_fixed_times(_identified_only(predictor, estimate, sample), sample)
     except EconError:
         return _unchecked(predictor, estimate)
 
@@ -94,7 +94,7 @@ def _without_times(predictor: Predictor) -> Predictor:
     return replace(predictor, panel=replace(predictor.panel, times=None))
 
 
-def _with_fixed_times(predictor: Predictor, sample: Sample) -> Predictor:
+def with_fixed_times(predictor: Predictor, sample: Sample) -> Predictor:
     """With the times that lags are counted among, as the source has them now; or without, if there is no lag."""
     times = predictor.panel.times
     if times is None or not _has_lags(predictor):

@@ -17,6 +17,8 @@ from polars_econ.results.intervals import row_critical_value, standard_error
 from polars_econ.results.new_data import new_rows
 from polars_econ.results.predictors import predictor_of, sample_predictor_of, source_predictor_of
 
+NO_KEY = "So predict() cannot be matched to them by position; augment() keeps their columns."
+
 
 def _linear_index(predictor: Predictor) -> Expr:
     effects = (effect.on_rows for effect in predictor.effects)
@@ -51,7 +53,7 @@ def predict(estimate: Estimate, new: Any, interval: str | None, level: float) ->
         margin = error * row_critical_value(estimate.errors, predictor, rows, level)
         columns["conf_low"] = _at_index(predictor.response, index - margin)
         columns["conf_high"] = _at_index(predictor.response, index + margin)
-    warn_if_unordered(rows.source, "So predict() cannot be matched to them by position; augment() keeps their columns.")
+    warn_if_unordered(rows.source, NO_KEY)
     return lazy_rows(rows, columns)
 
 
@@ -59,14 +61,24 @@ def augment(estimate: Estimate, new: Any) -> Any:
     source = None if new is None else open_source(new)
     predictor = _predictor_for(estimate, source)
     schema = (source or estimate.model.sample.source).schema
+    columns = augmenting_columns(predictor, schema)
+    return lazy_rows(_rows_for(estimate, predictor, source, columns.values()), with_input(schema, columns))
+
+
+def augmenting_columns(predictor: Predictor, schema: Container[str]) -> dict[str, Expr]:
     added = _added_columns(predictor, schema)
     if taken := [name for name in added if name in schema]:
         raise EconError(
             f"The data already have {listing(taken)}, which augment() would overwrite. Rename or drop first."
         )
     index = _linear_index(predictor)
-    columns = {name: _at_index(expr, index) for name, expr in added.items()}
-    return lazy_rows(_rows_for(estimate, predictor, source, columns.values()), with_input(schema, columns))
+    return {name: _at_index(expr, index) for name, expr in added.items()}
+
+
+def fitted_value(predictor: Predictor) -> Expr:
+    if not _has_fitted_values(predictor):
+        raise EconError("This estimator has no fitted values.")
+    return _at_index(predictor.response, _linear_index(predictor))
 
 
 def _added_columns(predictor: Predictor, available: Container[str]) -> dict[str, Expr]:

@@ -10,6 +10,7 @@ from polars_econ.engines.native import row_order
 from polars_econ.engines.row_order import warn_if_unordered
 from polars_econ.engines.session import collect
 from polars_econ.expr.tree import Array, Expr
+from polars_econ.plan.tables import Source
 from polars_econ.sample.selection import Sample
 
 
@@ -22,3 +23,9 @@ def ordered_rows(sample: Sample, columns: Sequence[Expr]) -> tuple[Array, Array]
     order, keep, *values = frame.columns
     kept = frame.sort(order).with_row_index("position").filter(pl.col(keep))
     return kept["position"].to_numpy().astype(int), kept.select(values).to_numpy().astype(float)
+
+
+def rows_in(source: Source, subset: Expr) -> Array:
+    """For each row of the source, in order, whether it is in the subset."""
+    frame = collect(source, [row_order(source), subset])
+    return frame.sort(frame.columns[0]).to_series(1).fill_null(False).to_numpy()

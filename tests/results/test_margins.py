@@ -135,3 +135,12 @@ def test_frequency_weights_are_repeated_rows_and_missing_keys_are_in_no_group(ro
 def test_bad_requests_name_their_cause(rows, asked, message):
     with pytest.raises(pe.EconError, match=message):
         rows.econ.reg("y ~ x + g + log(w)").margins(**asked)
+
+
+def test_varying_slopes_count_as_their_dummies_do_or_are_refused(rows):
+    rows = rows.with_columns(pl.col("k") + 1)
+    absorbed = rows.econ.poisson("k ~ x | g[z]", vcov="HC1")
+    dummies = rows.econ.poisson("k ~ x + g * z", vcov="HC1")
+    close(numbers(absorbed.margins()), numbers(dummies.margins().filter(term="x")), 1e-6)
+    with pytest.raises(pe.EconError, match="cannot set 'z'"):
+        rows.econ.poisson("k ~ x + x:z | g[z]").margins(at={"z": 0})

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 from functools import cache, partial
 
@@ -19,18 +18,18 @@ from polars_econ.estimators.glm.model import GlmModel, require_covariance
 from polars_econ.estimators.glm.poisson import Poisson
 from polars_econ.estimators.glm.probit import Probit
 from polars_econ.estimators.glm.separation import Separation
+from polars_econ.estimators.glm.statistics import OutcomeSums, fit_statistics, variance_note
 from polars_econ.estimators.glm.steps import Problem
 from polars_econ.estimators.likelihood.outcome import checked_sample
-from polars_econ.estimators.likelihood.statistics import information_criteria, misweighted_notes, require_rows
+from polars_econ.estimators.likelihood.statistics import misweighted_notes, require_rows
 from polars_econ.estimators.linear.terms import collinear_terms
-from polars_econ.expr.tree import ONE, TRUE, ZERO, Expr, col, exp, walk
+from polars_econ.expr.tree import ONE, TRUE, ZERO, Expr, col, walk
 from polars_econ.formula.language import Formula
 from polars_econ.plan.tables import Source
 from polars_econ.sample.partition import Partition
 from polars_econ.sample.selection import Options, Sample
 
 FAMILIES: dict[str, GlmFamily] = {"logit": Logit(), "probit": Probit(), "poisson": Poisson()}
-_OVERDISPERSED = 4.0  # deviance for each degree of freedom: the default errors are then about half the truth
 
 
 def glm(source: Source, formula: Formula, options: Options, kind: Vcov, name: str, offset: Expr | None) -> Estimate:
@@ -143,33 +142,22 @@ def _completely_separated(outcome: str, leader: str) -> EconError:
 
 def _statistics(model: GlmModel) -> dict[str, float]:
     sample = model.sample
-    problem = model.fit.problem
-    parts = [problem.family.constant(problem.outcome), problem.family.saturated(problem.outcome)]
-    constant = saturated = 0.0
-    if any(part is not ZERO for part in parts):
-        constant, saturated = sample.sums(*(sample.weight * part for part in parts)).tolist()
-    loglik = model.fit.loglik + constant
-    return {
-        **information_criteria(loglik, model.rank, sample.nobs),
-        "pseudo_r2": float(1 - loglik / (_null_loglik(problem) + constant)),
-        "deviance": max(2 * (saturated - model.fit.loglik), 0.0),
-        "iterations": model.fit.iterations,
-    }
-
-
-def _null_loglik(problem: Problem) -> float:
-    """Under an intercept and the offset, less the family's `constant`. NaN where that has no closed form."""
-    sample = problem.sample
-    family = problem.family
-    total_weight = problem.total_weight
-    if problem.offset is ZERO:
-        return total_weight * family.null_loglik(problem.average)
-    if not isinstance(family, Poisson):
-        return math.nan
-    exposure, shift = sample.sums(sample.weight * exp(problem.offset), sample.weight * problem.outcome * problem.offset)
-    if not 0 < exposure < math.inf:
-        return math.nan
-    return exposure * family.null_loglik(problem.average * total_weight / exposure) + shift
+    fit = model.fit
+    problem = fit.problem
+    columns = OutcomeSums.columns(problem.family, problem.outcome, problem.offset)
+    known = {ZERO: 0.0, ONE: problem.total_weight, problem.outcome: problem.average * problem.total_weight}
+    if unknown := [column for column in columns if column not in known]:
+        known |= zip(unknown, sample.sums(*(sample.weight * column for column in unknown)).tolist(), strict=True)
+    sums = OutcomeSums(*(known[column] for column in columns))
+    return fit_statistics(
+        problem.family,
+        problem.offset,
+        sums,
+        loglik=fit.loglik,
+        rank=model.rank,
+        nobs=sample.nobs,
+        iterations=fit.iterations,
+    )
 
 
 def _separation_notes(separation: Separation, model: GlmModel, lost: list[str]) -> list[str]:
@@ -195,19 +183,14 @@ def _separation_notes(separation: Separation, model: GlmModel, lost: list[str]) 
 
 
 def _variance_notes(model: GlmModel, kind: Vcov, deviance: float, *, has_fractions: bool) -> list[str]:
-    """Warn where errors that rest on Poisson's var(y) = E(y) plainly cannot hold."""
-    sample = model.sample
-    # With analytic weights a fraction may be a rate, and `misweighted_notes` judges the errors.
-    if not (kind.is_model_based and isinstance(model.fit.problem.family, Poisson) and sample.precision is ONE):
-        return ["The outcome is not a count, so only robust or clustered errors are valid."] if has_fractions else []
-    outcome = model.design.outcome.name
-    dispersion = deviance / (sample.nobs - model.rank)
-    if has_fractions:
-        cause = f"{outcome!r} is not a count, so they depend on its units"
-    elif dispersion > _OVERDISPERSED:
-        cause = f"{outcome!r} varies about {dispersion:,.0f} times as much, so they are too small"
-    else:
-        return []
-    note = f"The {kind} standard errors assume var(y) = E(y), but {cause}. Use vcov='HC1' or cluster=."
-    warn(note)
-    return [note]
+    note = variance_note(
+        model.fit.problem.family,
+        kind,
+        model.sample,
+        outcome=model.design.outcome.name,
+        dispersion=deviance / (model.sample.nobs - model.rank),
+        has_fractions=has_fractions,
+    )
+    if note and note.is_warning:
+        warn(note.text)
+    return [note.text] if note else []

@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from polars_econ.absorb.design import Design, design_on, screen_for
+from polars_econ.aggregate.arrays import DataFrame
 from polars_econ.aggregate.families import dummies
 from polars_econ.aggregate.totals import Groups, totals
 from polars_econ.covariance.base import Vcov
 from polars_econ.engines.session import collect, session
 from polars_econ.errors import DataError, EconError, EconWarning
-from polars_econ.estimators.estimate import Estimate, Model
+from polars_econ.estimators.estimate import Estimate, Model, Predictor
 from polars_econ.estimators.grouped.checks import grouped_index, warn_of_lost_lags, with_base_notes
 from polars_econ.estimators.grouped.outcomes import Outcome, warn_of_groups
-from polars_econ.expr.tree import Expr, all_of
+from polars_econ.expr.tree import Expr, all_of, col, walk
 from polars_econ.formula.columns import Columns, Key
 from polars_econ.formula.language import Formula
 from polars_econ.plan.tables import Source, Table
@@ -28,15 +29,35 @@ from polars_econ.sample.selection import Options, Sample, Tally
 Fitter: TypeAlias = Callable[[Source, Any, Options, Vcov], Estimate]
 
 
+class SharedFits(NamedTuple):
+    #: Each group's outcome, or None if it must be fitted alone.
+    outcomes: list[Outcome | None]
+    #: Builds one predictor for the groups that have an estimate.
+    predictor: Callable[[], Predictor]
+
+
+class SharedPredictor(NamedTuple):
+    """It serves the groups at `places`, and was fitted on the `sample` of them all."""
+
+    build: Callable[[], Predictor]
+    places: list[int]
+    sample: Sample
+
+
 class SideBySide(Protocol):
     """An estimator's way to fit every group in the same scans, by sums with a leading axis for the groups."""
+
+    @property
+    def extra(self) -> Mapping[str, Expr]:
+        """What a row must have beyond the formula's columns, such as an offset."""
+        return {}
 
     def can_fit(self, formula: Formula, kind: Vcov) -> bool: ...
 
     def fit(
         self, design: Design, partition: GroupPartition, kind: Vcov, model_of: Callable[[int], Callable[[], Model]]
-    ) -> list[Outcome | None]:
-        """Each group's outcome, or None if it must be fitted alone. `model_of(i)` is group i's `get_model`."""
+    ) -> SharedFits:
+        """`model_of(i)` is group i's `get_model`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +67,14 @@ class GroupEstimates:
     by: Key
     groups: Groups
     outcomes: Sequence[Outcome]
+    shared: SharedPredictor | None = None
+
+    @property
+    def keys(self) -> DataFrame:
+        """The groups, under the names of the `by` columns."""
+        levels = self.groups.levels
+        assert levels is not None
+        return levels.rename(dict(zip(levels.columns, self.by.columns, strict=True)))
 
 
 def fit_groups(
@@ -60,19 +89,21 @@ def fit_groups(
     """The same as `fit` on each group's rows. It needs nothing of `fit` but that its sample honours the options."""
     index = options.index
     options = replace(options, keys=options.keys + by.columns, index=grouped_index(index, by), many_passes=True)
+    rows = options.staged_source or _staged_source(source, model, options)
+    options = replace(options, staged_source=rows)
 
     def fit_subset(subset: Expr) -> Estimate:
         with session(source):
             return fit(source, model, replace(options, subset=subset), kind)
 
     if not isinstance(model, Formula):
-        groups = _find_groups(_with_keys(source, by), by)
+        groups = _find_groups(_with_keys(rows, by), by)
         return GroupEstimates(by, groups, _OneAtATime(fit_subset, groups).complete([None] * groups.shape[0], kind))
 
     # The sample of all the groups, with effects of their own
     effects = tuple(replace(key, columns=tuple(dict.fromkeys(by.columns + key.columns))) for key in model.effects)
     formula = replace(model, effects=effects)
-    screen = screen_for(source, formula, options)
+    screen = screen_for(source, formula, options, side_by_side.extra if side_by_side else None)
     rows = _with_keys(screen.rows, by)
     groups = _find_groups(rows, by)
     design = design_on(screen.survey(), formula)
@@ -82,13 +113,27 @@ def fit_groups(
     # The groups that can share scans, and then the rest
     alone = _OneAtATime(fit_subset, groups)
     shared: Sequence[Outcome | None] = [None] * groups.shape[0]
+    predictor = None
     if side_by_side and side_by_side.can_fit(model, kind) and not model.has_bases:  # each group learns its own
         tallies = [Tally.of(row) for row in totals(rows, screen.counts(sample.keep & screen.valid), groups)]
         partition = GroupPartition(sample, groups, tallies, design.outcome.expr)
-        shared = side_by_side.fit(design, partition, kind, lambda i: alone.deferred_model(i, sample))
+        shared, build = side_by_side.fit(design, partition, kind, lambda i: alone.deferred_model(i, sample))
+        places = [i for i, outcome in enumerate(shared) if isinstance(outcome, Estimate)]
+        predictor = SharedPredictor(build, places, sample)
     else:
         kind.compare_groups(sample, groups)
-    return GroupEstimates(by, groups, with_base_notes(alone.complete(shared, kind), design, groups))
+    return GroupEstimates(by, groups, with_base_notes(alone.complete(shared, kind), design, groups), predictor)
+
+
+def _staged_source(source: Source, model: Any, options: Options) -> Table:
+    """One copy of the columns that the groups read. Any other that the first group asks for is added to it."""
+    names = options.named_columns
+    exprs = []
+    if isinstance(model, Formula):
+        names += [name for effect in model.effects for name in effect.columns]
+        exprs = [expr for factor in model.factors for expr in factor.exprs]
+    stored = [expr for expr in walk(exprs) if expr.op in ("col", "native")]
+    return source.stage(*stored, *(col(name) for name in names if name in source.schema))
 
 
 def _with_keys(rows: Table, by: Key) -> Table:

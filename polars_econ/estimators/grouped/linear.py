@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -15,8 +15,9 @@ from polars_econ.covariance.compute import covariances
 from polars_econ.covariance.scores import Grouping, LeastSquares, Scores, Ways
 from polars_econ.errors import EconError
 from polars_econ.estimators.estimate import Model
-from polars_econ.estimators.grouped.estimator import SideBySide
+from polars_econ.estimators.grouped.estimator import SharedFits, SideBySide
 from polars_econ.estimators.grouped.outcomes import Outcome
+from polars_econ.estimators.grouped.prediction import linear_group_predictor
 from polars_econ.estimators.grouped.stages import GroupStages
 from polars_econ.estimators.linear import solutions
 from polars_econ.estimators.linear.least_squares import LinearModel, Results
@@ -41,7 +42,7 @@ class LinearGroups(SideBySide):
 
     def fit(
         self, design: Design, partition: GroupPartition, kind: Vcov, model_of: Callable[[int], Callable[[], Model]]
-    ) -> list[Outcome | None]:
+    ) -> SharedFits:
         # 1 and 2, as in `ols`: the cross-products and the coefficients
         model = _solve(design, partition)
 
@@ -69,7 +70,8 @@ class LinearGroups(SideBySide):
             strength, notes = stages.strength(i, stage_errors)
             return replace(estimate, stats={**estimate.stats, **strength}, instrument_notes=notes)
 
-        return [outcome(i) for i in range(len(partition.tallies))]
+        outcomes = [outcome(i) for i in range(len(partition.tallies))]
+        return SharedFits(outcomes, partial(linear_group_predictor, model))
 
 
 def _solve(design: Design, partition: GroupPartition) -> GroupModel:

@@ -10,7 +10,7 @@ from polars_econ.covariance.compute import covariance
 from polars_econ.covariance.kinds import HC0, Vcov
 from polars_econ.covariance.scores import Scores
 from polars_econ.errors import EconError, after_dropping, warn
-from polars_econ.expr.tree import ONE
+from polars_econ.expr.tree import ONE, Array
 from polars_econ.sample.selection import Sample
 
 _MISWEIGHTED = 2.0  # the ratio of robust to model-based errors, either way, that shows weights not to be precisions
@@ -18,12 +18,8 @@ _MISWEIGHTED = 2.0  # the ratio of robust to model-based errors, either way, tha
 
 def misweighted_notes(kind: Vcov, scores: Scores) -> tuple[str, ...]:
     """Warn where analytic weights, such as a survey's, put a likelihood's own errors on the wrong scale."""
-    if not kind.is_model_based or scores.sample.precision is ONE or scores.classical is None:
-        return ()
-    robust = covariance(HC0, scores).errors
-    classical = np.linalg.norm(scores.classical, axis=1)
-    ratios = robust[classical > 0] / classical[classical > 0]
-    if not len(ratios) or 1 / _MISWEIGHTED < (ratio := np.median(ratios)) < _MISWEIGHTED:
+    ratio = _robust_over_classical(kind, scores)
+    if not _is_far_from_one(ratio):
         return ()
     note = (
         f"The {kind} standard errors take a weight for a number of observations, so they depend on the weights' "
@@ -32,6 +28,24 @@ def misweighted_notes(kind: Vcov, scores: Scores) -> tuple[str, ...]:
     )
     warn(note)
     return (note,)
+
+
+def is_misweighted(kind: Vcov, scores: Scores) -> Array:
+    """For each group, whether `misweighted_notes` would warn."""
+    return _is_far_from_one(_robust_over_classical(kind, scores))
+
+
+def _robust_over_classical(kind: Vcov, scores: Scores) -> Array:
+    """The median ratio of the two kinds of errors; 1 where the scale of the weights is no concern."""
+    if not kind.is_model_based or scores.sample.precision is ONE or scores.classical is None:
+        return np.ones(scores.groups.shape)
+    classical = np.linalg.norm(scores.classical, axis=-1)
+    ratios = np.ma.divide(covariance(HC0, scores).errors, classical)
+    return np.ma.filled(np.ma.median(ratios, axis=-1), 1.0) if ratios.size else np.ones(scores.groups.shape)
+
+
+def _is_far_from_one(ratio: Array) -> Array:
+    return (ratio <= 1 / _MISWEIGHTED) | (ratio >= _MISWEIGHTED)
 
 
 def require_rows(sample: Sample, parameters: int) -> None:

@@ -11,17 +11,17 @@ import numpy as np
 from polars_econ.absorb.design import Design, prepare_linear
 from polars_econ.covariance.base import Covariance
 from polars_econ.covariance.kinds import Vcov
-from polars_econ.errors import EconError
+from polars_econ.errors import DataError, EconError
 from polars_econ.estimators.estimate import Estimate, Model, Predictor
 from polars_econ.estimators.linear import solutions
 from polars_econ.estimators.linear.least_squares import least_squares
 from polars_econ.estimators.linear.prediction import linear_predictor
 from polars_econ.estimators.linear.statistics import fit_statistics, require_variation
 from polars_econ.estimators.linear.terms import collinear_terms
-from polars_econ.expr.tree import Array
+from polars_econ.expr.tree import TRUE, Array, Expr
 from polars_econ.formula.language import Formula
 from polars_econ.plan.tables import Source
-from polars_econ.sample.ordered_rows import ordered_rows
+from polars_econ.sample.ordered_rows import ordered_rows, rows_in
 from polars_econ.sample.selection import Options, Sample
 
 _SINGULAR = 1e-13  # a row's variance given the earlier rows, against its own
@@ -62,7 +62,7 @@ def gls(source: Source, formula: Formula, options: Options, kind: Vcov, sigma: A
     require_variation(design, space)
 
     # Whitening the rows of the space's basis gives coordinates in which GLS is least squares.
-    matrix = _read_sigma(sigma, sample)
+    matrix = _read_sigma(sigma, sample, options.subset)
     positions, basis = ordered_rows(sample, space.basis())
     if matrix.shape[0] != sample.nobs:
         matrix = matrix[positions][:, positions]
@@ -108,7 +108,7 @@ def gls(source: Source, formula: Formula, options: Options, kind: Vcov, sigma: A
     )
 
 
-def _read_sigma(sigma: Any, sample: Sample) -> Any:
+def _read_sigma(sigma: Any, sample: Sample, subset: Expr) -> Any:
     from scipy import sparse
 
     is_sparse = bool(sparse.issparse(sigma))
@@ -118,6 +118,8 @@ def _read_sigma(sigma: Any, sample: Sample) -> Any:
         raise EconError(f"sigma must be a matrix of numbers, dense or sparse; got {type(sigma).__name__}.") from None
     if isinstance(matrix, np.ndarray) and matrix.ndim == 1:
         matrix = sparse.diags_array(matrix, format="csr")
+    if subset is not TRUE:
+        matrix = _block_of_group(matrix, rows_in(sample.source, subset))
     rows = sample.nobs + sum(sample.dropped.values())
     if matrix.shape not in ((rows, rows), (sample.nobs, sample.nobs)):
         used = f", or for each of the {sample.nobs:,} that are used" if rows != sample.nobs else ""
@@ -125,6 +127,14 @@ def _read_sigma(sigma: Any, sample: Sample) -> Any:
             f"sigma has shape {matrix.shape}. It needs a row and a column for each of the data's {rows:,} rows{used}."
         )
     return matrix
+
+
+def _block_of_group(matrix: Any, is_in_group: Array) -> Any:
+    rows = len(is_in_group)
+    if matrix.shape != (rows, rows):
+        raise DataError(f"sigma has shape {matrix.shape}. With by= it needs a row and a column for all {rows:,} rows.")
+    positions = np.flatnonzero(is_in_group)
+    return matrix[positions][:, positions]
 
 
 def _check_entries(matrix: Any, entries: Array) -> None:

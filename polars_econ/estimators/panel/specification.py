@@ -41,7 +41,9 @@ class Panel:
 
     @property
     def entity(self) -> Key:
-        return Columns(self.source).key(self.options.index.entity)
+        """Without the `by=` columns, which are constant in a group's fit."""
+        index = self.options.index
+        return Columns(self.source).key([name for name in index.entity if name not in index.by] or index.entity)
 
     @property
     def time(self) -> Key:
