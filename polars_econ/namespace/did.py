@@ -14,7 +14,7 @@ from polars_econ.expr.tree import walk
 from polars_econ.fitted.fit import Fit
 from polars_econ.fitted.fits import Fits
 from polars_econ.fitted.types import Frame
-from polars_econ.formula.columns import Key
+from polars_econ.formula.columns import Key, as_list
 from polars_econ.formula.language import Formula, read_terms
 from polars_econ.namespace.base import Call, Methods
 from polars_econ.namespace.keywords import Names, WeightsType, shared_keywords
@@ -187,7 +187,7 @@ def _formula(call: Call, y: Any, covariates: Names | None) -> Formula:
         raise EconError(f"covariates= takes terms alone, such as 'x + C(region)'; got {covariates!r}.")
     if any(expr.op == "lag" for factor in formula.factors for expr in walk(factor.exprs)):
         raise EconError("did() takes no lags or differences. Add them to the data as columns first.")
-    return formula if covariates else replace(formula, text=y)
+    return replace(formula, text=f"{y} ~ {' + '.join(as_list(covariates))}" if covariates else y)
 
 
 def _check_options(spec: Specification) -> None:

@@ -14,9 +14,7 @@ from polars_econ.expr.tree import Array, Expr, sum_of
 
 
 def can_use_means(study: Study) -> bool:
-    """An entity has no time twice, so the count of rows shows whether a panel is balanced."""
-    is_balanced = study.sample.row_count == study.n_entities * study.slots.shape[1]
-    return not study.covariates and (is_balanced or not study.entity)
+    return not study.covariates and (study.is_balanced or not study.entity)
 
 
 def from_means(study: Study) -> Effects:

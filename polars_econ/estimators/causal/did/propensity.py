@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_econ.aggregate.totals import pair_sums, symmetric
+from polars_econ.aggregate.totals import pair_sums, symmetric, totals
 from polars_econ.errors import EconError, listing, warn
 from polars_econ.estimators.causal.did.stacked import CONTROL, TREATED, Stacked
 from polars_econ.expr.special import expit, softplus
-from polars_econ.expr.tree import Array, Expr, dot, max_of, sum_of
+from polars_econ.expr.tree import Array, Expr, any_of, count_if, dot, max_of, min_of, sum_of
 from polars_econ.numerics.matrices import apply, generalised_inverse
 
 _MOST_STEPS = 80
@@ -40,10 +40,11 @@ def fit_propensities(rows: Stacked, weights: Array, is_estimable: Array) -> Arra
     coef[:, 0] = np.log(arms[:, TREATED] / arms[:, CONTROL])
     step = np.zeros_like(coef)
     best = np.full(len(coef), -np.inf)
-    is_done = ~is_estimable
+    twins = _twins(rows)
+    is_done = ~is_estimable | (twins != np.arange(len(coef)))
     largest_index = np.zeros(len(coef))
     for _ in range(_MOST_STEPS):
-        trial = _try(rows, coef + step)
+        trial = _try(rows, coef + step, ~is_done)
         improves = ~is_done & (trial.loglik >= best * (1 + _LOGLIK_ROUNDING))
         newton = apply(generalised_inverse(trial.information), trial.gradient)
         coef[improves] += step[improves]
@@ -57,8 +58,21 @@ def fit_propensities(rows: Stacked, weights: Array, is_estimable: Array) -> Arra
         step[is_done] = 0
         if is_done.all():
             break
-    _check_overlap(rows, np.where(is_done, largest_index, np.inf))
-    return coef
+    _check_overlap(rows, np.where(is_done, largest_index, np.inf)[twins])
+    return coef[twins]
+
+
+def _twins(rows: Stacked) -> Array:
+    """For each cell, the first that has the same logit: the same entities, with the same covariates."""
+    study, cells = rows.study, rows.cells
+    if not study.is_balanced:
+        return np.arange(cells.n_cells)
+    changes = any_of(min_of(column.expr) < max_of(column.expr) for column in study.covariates)
+    (n_changing,) = totals(study.sample.table.group(*study.entity), [count_if(changes)])
+    covariate_times = [np.minimum(cells.periods, cells.bases)] if n_changing else []
+    logits = np.column_stack([cells.cohorts, cells.is_control, *covariate_times])
+    _, first, which = np.unique(logits, axis=0, return_index=True, return_inverse=True)
+    return first[which]
 
 
 def index_and_residual(rows: Stacked, coef: Array) -> tuple[Expr, Expr]:
@@ -80,12 +94,12 @@ def information_sums(rows: Stacked, residual: Expr) -> list[Expr]:
     return pair_sums(rows.regressors, rows.weight * abs(residual) * (1.0 - abs(residual)))
 
 
-def _try(rows: Stacked, coef: Array) -> _Trial:
+def _try(rows: Stacked, coef: Array, is_wanted: Array) -> _Trial:
     index, sign = _index_and_sign(rows, coef)
     residual = sign * expit(-sign * index)
     loglik = sum_of(rows.weight * -softplus(-sign * index))
     gradient = [sum_of(rows.weight * residual * column) for column in rows.regressors]
-    by_part = rows.totals([max_of(index), loglik, *gradient, *information_sums(rows, residual)])
+    by_part = rows.totals([max_of(index), loglik, *gradient, *information_sums(rows, residual)], is_wanted)
     _, logliks, gradients, triangles = np.split(by_part.sum(axis=(1, 2)), [1, 2, 2 + len(gradient)], axis=1)
     return _Trial(
         loglik=logliks[:, 0],

@@ -50,9 +50,11 @@ class Stacked:
     def _parts(self) -> Groups:
         return numbered(_PART, self._n_parts)
 
-    def totals(self, aggregates: Sequence[Expr]) -> Array:
-        """For each part."""
+    def totals(self, aggregates: Sequence[Expr], is_wanted: Array | None = None) -> Array:
+        """For each part. They are zero in any cell that `is_wanted` leaves out."""
         compared = self.table.filter(self._n_parts > _PART)
+        if is_wanted is not None:
+            compared = compared.filter(self.values(is_wanted.reshape(-1, 1, 1, 1))[0] > 0.0)
         return totals(compared, aggregates, self._parts).reshape(*self.shape, -1)
 
     def values(self, by_part: Array) -> list[Expr]:
@@ -65,7 +67,7 @@ class Stacked:
         cells = self.cells
         n_cohorts, n_periods = self.study.slots.shape
         # The sizes get slots of their own, in a second set of cohorts.
-        size_periods = cells.periods if self.study.entity else np.zeros_like(cells.periods)
+        size_periods = cells.periods[_counting_cells(self.study, cells)]
         parts_a_cell = self._n_parts // cells.n_cells
         cohorts = np.append(cells.cohorts.repeat(parts_a_cell), n_cohorts + cells.cohorts)
         periods = np.append(cells.periods.repeat(parts_a_cell), size_periods)
@@ -82,13 +84,21 @@ def stack(study: Study, cells: Comparisons, covariates: Sequence[Expr]) -> Stack
     return (_stack_changes if study.entity else _stack_rows)(study, cells, covariates)
 
 
+def _counting_cells(study: Study, cells: Comparisons) -> Array:
+    """For each cell, the one that counts its size: its cohort's first, unless a panel's gaps make them differ."""
+    if study.entity and not study.is_balanced:
+        return np.arange(cells.n_cells)
+    return np.searchsorted(cells.cohorts, cells.cohorts)
+
+
 def _stack_changes(study: Study, cells: Comparisons, covariates: Sequence[Expr]) -> Stacked:
     """Each entity's row at t, beside its row at the base."""
     rows, slots = study.sample.table, study.slots
     cell, cohort = np.nonzero(cells.is_control | cells.is_treated)
-    parts = np.append(2 * cell + cells.is_treated[cell, cohort], 2 * cells.n_cells + np.arange(cells.n_cells))
-    cell = np.append(cell, np.arange(cells.n_cells))
-    cohort = np.append(cohort, cells.cohorts)
+    counting = np.unique(_counting_cells(study, cells))
+    parts = np.append(2 * cell + cells.is_treated[cell, cohort], 2 * cells.n_cells + counting)
+    cell = np.append(cell, counting)
+    cohort = np.append(cohort, cells.cohorts[counting])
     members = cohort * slots.shape[1] + cells.periods[cell]
     joined = _joined(rows, slots.number, members, {_PART: parts, _BASE: cells.bases[cell]})
 
@@ -116,13 +126,12 @@ def _stack_rows(study: Study, cells: Comparisons, covariates: Sequence[Expr]) ->
     n_periods = slots.shape[1]
     cell, cohort = np.nonzero(cells.is_control | cells.is_treated)
     first_part = 4 * cell + 2 * cells.is_treated[cell, cohort]
-    # A cell's size is its whole cohort's, which the cohort's first cell counts for all.
-    counted, first_cell = np.unique(cells.cohorts, return_index=True)
-    parts = [first_part, first_part + 1, (4 * cells.n_cells + first_cell).repeat(n_periods)]
+    counting = np.unique(_counting_cells(study, cells))
+    parts = [first_part, first_part + 1, (4 * cells.n_cells + counting).repeat(n_periods)]
     members = [
         cohort * n_periods + cells.bases[cell],
         cohort * n_periods + cells.periods[cell],
-        (counted[:, None] * n_periods + np.arange(n_periods)).ravel(),
+        (cells.cohorts[counting, None] * n_periods + np.arange(n_periods)).ravel(),
     ]
 
     outcome = study.outcome.expr - study.mean(study.outcome.expr)

@@ -46,6 +46,11 @@ class Study:
         return bool(self.entity) and self.n_clusters == self.n_entities
 
     @property
+    def is_balanced(self) -> bool:
+        """For Callaway–Sant'Anna, where no entity has a time twice."""
+        return self.sample.row_count == self.n_entities * self.slots.shape[1]
+
+    @property
     def is_untreated(self) -> Array:
         """Before treatment and its anticipation."""
         return self.event_times < -self.spec.anticipation
