@@ -36,7 +36,7 @@ def aggregate(estimate: Estimate, by: Aggregation) -> Estimate:
         estimate,
         terms=tuple(members),
         coef=coef,
-        covariance=replace(estimate.errors, root=np.linalg.qr(np.transpose(root), mode="r").T),
+        covariance=replace(estimate.errors, root=np.linalg.qr(np.transpose(root)).R.T),
         base_terms=tuple(name for name in bases if name not in members),
         cells=None,
         is_event_study=by == "event",

@@ -42,13 +42,14 @@ def from_comparisons(study: Study) -> Effects:
     variables = [*rows.regressors, rows.outcome]
     grams = symmetric(rows.totals(pair_sums(variables, rows.weight)), len(variables))
     weights = grams[..., 0, 0]
-    is_estimable = (weights > 0).all(axis=(1, 2))
+    is_estimable = weights.min(axis=(1, 2)) > 0
     study.require_cells(is_estimable)
 
     regressions = _regress(rows, grams, adjustment, is_estimable)
-    weighting = (
-        _Weighting.none(regressions) if adjustment == "reg" else _weigh(rows, regressions, weights, is_estimable)
-    )
+    if adjustment == "reg":
+        weighting = _Weighting.none(regressions)
+    else:
+        weighting = _weigh(rows, regressions, weights, is_estimable)
     coef = (regressions.contrast * regressions.treated_mean).sum(axis=1) + weighting.effect
     covariance = rows.covariance(_influence(rows, regressions, weighting))
 
@@ -124,7 +125,7 @@ def _regress(rows: Stacked, grams: Array, adjustment: Adjustment, is_estimable: 
 
 def _require_span(rows: Stacked, outside: Array) -> None:
     names = rows.study.cell_names(rows.cells.cohorts, rows.cells.periods)
-    if unidentified := list(compress(names, (np.abs(outside) > _OUTSIDE_SPAN).any(axis=(1, 2, 3)))):
+    if unidentified := list(compress(names, np.abs(outside).max(axis=(1, 2, 3)) > _OUTSIDE_SPAN)):
         raise EconError(
             f"There is no overlap in {listing(unidentified, most=4)}: the treated have covariates that the rows they "
             "are compared with cannot match, such as a category of their own. Use fewer covariates, merge rare "

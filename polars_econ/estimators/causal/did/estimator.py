@@ -95,7 +95,7 @@ def _warn_of_omissions(effects: Effects, n_empty: int) -> None:
 def _split_root(effects: Effects) -> tuple[Array, Array]:
     """The roots of the effects and of their sizes, rotated so that the effects need no more columns than cells."""
     n_cells = len(effects.coef)
-    lower = np.linalg.qr(effects.root.T, mode="r").T
+    lower = np.linalg.qr(effects.root.T).R.T
     return lower[:n_cells, :n_cells], lower[n_cells:] if len(lower) > n_cells else np.zeros((n_cells, 0))
 
 
