@@ -160,5 +160,5 @@ class GlmMethods(Methods[Frame]):
         call = self._call(options)
         shift = None if offset is None else read_option("offset", offset, call.columns)
         model = call.formulas(formula, x, absorb, reserved=() if shift is None else columns_read([shift]))
-        side_by_side = GlmGroups(FAMILIES[family], ZERO if shift is None else shift)
+        side_by_side = GlmGroups(FAMILIES[family], ZERO if shift is None else shift, call.options.keep_singletons)
         return call.fit_by_group(partial(glm, name=family, offset=shift), model, side_by_side)

@@ -95,6 +95,25 @@ def test_glm_groups_side_by_side_equal_their_own_fits(econ, rows, keywords):
         assert (fit.stats, fit.dropped) == (pytest.approx(alone.stats, rel=1e-7), alone.dropped)
 
 
+@pytest.mark.parametrize(("method", "formula"), [("logit", "d ~ x + g | id"), ("poisson", "I(k * d) ~ x + z | id + t")])
+def test_glm_groups_drop_their_own_separated_levels(econ, rows, method, formula):
+    rows = rows.with_columns(x=pl.col("x") + 1e4, d=pl.when(pl.col("id") % 9 == 0).then(0).otherwise("d"))
+    with pytest.warns(pe.EconWarning, match="2 of 2 groups gave warnings. First: Dropped"):
+        fits = getattr(econ(rows), method)(formula, by="half", cluster="id")
+    assert "in every group" in fits["h1"].explain(brief=True)
+    assert "Take a Newton step  " not in fits["h1"].explain(brief=True)
+    alone = quietly(getattr(rows.filter(half="h1").econ, method), formula, cluster="id")
+    same_fit(fits["h1"], alone, 1e-6)
+    assert (fits["h1"].dropped, fits["h1"].stats["aic"]) == (alone.dropped, pytest.approx(alone.stats["aic"]))
+    assert str(fits["h1"]).splitlines()[-3:] == str(alone).splitlines()[-3:]
+    close(
+        pe.collect(fits.augment()).filter(half="h1")["fitted"],
+        alone.predict().collect()["fitted"],
+        1e-6,
+        equal_nan=True,
+    )
+
+
 def test_a_troubled_glm_group_gets_its_own_fit_or_reason(econ, rows):
     state = pl.col("state")
     separated = pl.when(state == 0).then(pl.col("x") > 0).when((state == 1) & (pl.col("g") == "c")).then(1)
@@ -138,7 +157,7 @@ def test_unpickled_groups_predict_new_rows(rows):
 def test_more_groups_do_not_read_the_source_more(rows, method):
     reads = []
     source = rows.lazy().map_batches(lambda batch: reads.append(1) or batch)
-    getattr(source.econ, method)("d ~ x | h" if method == "logit" else "y ~ x", by="state")
+    getattr(source.econ, method)("d ~ x | h + g + t" if method == "logit" else "y ~ x", by="state")
     assert len(reads) <= 2
 
 

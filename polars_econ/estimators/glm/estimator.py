@@ -11,14 +11,14 @@ from polars_econ.covariance.kinds import Vcov
 from polars_econ.errors import DataError, EconError, after_dropping, listing, warn
 from polars_econ.estimators.estimate import Estimate, weighting_of
 from polars_econ.estimators.glm.barrier import separated_by_barrier
-from polars_econ.estimators.glm.family import Binary, GlmFamily
+from polars_econ.estimators.glm.family import GlmFamily
 from polars_econ.estimators.glm.irls import Converged, Irls, SeparationChecks, Unsettled
 from polars_econ.estimators.glm.logit import Logit
 from polars_econ.estimators.glm.model import GlmModel, require_covariance
 from polars_econ.estimators.glm.poisson import Poisson
 from polars_econ.estimators.glm.probit import Probit
-from polars_econ.estimators.glm.separation import Separation
-from polars_econ.estimators.glm.statistics import OutcomeSums, fit_statistics, variance_note
+from polars_econ.estimators.glm.separation import Separation, level_causes, separation_note
+from polars_econ.estimators.glm.statistics import OutcomeSums, bias_notes, fit_statistics, variance_note
 from polars_econ.estimators.glm.steps import Problem
 from polars_econ.estimators.likelihood.outcome import checked_sample
 from polars_econ.estimators.likelihood.statistics import misweighted_notes, require_rows
@@ -46,8 +46,7 @@ def glm(source: Source, formula: Formula, options: Options, kind: Vcov, name: st
     stats = _statistics(model)
     scores = model.scores()
     notes = _separation_notes(separation, model, lost=[term for term in left_out if term not in collinear])
-    if sample.effects and isinstance(family, Binary):
-        notes.append("Effects estimated from few rows each bias a binary model's coefficients away from zero.")
+    notes += bias_notes(family, sample)
     notes += _variance_notes(model, kind, stats["deviance"], has_fractions=has_fractions)
     notes += misweighted_notes(kind, scores)
     return Estimate(
@@ -164,13 +163,12 @@ def _separation_notes(separation: Separation, model: GlmModel, lost: list[str]) 
     """`lost` are the terms that became collinear when separated rows were dropped."""
     if not (rows := model.sample.dropped.get("separated")):
         return []
-    extremes = model.fit.problem.family.extremes
-    causes = [f"the outcome is {extremes} in {count:,} levels of {name!r}" for name, count in separation.levels.items()]
+    causes = level_causes(model.fit.problem.family, separation.levels)
     causes += [f"the slope {name!r} would be infinite in {count:,} levels" for name, count in separation.slopes.items()]
     if model.is_bounded is not TRUE:
         cause = f"{listing(lost)}, dropped too, would be infinite" if lost else "the effects together predict them"
         causes.append(cause)
-    note = f"Dropped {rows:,} separated rows, which the model predicts perfectly: {'; '.join(causes)}."
+    note = separation_note(rows, causes)
     # Dropping an effect's levels can make a term collinear before the first step.
     stand_ins = collinear_terms(model.design, model.fit.places) if separation.levels or separation.slopes else lost
     if stand_ins and (confounded := separation.confounded_terms(model.design.coding.exogenous, stand_ins)):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -40,6 +40,18 @@ _NO_SHARE = 1e-6  # of a dropped column's length: a term that makes up less of i
 _ABSORBED = 1e-24  # of a column's sum of squares: with less left, the effects alone explain it
 
 
+class NoRowsLeft(EconError):
+    pass
+
+
+def level_causes(family: GlmFamily, levels: Mapping[str, int]) -> list[str]:
+    return [f"the outcome is {family.extremes} in {number:,} levels of {name!r}" for name, number in levels.items()]
+
+
+def separation_note(rows: int, causes: Sequence[str]) -> str:
+    return f"Dropped {rows:,} separated rows, which the model predicts perfectly: {'; '.join(causes)}."
+
+
 class Separation:
     """The sample as separated rows are dropped from it, and what separated them."""
 
@@ -51,6 +63,9 @@ class Separation:
         self._effect_keys = [effect.key for effect in sample.effects.all] if sample.effects else []
         #: How many levels of each effect were dropped.
         self.levels: Counter[str] = Counter()
+        #: Those levels, after their effect's name, and the rows that were left after each reason to drop some.
+        self.dropped_levels: list[tuple[str, Table]] = []
+        self.rounds: list[tuple[str, Table]] = []
         #: In how many levels each slope separated some rows.
         self.slopes: Counter[str] = Counter()
         #: False on rows whose index the regressors send to infinity.
@@ -105,10 +120,11 @@ class Separation:
     def _narrow(self, stays: Expr, reason: str) -> None:
         after = self.sample.narrowed(stays, reason)
         if not after.row_count:
-            raise EconError(
+            raise NoRowsLeft(
                 f"No rows are left: the model predicts {self._outcome.name!r} perfectly on all of them. It must vary "
                 "within some levels of the effects. Absorb fewer or coarser effects, or use fewer terms."
             )
+        self.rounds.append((reason, after.table))
         self.sample = replace(after, effects=self._effects_on(after.table))
 
     def _outside_separated_levels(self, effects: Effects) -> Expr:
@@ -123,7 +139,9 @@ class Separation:
                 extreme = levels.filter(abs(sides).eq(count()))
                 if number := round(totals(extreme, [count()])[0]):
                     self.levels[effect.key.name] += number
-                    conditions.append(is_null(snapshot(extreme, [count()]).lookup(count())))
+                    dropped = snapshot(extreme, [count()])
+                    self.dropped_levels.append((effect.key.name, dropped))
+                    conditions.append(is_null(dropped.lookup(count())))
         return all_of(conditions)
 
     def _unseparated_by_slopes(self, effects: Effects) -> Expr:

@@ -6,7 +6,7 @@ import math
 from typing import Any, NamedTuple
 
 from polars_econ.covariance.kinds import Vcov
-from polars_econ.estimators.glm.family import GlmFamily
+from polars_econ.estimators.glm.family import Binary, GlmFamily
 from polars_econ.estimators.glm.poisson import Poisson
 from polars_econ.estimators.likelihood.statistics import information_criteria
 from polars_econ.expr.tree import ONE, ZERO, Expr, exp
@@ -55,19 +55,25 @@ def _null_loglik(family: GlmFamily, offset: Expr, sums: OutcomeSums) -> float:
     return sums.exposure * family.null_loglik(sums.outcome / sums.exposure) + sums.shift
 
 
-class VarianceNote(NamedTuple):
+def bias_notes(family: GlmFamily, sample: Sample) -> list[str]:
+    if sample.effects and isinstance(family, Binary):
+        return ["Effects estimated from few rows each bias a binary model's coefficients away from zero."]
+    return []
+
+
+class Remark(NamedTuple):
     text: str
     is_warning: bool
 
 
 def variance_note(
     family: GlmFamily, kind: Vcov, sample: Sample, *, outcome: str, dispersion: float, has_fractions: bool
-) -> VarianceNote | None:
+) -> Remark | None:
     """A warning where errors that rest on Poisson's var(y) = E(y) plainly cannot hold."""
     # With analytic weights a fraction may be a rate, and `misweighted_notes` judges the errors.
     if not (kind.is_model_based and isinstance(family, Poisson) and sample.precision is ONE):
         text = "The outcome is not a count, so only robust or clustered errors are valid."
-        return VarianceNote(text, is_warning=False) if has_fractions else None
+        return Remark(text, is_warning=False) if has_fractions else None
     if has_fractions:
         cause = f"{outcome!r} is not a count, so they depend on its units"
     elif dispersion > _OVERDISPERSED:
@@ -75,4 +81,4 @@ def variance_note(
     else:
         return None
     text = f"The {kind} standard errors assume var(y) = E(y), but {cause}. Use vcov='HC1' or cluster=."
-    return VarianceNote(text, is_warning=True)
+    return Remark(text, is_warning=True)

@@ -91,14 +91,14 @@ class Step:
         """The next step, from the projection of the columns and the working residual at this point."""
         effect_steps = []
         if projection.effects:
-            damping = _damping(projection, family)
+            damping = level_damping(projection, family)
             for part, before in zip(projection.effect_parts(np.append(-change, 1.0)), self.effects, strict=True):
                 value = part.value + damping[part.direction] if part.table is projection.levels else part.value
                 effect_steps.append(EffectStep.stored(part._replace(value=value), before))
         return Step(self.columns, self.coef, change, effect_steps)
 
 
-def _damping(projection: Projection, family: GlmFamily) -> dict[Expr, Expr]:
+def level_damping(projection: Projection, family: GlmFamily) -> dict[Expr, Expr]:
     """What to add to the largest effect's step in each direction.
 
     One small level can overshoot while the likelihood as a whole still rises.

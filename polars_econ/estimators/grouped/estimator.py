@@ -56,8 +56,8 @@ class SideBySide(Protocol):
 
     def fit(
         self, design: Design, partition: GroupPartition, kind: Vcov, model_of: Callable[[int], Callable[[], Model]]
-    ) -> SharedFits:
-        """`model_of(i)` is group i's `get_model`."""
+    ) -> SharedFits | None:
+        """None if every group must be fitted alone. `model_of(i)` is group i's `get_model`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,9 +117,10 @@ def fit_groups(
     if side_by_side and side_by_side.can_fit(model, kind) and not model.has_bases:  # each group learns its own
         tallies = [Tally.of(row) for row in totals(rows, screen.counts(sample.keep & screen.valid), groups)]
         partition = GroupPartition(sample, groups, tallies, design.outcome.expr)
-        shared, build = side_by_side.fit(design, partition, kind, lambda i: alone.deferred_model(i, sample))
-        places = [i for i, outcome in enumerate(shared) if isinstance(outcome, Estimate)]
-        predictor = SharedPredictor(build, places, sample)
+        if together := side_by_side.fit(design, partition, kind, lambda i: alone.deferred_model(i, sample)):
+            shared = together.outcomes
+            places = [i for i, outcome in enumerate(shared) if isinstance(outcome, Estimate)]
+            predictor = SharedPredictor(together.predictor, places, sample)
     else:
         kind.compare_groups(sample, groups)
     return GroupEstimates(by, groups, with_base_notes(alone.complete(shared, kind), design, groups), predictor)
