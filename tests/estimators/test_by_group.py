@@ -41,6 +41,11 @@ def quietly(call, *args, **keywords):
         return call(*args, **keywords)
 
 
+def measures(fit):
+    """The count of iterations measures the work, which groups do differently."""
+    return {name: value for name, value in fit.stats.items() if name != "iterations"}
+
+
 def each_from_its_fit(fits, frame, by):
     parts = [fits[key].augment(frame.filter(pl.col(by) == key)).collect() for key in fits]
     return frame.join(pl.concat(parts).select("row", "fitted"), on="row", how="left", maintain_order="left")["fitted"]
@@ -54,7 +59,7 @@ def test_every_estimator_fits_and_predicts_each_subset(rows, name):
     assert list(fits) == ["h0", "h1"]
     assert (fits["h1"].terms, fits["h1"].dropped) == (alone.terms, alone.dropped)
     close(fits["h1"].tidy()[:, 1:3].to_numpy(), alone.tidy()[:, 1:3].to_numpy(), 1e-7, equal_nan=True)
-    assert fits["h1"].stats == pytest.approx(alone.stats, rel=1e-7, nan_ok=True)
+    assert measures(fits["h1"]) == pytest.approx(measures(alone), rel=1e-7, nan_ok=True)
     if case.method not in ("mle", "gmm"):
         ours = fits.augment().collect().filter(half="h1")
         close(ours["fitted", "resid"], alone.augment().collect()["fitted", "resid"], 1e-7, equal_nan=True)
@@ -105,7 +110,7 @@ def test_glm_groups_drop_their_own_separated_levels(econ, rows, method, formula)
     alone = quietly(getattr(rows.filter(half="h1").econ, method), formula, cluster="id")
     same_fit(fits["h1"], alone, 1e-6)
     assert (fits["h1"].dropped, fits["h1"].stats["aic"]) == (alone.dropped, pytest.approx(alone.stats["aic"]))
-    assert str(fits["h1"]).splitlines()[-3:] == str(alone).splitlines()[-3:]
+    assert str(fits["h1"]).partition("separated rows")[2] == str(alone).partition("separated rows")[2] != ""
     close(
         pe.collect(fits.augment()).filter(half="h1")["fitted"],
         alone.predict().collect()["fitted"],

@@ -142,5 +142,7 @@ def test_varying_slopes_count_as_their_dummies_do_or_are_refused(rows):
     absorbed = rows.econ.poisson("k ~ x | g[z]", vcov="HC1")
     dummies = rows.econ.poisson("k ~ x + g * z", vcov="HC1")
     close(numbers(absorbed.margins()), numbers(dummies.margins().filter(term="x")), 1e-6)
+    with pytest.warns(pe.EconWarning, match="leaves out 'z'"):
+        assert rows.econ.reg("y ~ x + x:z | g[z]").margins()["term"].to_list() == ["x"]
     with pytest.raises(pe.EconError, match="cannot set 'z'"):
         rows.econ.poisson("k ~ x + x:z | g[z]").margins(at={"z": 0})

@@ -1,4 +1,4 @@
-"""Newton's steps for every `by=` group at once. No level of an effect lies in two groups, so one projection serves all."""
+"""Newton's steps for every `by=` group at once. No level lies in two groups, so one projection serves all."""
 
 from __future__ import annotations
 

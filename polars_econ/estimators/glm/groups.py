@@ -1,4 +1,4 @@
-"""GLMs for `by=` groups side by side. A group with anything unusual, such as a collinear term, is left to its own fit."""
+"""GLMs for `by=` groups side by side. A group with anything unusual, such as a collinear term, is fitted alone."""
 
 from __future__ import annotations
 

@@ -5,7 +5,7 @@ import math
 from polars_econ.estimators.glm.family import GlmFamily, Guess, at_least
 from polars_econ.estimators.likelihood.base import Row
 from polars_econ.expr.special import lgamma, log1p
-from polars_econ.expr.tree import Expr, exp, log, where
+from polars_econ.expr.tree import Expr, Operand, exp, log, where
 
 _FAR = 115.0  # below the log of the average outcome: the mean is then about 1e-50 of that average
 _GREATEST_FALL = 0.999999  # the share of a level's fitted total that one step may take away
@@ -32,7 +32,7 @@ class Poisson(GlmFamily):
     def side(self, y: Expr) -> Expr:
         return where(y > 0.0, 0.0, -1.0)
 
-    def guess(self, y: Expr, average: float) -> Guess:
+    def guess(self, y: Expr, average: Operand) -> Guess:
         mean = 0.5 * (y + average)
         return Guess(weight=mean, target=log(mean) + y / mean - 1.0)
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from polars_econ.absorb.design import Design
 from polars_econ.aggregate.totals import sums
-from polars_econ.errors import EconError
+from polars_econ.errors import EconError, listing, warn
 from polars_econ.expr.derivatives import derivatives
 from polars_econ.expr.row_functions import replace_nodes
 from polars_econ.expr.tree import ONE, ZERO, Expr, dummy, node, param, walk
@@ -55,6 +55,12 @@ def variables_of(design: Design, kept: Sequence[Column]) -> list[Variable]:
     """In the order of the `kept` terms. A basis stands for its argument, and those that are not terms come last."""
     columns = list(dict.fromkeys(column.expr for column in (*kept, *terms_of(design))))
     variables = [*_numbers(design, kept, columns), *_levels(design, kept, columns)]
+    in_terms = columns_read(column.expr for column in terms_of(design))
+    if sloped := sorted(slope_columns(design).intersection(in_terms)):
+        warn(
+            f"margins() leaves out {listing(sloped)}: the effect would include absorbed slopes, which have no standard "
+            "errors. Fit those slopes as terms, with i(g, x), or read them from fixef()."
+        )
     if not variables:
         raise EconError("The model has no regressor, and so no marginal effects.")
     bases = [factor.basis for factor in design.formula.factors if factor.basis]
