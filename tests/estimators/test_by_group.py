@@ -91,17 +91,24 @@ def test_several_quantiles_of_each_group(rows):
     ],
     ids=str,
 )
-def test_glm_groups_side_by_side_equal_their_own_fits(econ, rows, keywords):
+def test_glm_groups_side_by_side_equal_their_own_fits(rows, keywords):
     rows = rows.with_columns(x=pl.when(pl.col("z") < 1.5).then(pl.col("x") + 1e5), w=pl.when(pl.col("a") < 2).then("w"))
-    fits = econ(rows).poisson("k ~ x + g", by="half", **keywords)
+    fits = rows.econ.poisson("k ~ x + g", by="half", **keywords)
     for key, fit in fits.items():
         alone = rows.filter(half=key).econ.poisson("k ~ x + g", **keywords)
         same_fit(fit, alone, 1e-7)
         assert (fit.stats, fit.dropped) == (pytest.approx(alone.stats, rel=1e-7), alone.dropped)
 
 
-@pytest.mark.parametrize(("method", "formula"), [("logit", "d ~ x + g | id"), ("poisson", "I(k * d) ~ x + z | id + t")])
-def test_glm_groups_drop_their_own_separated_levels(econ, rows, method, formula):
+def test_logit_groups_drop_their_own_separated_levels(econ, rows):
+    check_separated_levels(econ, rows, "logit", "d ~ x + g | id")
+
+
+def test_poisson_groups_drop_their_own_separated_levels(rows):
+    check_separated_levels(pe.on, rows, "poisson", "I(k * d) ~ x + z | id + t")
+
+
+def check_separated_levels(econ, rows, method, formula):
     rows = rows.with_columns(x=pl.col("x") + 1e4, d=pl.when(pl.col("id") % 9 == 0).then(0).otherwise("d"))
     with pytest.warns(pe.EconWarning, match="2 of 2 groups gave warnings. First: Dropped"):
         fits = getattr(econ(rows), method)(formula, by="half", cluster="id")
@@ -119,11 +126,11 @@ def test_glm_groups_drop_their_own_separated_levels(econ, rows, method, formula)
     )
 
 
-def test_a_troubled_glm_group_gets_its_own_fit_or_reason(econ, rows):
+def test_a_troubled_glm_group_gets_its_own_fit_or_reason(rows):
     state = pl.col("state")
     separated = pl.when(state == 0).then(pl.col("x") > 0).when((state == 1) & (pl.col("g") == "c")).then(1)
     rows = rows.with_columns(d=separated.when(state == 2).then(1).when(state == 3).then("f").otherwise("d"))
-    fits = quietly(econ(rows).logit, "d ~ x + g", by="state")
+    fits = quietly(rows.econ.logit, "d ~ x + g", by="state")
     reasons = fits.glance()["reason"]
     assert list(fits) == [1, 4, 5, 6]
     assert ["separated" in reasons[0], "constant" in reasons[2], "0 or 1" in reasons[3]] == [True] * 3
@@ -132,10 +139,16 @@ def test_a_troubled_glm_group_gets_its_own_fit_or_reason(econ, rows):
     close(pe.collect(fits.predict())["fitted"], each_from_its_fit(fits, rows, "state"), 1e-7, equal_nan=True)
 
 
-@pytest.mark.parametrize(
-    "formula", ["y ~ x + g + twin", "y ~ x + twin | id + t", "y ~ x | id[z]", "y ~ poly(x, 2) + g | id"]
-)
-def test_new_rows_take_their_own_groups_fit_or_none(econ, rows, formula):
+def test_new_rows_take_their_own_groups_fit_or_none(econ, rows):
+    check_new_rows(econ, rows, "y ~ x + g + twin")
+
+
+@pytest.mark.parametrize("formula", ["y ~ x + twin | id + t", "y ~ x | id[z]", "y ~ poly(x, 2) + g | id"])
+def test_new_rows_take_their_own_groups_effects(rows, formula):
+    check_new_rows(pe.on, rows, formula)
+
+
+def check_new_rows(econ, rows, formula):
     """One group is too small, one lacks a level, one lacks the base, and in one a term is collinear."""
     group = pl.col("pair") % 5
     new = rows.with_columns(group=pl.when(pl.col("row") > 3).then(group), twin="z")

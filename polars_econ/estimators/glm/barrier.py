@@ -14,7 +14,7 @@ from polars_econ.estimators.glm.family import GlmFamily, Guess, Working
 from polars_econ.estimators.glm.irls import Irls, Separated, SeparationChecks
 from polars_econ.estimators.glm.steps import Problem
 from polars_econ.estimators.likelihood.base import Row
-from polars_econ.expr.tree import ONE, ZERO, Expr, log, sqrt, where
+from polars_econ.expr.tree import ONE, ZERO, Expr, Operand, log, sqrt, where
 from polars_econ.formula.coding import Column
 
 # The index for one unit of t. Newton's last step is then at most 1 in t, and any step below 2 rules out separation.
@@ -37,7 +37,7 @@ class Barrier(GlmFamily):
     def side(self, y: Expr) -> Expr:
         return self._family.side(y)
 
-    def guess(self, y: Expr, average: float) -> Guess:
+    def guess(self, y: Expr, average: Operand) -> Guess:
         at_zero = self.working(y, ZERO, average)
         return Guess(weight=at_zero.weight, target=at_zero.residual)
 

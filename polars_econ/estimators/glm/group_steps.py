@@ -61,7 +61,7 @@ class GroupStep(NamedTuple):
     regression: Regression
     effects: Sequence[EffectStep]
 
-    def index(self, lengths: Array) -> Expr:
+    def index_after(self, lengths: Array) -> Expr:
         """Without the offset, after each group has gone its length of the way."""
         return self.terms(self.coef_after(lengths)) + total(self.effects_after(lengths))
 
@@ -83,7 +83,7 @@ class GroupStep(NamedTuple):
     def next(self, lengths: Array) -> GroupStep:
         """Newton's step from the point that these lengths reach."""
         problem = self.problem
-        row = problem.working(self.index(lengths))
+        row = problem.working(self.index_after(lengths))
         weight = problem.partition.sample.weight * row.weight
         regression = _regress(problem, row.residual, weight)
         effects = []
@@ -119,7 +119,7 @@ class GroupSearch(Iterate):
         """No step is refused as a whole: a group that does not gain halves its own."""
         partition = self.step.problem.partition
         sample = partition.sample
-        row = self.step.problem.working(self.step.index(self.lengths * self.is_moving))
+        row = self.step.problem.working(self.step.index_after(self.lengths * self.is_moving))
         aggregates = [
             sum_of(sample.weight * row.loglik),
             sum_of(sample.weight * abs(row.loglik)),
@@ -180,7 +180,8 @@ def _regress(problem: GroupProblem, target: Expr, weight: Expr) -> Regression:
         columns = project(sample.table, columns, weight, sample.effects).demeaned()
     products = gram(sample.table, [*columns, target], weight, problem.partition.groups)
 
-    is_usable = np.isfinite(products[:, :size]).all(axis=(1, 2)) & (diagonal(products)[:, :size] > 0).all(axis=1)
+    is_finite = np.isfinite(products[:, :size]).all(axis=(1, 2))
+    is_usable = np.asarray(is_finite & (diagonal(products)[:, :size] > 0).all(axis=1))
     products = np.where(is_usable[:, None, None], products, np.eye(size + 1))
     scales = np.sqrt(diagonal(products)[:, :size])
     values, vectors = np.linalg.eigh(products[:, :size, :size] / scales[:, :, None] / scales[:, None, :])

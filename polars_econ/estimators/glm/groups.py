@@ -143,7 +143,7 @@ class _Maxima:
     def scores(self) -> Scores:
         sample = self.design.sample
         step = self.search.step
-        row_score = sample.precision * self._problem.working(step.index(self._last_lengths)).score
+        row_score = sample.precision * self._problem.working(step.index_after(self._last_lengths)).score
         classical = self.to_terms @ step.regression.root
         return Scores(
             sample,
@@ -218,6 +218,6 @@ class _Maxima:
         )
         if sample.effects is None:
             return predictor
-        remainder = self.search.step.index(self._last_lengths) - terms
+        remainder = self.search.step.index_after(self._last_lengths) - terms
         effects = fitted_effects(project(sample.table, [remainder], sample.weight, sample.effects), np.ones(1))
         return replace(predictor, effects=effects, known=predictor.known & linked_levels(sample, effects))

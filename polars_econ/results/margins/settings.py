@@ -32,7 +32,7 @@ class Settings:
         if self.count > MAX_SETTINGS:
             raise EconError(f"at= has {self.count:,} combinations, and the limit is {MAX_SETTINGS:,}. Give fewer.")
         places = zip(*itertools.product(*(range(len(column)) for column in values)), strict=True)
-        self.grid = pl.DataFrame([column.gather(rows) for column, rows in zip(values, places, strict=True)])
+        self.grid = pl.DataFrame([column.gather(list(rows)) for column, rows in zip(values, places, strict=True)])
 
     def describe(self, setting: int) -> str:
         return ", ".join(f"{name} = {value!r}" for name, value in self.grid.row(setting, named=True).items())
