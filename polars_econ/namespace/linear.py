@@ -77,6 +77,7 @@ class LinearMethods(Methods[Frame]):
         ----------
         formula
             ``"y ~ x1 + x2 | effect1 + effect2 | endogenous ~ instruments"``, or with `x`, the outcome alone.
+            The effect ``firm[year]`` has a slope for each firm too, and ``firm[[year]]`` the slopes alone.
             Several outcomes and ``sw``, ``sw0``, ``csw`` and ``csw0`` make several models, which share their scans.
         x, absorb
             Regressors and effects as column names, selectors or Polars expressions.

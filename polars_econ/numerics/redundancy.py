@@ -15,7 +15,7 @@ _FIRST_PROBES = 4
 _SPARE_PROBES = 2  # beyond the null space's dimension, so that none of its directions is faint by chance
 _FEWEST_PROBES = 8
 _MOST_PROBES = 512
-_MOST_VALUES = 2_000_000  # in all the probes together
+_MOST_VALUES = 500_000  # in all the probes together, each of which costs a solve
 _FAINT = 1e-2  # against starts of unit variance: less is what the solver left unfinished
 
 

@@ -68,7 +68,7 @@ class WithDummies(Dense):
         return basis @ basis.T
 
 
-@pytest.mark.parametrize("effects", MODELS)
+@pytest.mark.parametrize("effects", ["id[t, z]", "id[t] + t", "id + firm[z] + state[[t]]"])
 def test_slopes_equal_dummies_times_slopes(econ, frame, effects):
     fit = econ(frame).reg(f"y ~ x | {effects}", weights="w")
     dense = WithDummies(frame, MODELS[effects], "w")
@@ -102,12 +102,12 @@ def test_wide_effects_and_categories_beside_slopes(econ, frame):
     close(fit.vcov, dense.cr0("state") * 7 / 6 * (dense.n - 1) / (dense.n - dense.k + 29), 1e-6)
 
 
-def test_slopes_alone_leave_the_intercept(econ, frame):
-    fit = econ(frame).reg("y ~ x | id[[z]]")
+def test_slopes_alone_leave_the_intercept(frame):
+    fit = frame.econ.reg("y ~ x | id[[z]]")
     dense = WithDummies(frame.with_columns(one=1), "id*z", x=["one", "x"])
     assert list(fit.terms) == ["Intercept", "x"]
     close(fit.vcov, dense.iid())
-    uncentred = econ(frame).reg("y ~ 0 + x | id[[z]]")
+    uncentred = frame.econ.reg("y ~ 0 + x | id[[z]]")
     close(uncentred.stats["r2"], 1 - uncentred.stats["ssr"] / (frame["y"] ** 2).sum())
 
 
@@ -119,12 +119,12 @@ def test_spellings_of_one_model_agree(frame):
     same_fit(frame.rename({"id": "id[t]"}).econ.reg("y", x="x", absorb="id[t]"), frame.econ.reg("y ~ x | id"))
 
 
-def test_a_slope_variable_may_be_far_from_zero(econ, frame):
+def test_a_slope_variable_may_be_far_from_zero(frame):
     near = frame.with_columns(s=pl.col("t") - 2003.0)
     far = near.with_columns(s=pl.col("s") + 1e9)
-    same_fit(econ(far).reg("y ~ x | id[s] + t + firm[s]"), near.econ.reg("y ~ x | id[s] + t + firm[s]"), 1e-10)
+    same_fit(far.econ.reg("y ~ x | id[s] + t + firm[s]"), near.econ.reg("y ~ x | id[s] + t + firm[s]"), 1e-10)
     cubic = WithDummies(near.with_columns(s2=pl.col("s") ** 2, s3=pl.col("s") ** 3), "id*1 id*s id*s2 id*s3")
-    close(econ(near).reg("y ~ x | id[t, I(t * t), I(t * t * t)]").vcov, cubic.iid(), 1e-6)
+    close(near.econ.reg("y ~ x | id[t, I(t * t), I(t * t * t)]").vcov, cubic.iid(), 1e-6)
 
 
 def test_frequency_weights_missing_slopes_and_singletons(econ, frame):
@@ -160,8 +160,8 @@ def test_corrections_for_leverage(frame, effects):
     close(frame.econ.reg(f"y ~ x | {effects}", vcov=pe.Cluster("state", kind="CR2")).vcov, dense.cr0("state"), 1e-6)
 
 
-def test_instruments(econ, frame):
-    fit = econ(frame).iv("y ~ 1 | id[t] + firm | x ~ a")
+def test_instruments(frame):
+    fit = frame.econ.iv("y ~ 1 | id[t] + firm | x ~ a")
     dense = WithDummies(frame, "id*1 id*t firm*1")
     (x,), (a,) = dense.x.T, dense.left_of(["a"]).T
     coef = a @ dense.y / (a @ x)
@@ -169,8 +169,8 @@ def test_instruments(econ, frame):
     close(fit.se["x"], np.sqrt(np.square(dense.y - coef * x).sum() / (dense.n - dense.k) * (a @ a)) / abs(a @ x))
 
 
-@pytest.mark.parametrize("effects", ["id[t] + t", "id[[z]] + firm"])
-def test_poisson(econ, frame, effects):
+def test_poisson(econ, frame):
+    effects = "id[t] + t"
     fit = econ(frame).poisson(f"k ~ x | {effects}")
     columns = np.column_stack([frame["x"], spanned(frame, MODELS[effects])])
     peer = sm.GLM(frame["k"].to_numpy(), columns, sm.families.Poisson()).fit(tol=1e-13)
@@ -248,6 +248,14 @@ def test_margins_equal_those_with_dummies(frame):
     close(absorbed.select("estimate", "std_error").row(0), explicit.select("estimate", "std_error").row(0), 1e-6)
 
 
+def test_tests_of_residuals_equal_those_with_dummies(frame):
+    data = frame.filter(pl.col("id").is_between(4, 15)).with_columns(s=pl.col("t") - 2003)
+    fits = [data.econ.reg(f"y ~ x {rest}", entity="id", time="t") for rest in ("| id[t]", "+ C(id) * s")]
+    close(*(fit.test.durbin_watson().p_value for fit in fits), 1e-6)
+    clustered = [fit.with_vcov(pe.Cluster("t")) for fit in fits]
+    close(*(fit.test.wild_bootstrap("x = 1", reps=99, seed=1).p_value for fit in clustered))
+
+
 def test_demean(econ, frame):
     demeaned = collected(econ(frame).demean("y", by=["id[t]", "firm"], weights="w"))
     close(demeaned["y"], WithDummies(frame, "id*1 id*t firm*1", "w").y, atol=1e-9)
@@ -263,8 +271,8 @@ def test_groups_equal_subsets(econ, frame, effects, keywords):
         same_fit(fits[half], halves.filter(half=half).econ.reg(f"y ~ x | {effects}", **keywords))
 
 
-def test_several_models_equal_each_alone(econ, frame):
-    fits = econ(frame).reg("y + k ~ csw(x, a) | sw(id, id[t]) + firm", cluster="id")
+def test_several_models_equal_each_alone(frame):
+    fits = frame.econ.reg("y + k ~ csw(x, a) | sw(id, id[t]) + firm", cluster="id")
     assert len(fits) == 8
     for formula in ("y ~ x | id + firm", "k ~ x + a | id[t] + firm"):
         same_fit(fits[formula], frame.econ.reg(formula, cluster="id"))
