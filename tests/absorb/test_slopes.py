@@ -242,7 +242,8 @@ def test_new_rows_are_predicted_only_where_their_slopes_are_known(econ, frame, e
 
 def test_margins_equal_those_with_dummies(frame):
     data = frame.with_columns(s=pl.col("t") - 2003)
-    absorbed = data.econ.poisson("k ~ x + x:s | state[s]").margins()
+    with pytest.warns(pe.EconWarning, match="leaves out 's'"):
+        absorbed = data.econ.poisson("k ~ x + x:s | state[s]").margins()
     explicit = data.econ.poisson("k ~ x + x:s + C(state) * s").margins().filter(term="x")
     assert absorbed["term"].to_list() == ["x"]
     close(absorbed.select("estimate", "std_error").row(0), explicit.select("estimate", "std_error").row(0), 1e-6)
