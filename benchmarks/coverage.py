@@ -9,12 +9,15 @@ import argparse
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
+from scipy import stats
 
 import polars_econ as pe
+from benchmarks.coverage_causal import binned_scatter, discontinuity, treatment_effect
 from benchmarks.coverage_designs import INSTRUMENTS, SLOPE, Design
 
 #: A replication of a case that `by=` fits side by side costs about this much less.
@@ -85,6 +88,27 @@ class Case:
         if callable(self.method):
             return self.method(data.econ, model, **keywords)
         return getattr(data.econ, self.method)(model, **keywords)
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """For an estimate that is no slope. `errors` draws and fits one sample, and gives (estimate − truth)/error."""
+
+    name: str
+    design: str
+    errors: Callable[[np.random.Generator], list[float]]
+    #: The samples in one replication.
+    slopes: int = 4
+    test: None = None
+
+    def __str__(self) -> str:
+        return self.name
+
+    def run(self, replications: int, seed: int = 0) -> Outcome:
+        rng = np.random.default_rng([seed, zlib.crc32(self.name.encode())])
+        errors = np.concatenate([self.errors(rng) for _ in range(replications * self.slopes)])
+        p_values = 2 * stats.norm.sf(np.abs(errors))
+        return Outcome(replications, covered=p_values > 0.05, slope_p=p_values, test_p=np.array([]))
 
 
 def _joint(on: pe.Econ, model: str, **keywords: Any) -> pe.Fit:
@@ -164,6 +188,13 @@ CASES = [
     Case("adaptive, kernel", HEAVY, "adaptive", keywords={"density": "kernel"}, slopes=6),
     Case("OLS, natural spline", Design(outcome="smooth"), model="y ~ {x} + ns(s, df=5)", slopes=6),
     Case("partial_linear, iid", Design(outcome="smooth"), "partial_linear", keywords={"smooth": "s"}),
+    *(
+        Simulation(f"ate, {method}", "1,000 rows", partial(treatment_effect, method=method))
+        for method in ("aipw", "ipw", "ra", "lin")
+    ),
+    Simulation("rd, robust, CR1", "3,000 rows, 200 clusters", partial(discontinuity, cluster="town"), slopes=3),
+    Simulation("rd, fuzzy, robust, HC1", "3,000 rows", partial(discontinuity, fuzzy="d"), slopes=3),
+    Simulation("binscatter with effects, HC1", "1,000 rows, 10 bins", binned_scatter, slopes=1),
 ]
 
 

@@ -92,6 +92,11 @@ CASES = {
     "kernel": Case("adaptive", "y ~ x", "y x", {"density": "kernel"}),
     "lasso": Case("lasso", "y ~ x + z", "y x", {**WEIGHTED, "penalty": 0.1}, {"penalty": {"y": 1}}),
     "ridge": Case("ridge", "y ~ x + z", "y x", {**WEIGHTED, "penalty": 0.1}),
+    **{
+        method: Case("ate", "y ~ x + g", "y x", {**CLUSTERED, "treatment": "d", "method": method})
+        for method in ("aipw", "lin")
+    },
+    "rd": Case("rd", "y ~ x", "y x z", {**CLUSTERED, "covariates": "z"}),
     "partial_linear": Case("partial_linear", "y ~ x", "y x z", {**WEIGHTED, "smooth": "z"}),
 }
 

@@ -167,7 +167,7 @@ def curveplot(curve: pl.DataFrame) -> alt.LayerChart:
     Parameters
     ----------
     curve
-        A frame from `Econ.kde`, `Econ.kernreg` or `Fit.curve`.
+        A frame from `Econ.kde`, `Econ.kernreg` or `Fit.curve`; or from `Econ.binscatter`, drawn as points.
 
     Returns
     -------
@@ -184,7 +184,7 @@ def curveplot(curve: pl.DataFrame) -> alt.LayerChart:
     20
     """
     if not isinstance(curve, pl.DataFrame) or curve.width < 2:
-        raise EconError("curveplot() takes the frame that kde(), kernreg() or fit.curve() returns.")
+        raise EconError("curveplot() takes the frame that kde(), kernreg(), binscatter() or fit.curve() returns.")
     return charts.curve(curve)
 
 

@@ -20,7 +20,7 @@ from polars_econ.fitted import foreign
 from polars_econ.fitted.types import ChartKind, Frame, Interval, Window
 from polars_econ.formula.columns import as_list
 from polars_econ.numerics.inference import Test
-from polars_econ.report import charts, explanation, maketables, storage
+from polars_econ.report import causal_charts, charts, explanation, maketables, storage
 from polars_econ.report.event_study import event_study
 from polars_econ.report.margins_chart import margins_chart
 from polars_econ.report.summary import summarise
@@ -684,7 +684,7 @@ class Fit(Generic[Frame]):
         return summarise(self._estimate, level)
 
     @overload
-    def plot(self, kind: Literal["coefficients", "curve"], level: float = 0.95) -> alt.LayerChart: ...
+    def plot(self, kind: Literal["coefficients", "curve", "overlap"], level: float = 0.95) -> alt.LayerChart: ...
 
     @overload
     def plot(
@@ -711,6 +711,9 @@ class Fit(Generic[Frame]):
     def plot(self, kind: Literal["residuals"], level: float = 0.95) -> alt.HConcatChart: ...
 
     @overload
+    def plot(self, kind: Literal["discontinuity"], level: float = 0.95) -> alt.LayerChart | alt.VConcatChart: ...
+
+    @overload
     def plot(self, kind: Literal["path"], level: float = 0.95) -> alt.VConcatChart: ...
 
     @overload
@@ -734,7 +737,8 @@ class Fit(Generic[Frame]):
         ----------
         kind
             The default is the ``"path"`` of a cross-validated penalty, the ``"event_study"`` of an `i()` over numbers,
-            or else the ``"coefficients"``. The others are ``"margins"``, ``"residuals"`` and ``"curve"``.
+            the ``"discontinuity"`` of `rd`, the ``"overlap"`` of an `ate` that weights by a propensity score, or else
+            the ``"coefficients"``. The others are ``"margins"``, ``"residuals"`` and ``"curve"``.
         level
             The intervals' coverage.
         term
@@ -767,6 +771,10 @@ class Fit(Generic[Frame]):
                 return event_study(estimate, level, term, window)
             case "margins":
                 return margins_chart(self.margins(level, at=at, by=by), level, term)
+            case "discontinuity":
+                return causal_charts.discontinuity(estimate)
+            case "overlap":
+                return causal_charts.overlap(estimate)
             case "residuals":
                 return charts.residuals(estimate)
             case "path":

@@ -15,4 +15,6 @@ else:
 
 Interval: TypeAlias = Literal["confidence", "prediction"]
 Window: TypeAlias = tuple[float, float]
-ChartKind: TypeAlias = Literal["coefficients", "event_study", "residuals", "path", "curve", "margins"]
+ChartKind: TypeAlias = Literal[
+    "coefficients", "event_study", "residuals", "path", "curve", "margins", "discontinuity", "overlap"
+]

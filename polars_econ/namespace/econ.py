@@ -8,6 +8,7 @@ import polars as pl
 
 from polars_econ.engines.sources import adopt, materialise
 from polars_econ.fitted.types import Frame
+from polars_econ.namespace.causal import CausalMethods
 from polars_econ.namespace.correlations import CorrelationMethods
 from polars_econ.namespace.glm import GlmMethods
 from polars_econ.namespace.gls import GlsMethods
@@ -32,6 +33,7 @@ class Econ(
     PenalisedMethods[Frame],
     SmoothingMethods[Frame],
     CorrelationMethods[Frame],
+    CausalMethods[Frame],
 ):
     """The estimators, bound to one source of data: `frame.econ`, or `pe.on(source)`.
 

@@ -10,6 +10,9 @@ ESTIMATORS = {
     **dict.fromkeys(["feglm", "glm", "logistic"], "logit(), probit() or poisson()"),
     **dict.fromkeys(["qreg", "rq", "quantreg"], "quantile()"),
     **dict.fromkeys(["rreg", "rlm"], "robust()"),
+    **dict.fromkeys(["teffects", "aipw", "ipw", "lm_lin"], "ate()"),
+    **dict.fromkeys(["rdrobust", "rdd", "rdplot"], "rd()"),
+    "binsreg": "binscatter()",
     "newey": "reg(..., vcov=pe.HAC(...))",
 }
 

@@ -41,6 +41,10 @@ def natural_kind(estimate: Estimate) -> str:
     is_loaded = not estimate.queries
     if "cv_error" in estimate.stats and not is_loaded:
         return "path"
+    if "bias_bandwidth" in estimate.stats and not is_loaded:
+        return "discontinuity"
+    if "max_propensity" in estimate.stats and not is_loaded:
+        return "overlap"
     return "coefficients" if event_times(estimate.terms).is_empty() else "event_study"
 
 
@@ -96,18 +100,21 @@ def _plotted_terms(
 
 
 def curve(frame: pl.DataFrame) -> Chart:
-    """The second column against the first, with the band if there is one."""
+    """The second column against the first, with the band if there is one. Bins, which have counts, are points."""
     alt = altair()
     across, up = frame.columns[:2]
     limits = [name for name in ("conf_low", "conf_high") if name in frame.columns[2:]]
     # Altair reads dots, brackets and colons in a field's name as syntax.
     rows = frame.select(*limits, x=pl.nth(0), y=pl.nth(1))
 
-    base = alt.Chart().encode(x=alt.X("x:Q", title=across, scale=tight_scale()))
+    is_binned = "n" in frame.columns[2:]
+    base = alt.Chart().encode(x=alt.X("x:Q", title=across, scale=tight_scale(padding=12 if is_binned else 0)))
     y_axis = {"title": up, "scale": alt.Scale(zero=up == "density")}
-    line = base.mark_line(color=BLUE).encode(y=alt.Y("y:Q", **y_axis))
-    band = base.mark_area(color=BLUE, opacity=0.2).encode(y=alt.Y("conf_low:Q", **y_axis), y2="conf_high:Q")
-    layers = [band, line] if len(limits) == 2 else [line]
+    fit = base.mark_point(filled=True, size=40, opacity=1, color=BLUE) if is_binned else base.mark_line(color=BLUE)
+    band = base.mark_rule(color=BLUE) if is_binned else base.mark_area(color=BLUE, opacity=0.2)
+    fit = fit.encode(y=alt.Y("y:Q", **y_axis))
+    band = band.encode(y=alt.Y("conf_low:Q", **y_axis), y2="conf_high:Q")
+    layers = [band, fit] if len(limits) == 2 else [fit]
     return alt.layer(*layers, data=rows).properties(width=WIDTH, height=HEIGHT)
 
 

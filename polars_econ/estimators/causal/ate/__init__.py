@@ -1,0 +1,1 @@
+"""Average treatment effects, where treatment is as good as random given the covariates."""

@@ -1,0 +1,1 @@
+"""Regression discontinuity, with the bias correction of Calonico, Cattaneo and Titiunik."""
