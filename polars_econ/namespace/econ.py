@@ -49,6 +49,8 @@ class Econ(
         A column or expression; ``"analytic"`` (the default) or ``"frequency"``.
     entity, time, every
         The panel index and the length of a period, for lags, HAC errors and serial tests.
+    by
+        Fit each group of these columns, which gives `Fits` in place of a `Fit`.
     singletons
         ``"drop"`` (the default) or ``"keep"`` rows that are alone in a level of an effect.
     engine

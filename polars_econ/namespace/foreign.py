@@ -24,7 +24,7 @@ KEYWORDS = {
     **dict.fromkeys(["fweight", "fweights", "freq_weights"], "weights= with weights_type='frequency'"),
     **dict.fromkeys(["panel_id", "index", "id", "unit"], "entity= and time="),
     **dict.fromkeys(["intercept", "fit_intercept", "noconstant"], "'y ~ 0 + x' for no intercept"),
-    "split": "by= in reg()",
+    "split": "by=",
     "subset": ".filter(...) before the fit",
     "data": "pe.on(data) or data.econ",
     "fixef_rm": "singletons=",
