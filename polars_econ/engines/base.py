@@ -41,6 +41,7 @@ from polars_econ.plan.tables import (
     Values,
     is_staged,
 )
+from polars_econ.plan.windows import Windows
 
 _STEM_LENGTH = 24
 _MAX_INLINE_DEPTH = 40  # deeper expressions are cut into steps, within Python's and the engines' recursion limits
@@ -248,6 +249,8 @@ class Engine(ABC, Generic[F]):
                 return self._rank(table, [e for e in needed if table.child.provides(e)])
             case History():
                 return self._history(table, needed)
+            case Windows():
+                return self._windows(table, needed)
         raise TypeError(f"unknown plan {table!r}")
 
     def _pairs(self, table: Join, needed: list[Expr], hint: Any) -> F:
@@ -330,6 +333,10 @@ class Engine(ABC, Generic[F]):
     @abstractmethod
     def _history(self, table: History, needed: list[Expr]) -> F:
         """The child's rows with the `past` sums that are needed."""
+
+    @abstractmethod
+    def _windows(self, table: Windows, needed: list[Expr]) -> F:
+        """A row for each window, with the sums over it that are needed."""
 
 
 def _description(expr: Expr) -> str:

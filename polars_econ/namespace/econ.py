@@ -17,6 +17,7 @@ from polars_econ.namespace.panel import PanelMethods
 from polars_econ.namespace.parametric import ParametricMethods
 from polars_econ.namespace.penalised import PenalisedMethods
 from polars_econ.namespace.robust import RobustMethods
+from polars_econ.namespace.series import SeriesMethods
 from polars_econ.namespace.smoothing import SmoothingMethods
 
 if TYPE_CHECKING:
@@ -32,6 +33,7 @@ class Econ(
     RobustMethods[Frame],
     PenalisedMethods[Frame],
     SmoothingMethods[Frame],
+    SeriesMethods[Frame],
     CorrelationMethods[Frame],
     CausalMethods[Frame],
 ):

@@ -1,4 +1,4 @@
-"""`pl.col("x").econ`: building blocks for panels."""
+"""`pl.col("x").econ`: building blocks for panels, and regressions inside a query."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from polars_econ.errors import EconError, whole_number
 from polars_econ.expr.tree import col
 from polars_econ.formula.columns import Columns
 from polars_econ.formula.expressions import lag
+from polars_econ.namespace.expression_fits import ExpressionFit, name_of
 from polars_econ.sample.periods import PanelIndex, Timeline
 
 Column = str | pl.Expr
@@ -22,7 +23,7 @@ _MEAN_ROUNDING = 1e-14
 _LEAST_LAG = -(2**62)
 
 
-def _exprs(items: Sequence[Any]) -> list[pl.Expr]:
+def _flat(items: Sequence[Any]) -> list[Column]:
     flat: list[Any] = []
     for item in items:
         if isinstance(item, list | tuple):
@@ -31,7 +32,11 @@ def _exprs(items: Sequence[Any]) -> list[pl.Expr]:
             flat.append(item)
     if not all(isinstance(item, Column) for item in flat):
         raise EconError(f"Expected column names or expressions, and got {flat}.")
-    return [pl.selectors.by_name(item).as_expr() if isinstance(item, str) else item for item in flat]
+    return flat
+
+
+def _exprs(items: Sequence[Any]) -> list[pl.Expr]:
+    return [pl.selectors.by_name(item).as_expr() if isinstance(item, str) else item for item in _flat(items)]
 
 
 def _finite(values: pl.Expr) -> pl.Expr:
@@ -50,10 +55,67 @@ def _where_known(keys: Sequence[pl.Expr], values: pl.Expr) -> pl.Expr:
 
 
 class ExprEcon:
-    """Group means, lags and differences of one expression."""
+    """Regressions, group means, lags and differences of one expression."""
 
     def __init__(self, expr: pl.Expr) -> None:
         self._expr = expr
+
+    def reg(self, *x: Column | Sequence[Column], intercept: bool = True, weights: Column | None = None) -> pl.Expr:
+        """Least squares of this expression on x, b = (X′WX)⁻¹X′Wy, as an aggregation for `select`, `agg` and `over`.
+
+        Parameters
+        ----------
+        *x
+            Up to 8 numeric columns or expressions. Rows with a null, NaN or infinity are left out.
+        intercept
+            Whether there is a constant, named `Intercept`. Without one, R² is about zero.
+        weights
+            Analytic weights. A row of weight zero is left out.
+
+        Returns
+        -------
+        polars.Expr
+            A struct of `nobs`, `r2`, `coef_<name>` and the iid `se_<name>`. Estimates are null in a group with no more
+            rows than terms, a collinear term or a negative weight.
+
+        Raises
+        ------
+        EconError
+            For more than 8 regressors, two of one name, or a selector of several columns.
+
+        Examples
+        --------
+        >>> fits = grunfeld.group_by("firm", maintain_order=True).agg(pl.col("inv").econ.reg("value", "capital"))
+        >>> round(fits.unnest("inv")["coef_value"][0], 4)
+        0.1193
+        """
+        return self._fit(x, intercept, weights).estimates()
+
+    def resid(self, *x: Column | Sequence[Column], intercept: bool = True, weights: Column | None = None) -> pl.Expr:
+        """Each row's residual y − x′b from `reg`; null if the row is left out, or its group has no estimates.
+
+        Parameters
+        ----------
+        *x, intercept, weights
+            As in `reg`.
+
+        Returns
+        -------
+        polars.Expr
+
+        Examples
+        --------
+        >>> grunfeld.select(pl.col("inv").econ.resid("value", "capital").over("firm").round(2))["inv"][0]
+        99.14
+        """
+        return self._fit(x, intercept, weights).residuals()
+
+    def _fit(self, x: Sequence[Any], intercept: bool, weights: Column | None) -> ExpressionFit:
+        weight = _exprs([weights])
+        if len(weight) > 1:
+            raise EconError(f"weights= takes one column or expression; got {weights!r}.")
+        names = [item if isinstance(item, str) else name_of(item) for item in _flat(x)]
+        return ExpressionFit(self._expr, _exprs(x), names, intercept=intercept, weights=weight[0] if weight else None)
 
     def between(self, *by: Column | Sequence[Column], weights: Column | None = None) -> pl.Expr:
         """The group's mean, Σwx/Σw, on each row. Values that are not finite are skipped; a missing key gives null.

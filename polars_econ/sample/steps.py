@@ -59,7 +59,7 @@ def calendar_period(date: Expr, every: object) -> Expr:
     if duration is None:
         raise EconError(duration_fault(every))
     counted_in, size = _UNITS[duration["unit"]]
-    return _floor_divide(call(counted_in, date) + _CALENDAR_SHIFT[counted_in], size * int(duration["count"]))
+    return floor_divide(call(counted_in, date) + _CALENDAR_SHIFT[counted_in], size * int(duration["count"]))
 
 
 def calendar_step(ranked: Table, name: str) -> str | None:
@@ -118,7 +118,7 @@ def numbered_periods(times: Table, name: str, every: Any) -> Periods:
         (remainder,) = one_row(times, max_of(call("mod", offset, int(every))))
         if remainder:
             raise _off_the_grid(name, every)
-        return Periods(_floor_divide(offset, int(every)), every)
+        return Periods(floor_divide(offset, int(every)), every)
     step = 1 if distinct == last - first + 1 else _common_divisor(times, offset, span=last - first)
     if absent := (last - first) // step + 1 - int(distinct):
         warn(
@@ -126,7 +126,7 @@ def numbered_periods(times: Table, name: str, every: Any) -> Periods:
             "and lags across them are missing. If the times that occur are consecutive, as with 202012 and "
             f"202101, pass every='observed'. If the gaps are real, pass every={step}."
         )
-    return Periods(_floor_divide(offset, step), step)
+    return Periods(floor_divide(offset, step), step)
 
 
 def _fractional_period(times: Table, name: str, every: float | None) -> Expr:
@@ -167,7 +167,7 @@ def _unless_zero(number: Expr) -> Expr:
     return call("int", where(number > 0, number, node("int", NULL)))
 
 
-def _floor_divide(number: Expr, size: int) -> Expr:
+def floor_divide(number: Expr, size: int) -> Expr:
     if size == 1:
         return number
     # SQL rounds a quotient towards zero, and Polars rounds it down.

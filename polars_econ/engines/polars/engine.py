@@ -17,6 +17,7 @@ from polars_econ.engines.polars.codes import codes_of
 from polars_econ.engines.polars.history import Histories
 from polars_econ.engines.polars.lookups import Joining
 from polars_econ.engines.polars.stages import Staging
+from polars_econ.engines.polars.windows import Windowing
 from polars_econ.expr.tree import Expr, lit
 from polars_econ.plan.tables import (
     RANK,
@@ -29,7 +30,7 @@ from polars_econ.plan.tables import (
 _BATCH_COPIES = 3  # one batch is being made while the caller holds another and its copy
 
 
-class PolarsEngine(Staging, Aggregating, Joining, Histories):
+class PolarsEngine(Staging, Aggregating, Joining, Histories, Windowing):
     def collect(self, table: Table, exprs: Sequence[Expr], limit: int | None = None) -> pl.DataFrame:
         stored = self.sizes.stores.get(table)
         if stored and stored.is_in_memory and all(self.name(expr) in stored.schema for expr in exprs):

@@ -12,7 +12,7 @@ import polars as pl
 from polars_econ.engines.base import Request, Snapshot, inputs, provided, still_useful
 from polars_econ.engines.partitions import Split, partition_count
 from polars_econ.engines.polars.exprs import hash_of
-from polars_econ.engines.sql import history
+from polars_econ.engines.sql import history, windows
 from polars_econ.engines.sql.query import Query
 from polars_econ.engines.sql.writer import SqlWriter
 from polars_econ.engines.store import Store
@@ -30,6 +30,7 @@ from polars_econ.plan.tables import (
     grouping_of,
     source_stage,
 )
+from polars_econ.plan.windows import Windows
 
 _MAX_ROLLED_UP = 150  # a sum by group is slower, and more of them would cost more than a scan
 #: The aggregate of the groups' aggregates that gives the whole table's.
@@ -206,6 +207,9 @@ class SqlEngine(SqlWriter):
         if self._suits_window(table, len(columns)):
             return history.by_window(self, table, self._window(table, rows), sums)
         return history.by_join(self, table, rows, sums)
+
+    def _windows(self, table: Windows, needed: list[Expr]) -> Query:
+        return windows.window_sums(self, table, needed)
 
     def _suits_window(self, table: History, width: int) -> bool:
         return table.reach <= history.MAX_SHIFTS
