@@ -22,7 +22,7 @@ class WindowPart(Enum):
     EARLIER = "earlier"
 
     def origin(self, x: Expr) -> Expr:
-        """x on the part's included row that is nearest to the cut. If it has none: null, or x from elsewhere."""
+        """x on the part's included row that is nearest to the cut. If it has none: null, or any finite number."""
         return node("part_origin", x, value=self)
 
     def sum(self, weight: Expr, *factors: Expr) -> Expr:
