@@ -12,13 +12,11 @@ from functools import reduce
 
 import polars as pl
 
-from polars_econ.engines.partitions import Parts, partition_count
-from polars_econ.engines.polars.exprs import hash_of
+from polars_econ.engines.partitions import Parts
 from polars_econ.engines.polars.steps import PolarsSteps
 from polars_econ.expr.tree import Expr
 from polars_econ.plan.windows import WindowColumns, WindowPart, Windows
 
-_COPIES = 2  # of each result: as a running sum, and as read by a window
 #: The column with the number of the row at which each part ends, away from the cut.
 _OUTER_ROW = {WindowPart.RECENT: "_last", WindowPart.EARLIER: "_first"}
 
@@ -27,11 +25,6 @@ class Windowing(PolarsSteps):
     def _windows(self, table: Windows, needed: list[Expr]) -> Parts:
         columns = table.columns_for(needed)
         rows = self._only(self.frame(table.child, columns.read), columns.read).joined()
-        if table.within:
-            # A query for the user can keep no partitions on disk, so each share of the series reads the source again.
-            width = len(columns.read) + _COPIES * len(columns.results)
-            shares = partition_count(self.sizes.rows(table.child), self.sizes.rows_that_fit(width))
-            rows = rows.divided(hash_of(*(pl.col(self.name(key)) for key in table.within)), shares)
         return rows.map(_WindowQuery(table, columns, self.name).of, needed)
 
 
