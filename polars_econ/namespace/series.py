@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from functools import partial
-from typing import Unpack, overload
+from typing import Unpack
 
 from polars_econ.errors import EconError, whole_number
 from polars_econ.fitted.fit import Fit
-from polars_econ.fitted.fits import Fits
 from polars_econ.fitted.types import Frame
 from polars_econ.namespace.base import Methods
+from polars_econ.namespace.by_group import estimator_keywords
 from polars_econ.namespace.keywords import NO_EFFECTS, Names, PanelKeywords, shared_keywords
 
 _OWN_ERRORS = dict.fromkeys(["vcov", "cluster"], "its errors come from the periods' estimates. See lags=.")
@@ -66,7 +65,8 @@ class SeriesMethods(Methods[Frame]):
 
         Examples
         --------
-        >>> betas = capm.econ.rolling("martin_marietta ~ market", window=24, time="month").collect()
+        >>> returns = capm.with_columns(pl.col("month").str.to_date())
+        >>> betas = returns.econ.rolling("martin_marietta ~ market", window=24, time="month").collect()
         >>> betas["coef_market"].count()
         37
         """
@@ -79,41 +79,10 @@ class SeriesMethods(Methods[Frame]):
         with call.session():
             return rolling(call.source, model, call.options, call.by.columns if call.by else (), window, min_periods)
 
-    @overload
+    @estimator_keywords(**_OWN_ERRORS, singletons=NO_EFFECTS)
     def fama_macbeth(
-        self,
-        formula: str,
-        time: str,
-        lags: int = 0,
-        *,
-        by: None = None,
-        entity: Names | None = None,
-        **options: Unpack[PanelKeywords],
-    ) -> Fit[Frame]: ...
-
-    @overload
-    def fama_macbeth(
-        self,
-        formula: str,
-        time: str,
-        lags: int = 0,
-        *,
-        by: Names,
-        entity: Names | None = None,
-        **options: Unpack[PanelKeywords],
-    ) -> Fits[Frame]: ...
-
-    @shared_keywords(**_OWN_ERRORS, singletons=NO_EFFECTS)
-    def fama_macbeth(
-        self,
-        formula: str,
-        time: str,
-        lags: int = 0,
-        *,
-        by: Names | None = None,
-        entity: Names | None = None,
-        **options: Unpack[PanelKeywords],
-    ) -> Fit[Frame] | Fits[Frame]:
+        self, formula: str, time: str, lags: int = 0, *, entity: Names | None = None, **options: Unpack[PanelKeywords]
+    ) -> Fit[Frame]:
         """The mean b of each period's least squares b_t, with V = Σ k(|t−s|)·(b_t − b)(b_s − b)′ / (T(T−1)).
 
         A period in which some term cannot be estimated is skipped. Tests use t with T−1 degrees of freedom.
@@ -126,16 +95,14 @@ class SeriesMethods(Methods[Frame]):
             The column of times.
         lags
             Of Bartlett's kernel, k(m) = 1 − m/(lags+1), in periods.
-        by
-            Columns whose groups each get a fit.
         entity
             For lags in the formula.
         **options
-            `weights`, `weights_type`, `every` and `engine`: see `Econ`. Weights act within periods.
+            `weights`, `weights_type`, `every`, `by` and `engine`: see `Econ`. Weights act within periods.
 
         Returns
         -------
-        Fit or Fits
+        Fit
             `nobs` counts the rows used. `stats` has `n_periods` and the periods' mean `r2`.
 
         Raises
@@ -156,8 +123,8 @@ class SeriesMethods(Methods[Frame]):
         from polars_econ.estimators.series.fama_macbeth import fama_macbeth
 
         lags = whole_number("lags", lags)
-        call = self._call({**options, "entity": entity, "time": _required_time("fama_macbeth", time)}, by=by)
-        return call.fit_by_group(partial(fama_macbeth, lags=lags), call.formula(formula))
+        call = self._call({**options, "entity": entity, "time": _required_time("fama_macbeth", time)})
+        return call.fit(fama_macbeth, call.formulas(formula), lags=lags)
 
 
 def _required_time(method: str, time: object) -> str:
