@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import polars as pl
 
@@ -63,9 +63,9 @@ class ExpressionFit:
         is_complete = pl.all_horizontal(pl.field(name).is_finite() for name in values)
         weight = pl.field("weight")
         if self._weights is None:
-            rows = pl.struct(**values).struct.with_fields(complete=is_complete)
+            rows = _struct(values).struct.with_fields(complete=is_complete)
         else:
-            rows = pl.struct(**values, weight=self._weights.cast(pl.Float64))
+            rows = _struct({**values, "weight": self._weights.cast(pl.Float64)})
             rows = rows.struct.with_fields(complete=is_complete & weight.is_finite() & (weight != 0))
             rows = rows.struct.with_fields(pl.when(pl.field("complete")).then(weight).alias("weight"))
         rows = rows.struct.with_fields(
@@ -92,7 +92,11 @@ class ExpressionFit:
         for i, j in self._moments.products:
             product = field(f"deviation {i}") * field(f"deviation {j}")
             sums[f"product {i} {j}"] = (product if self._weights is None else product * field("weight")).sum()
-        return self._rows().implode().list.agg(pl.struct(**sums))
+        return self._rows().implode().list.agg(_struct(sums))
+
+
+def _struct(fields: Mapping[str, pl.Expr]) -> pl.Expr:
+    return pl.struct(field.alias(name) for name, field in fields.items())
 
 
 def name_of(column: pl.Expr) -> str:

@@ -179,6 +179,7 @@ def test_fama_macbeth_by_group_saves_and_predicts(panel, tmp_path):
     fit.save(tmp_path / "fit.json")
     loaded = pe.load(tmp_path / "fit.json")
     assert str(loaded.summary()) == str(fit.summary())
+    assert "Fama–MacBeth" in str(pe.table(loaded))
     assert_allclose(loaded.predict(frame).collect()["fitted"], fit.coef["Intercept"] + fit.coef["x"] * frame["x"])
     with pytest.raises(pe.EconError, match="lags="):
         fit.with_vcov("HC1")

@@ -3,6 +3,7 @@
 from polars_econ.covariance.base import Vcov
 from polars_econ.covariance.kinds.cluster import Cluster
 from polars_econ.covariance.kinds.conley import Conley
+from polars_econ.covariance.kinds.fama_macbeth import FamaMacBeth
 from polars_econ.covariance.kinds.hac import HAC
 from polars_econ.covariance.kinds.heteroskedastic import HC0, HC1
 from polars_econ.covariance.kinds.iid import IID
@@ -16,6 +17,7 @@ __all__ = [
     "IID",
     "Cluster",
     "Conley",
+    "FamaMacBeth",
     "Survey",
     "Vcov",
     "VcovLike",

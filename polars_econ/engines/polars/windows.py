@@ -14,7 +14,7 @@ import polars as pl
 
 from polars_econ.engines.partitions import Parts
 from polars_econ.engines.polars.steps import PolarsSteps
-from polars_econ.expr.tree import Expr
+from polars_econ.expr.tree import ONE, Expr
 from polars_econ.plan.windows import WindowColumns, WindowPart, Windows
 
 #: The column with the number of the row at which each part ends, away from the cut.
@@ -114,6 +114,8 @@ class _WindowQuery:
             return pl.col("_opens_period").cast(pl.Float64).alias(self._name(expr))
         weight, *factors = expr.args
         deviations = [pl.col(self._deviation_name(expr.value, x)) for x in factors]
+        if weight is ONE and deviations:  # which are zero already on rows that are not included
+            return reduce(operator.mul, deviations).alias(self._name(expr))
         weight_or_zero = pl.when(self._included).then(self._column(weight)).otherwise(0.0)
         return reduce(operator.mul, deviations, weight_or_zero).alias(self._name(expr))
 
@@ -124,7 +126,7 @@ class _WindowQuery:
         passed_on = [*map(self._name, [*self._columns.carried, *origins]), "_ends_time"]
         passed_on += [_OUTER_ROW[part] for part in self._table.parts]
         blocks = rows.set_sorted("_block").group_by("_block", maintain_order=True).agg(*passed_on, *running)
-        return blocks.drop("_block").explode(pl.all())
+        return blocks.drop("_block").explode(pl.selectors.all())
 
     def _windows(self, rows: pl.LazyFrame) -> pl.LazyFrame:
         """A row for each time, with each part's results as they stand at its outer row."""

@@ -12,7 +12,7 @@ from polars_econ.absorb.design import Design, design_on, screen_for
 from polars_econ.absorb.group_space import build_group_space
 from polars_econ.aggregate.totals import Groups, totals
 from polars_econ.covariance.base import Covariance
-from polars_econ.covariance.kinds import HAC, Vcov
+from polars_econ.covariance.kinds import FamaMacBeth, Vcov
 from polars_econ.covariance.sandwich import ratio
 from polars_econ.covariance.scores import Scores
 from polars_econ.engines.session import collect
@@ -82,7 +82,7 @@ def fama_macbeth(source: Source, formula: Formula, options: Options, kind: Vcov,
         weighting=weighting_of(sample),
         terms=tuple(column.name for column in design.coding.exogenous),
         coef=coef,
-        covariance=_covariance_of_mean(fits.coef[used] - coef, periods, HAC(lags, time=options.index.time)),
+        covariance=_covariance_of_mean(fits.coef[used] - coef, periods, FamaMacBeth(lags, time=options.index.time)),
         base_terms=design.coding.base_terms,
         nobs=nobs,
         df_resid=len(periods) - 1,
@@ -115,7 +115,7 @@ def _fit_periods(design: Design, partition: GroupPartition) -> _CrossSections:
     return _CrossSections(
         coef=solution.coef,
         r2=1 - ratio(np.square(solution.residual).sum(axis=-1), to_explain),
-        has_full_rank=space.independent[:, :-1].all(axis=1),
+        has_full_rank=np.asarray(space.independent[:, :-1].all(axis=1)),
     )
 
 
@@ -128,7 +128,7 @@ def _require_two_periods(has_full_rank: Array, options: Options) -> None:
         )
 
 
-def _covariance_of_mean(deviations: Array, periods: Array, kind: HAC) -> Covariance:
+def _covariance_of_mean(deviations: Array, periods: Array, kind: FamaMacBeth) -> Covariance:
     """Bartlett weights, by the distance in periods. Estimates within `lags` periods are within as many rows."""
     count = len(periods)
     lags = kind.lags or 0
