@@ -7,16 +7,19 @@ last row, and the backward sums at its first.
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import reduce
 
 import polars as pl
+from polars.io.plugins import register_io_source
 
-from polars_econ.engines.partitions import Parts
+from polars_econ.engines.partitions import Parts, partition_count
+from polars_econ.engines.polars.exprs import hash_of
 from polars_econ.engines.polars.steps import PolarsSteps
 from polars_econ.expr.tree import ONE, Expr
 from polars_econ.plan.windows import WindowColumns, WindowPart, Windows
 
+_COPIES = 2  # of each result: as a running sum, and as read by a window
 #: The column with the number of the row at which each part ends, away from the cut.
 _OUTER_ROW = {WindowPart.RECENT: "_last", WindowPart.EARLIER: "_first"}
 
@@ -25,7 +28,32 @@ class Windowing(PolarsSteps):
     def _windows(self, table: Windows, needed: list[Expr]) -> Parts:
         columns = table.columns_for(needed)
         rows = self._only(self.frame(table.child, columns.read), columns.read).joined()
-        return rows.map(_WindowQuery(table, columns, self.name).of, needed)
+        if table.within:
+            # A query for the user can keep no partitions on disk, so each share of the series reads the source again.
+            width = len(columns.read) + _COPIES * len(columns.results)
+            shares = partition_count(self.sizes.rows(table.child), self.sizes.rows_that_fit(width))
+            rows = rows.divided(hash_of(*(pl.col(self.name(key)) for key in table.within)), shares)
+        windows = rows.map(_WindowQuery(table, columns, self.name).of, needed)
+        return windows if windows.count == 1 else Parts(lambda _: _in_turn(windows), windows.have)
+
+
+def _in_turn(parts: Parts) -> pl.LazyFrame:
+    """The parts as one query. Polars would compute those of a `concat` all at once."""
+
+    def batches(
+        columns: list[str] | None, predicate: pl.Expr | None, rows_left: int | None, batch_size: int | None
+    ) -> Iterator[pl.DataFrame]:
+        for i in range(parts.count):
+            batch = parts.part(i).collect()
+            if rows_left is not None:
+                batch = batch.head(rows_left)
+                rows_left -= batch.height
+            batch = batch if predicate is None else batch.filter(predicate)
+            yield batch if columns is None else batch.select(columns)
+            if rows_left == 0:
+                return
+
+    return register_io_source(batches, schema=parts.part(0).collect_schema())
 
 
 class _WindowQuery:
