@@ -20,7 +20,8 @@ class Design:
 
     `dependence` is shared by the regressors and the error, so that a covariance which ignored it would be wrong:
     "none", "scale" (heteroskedastic), "weights" (variance 1/w), "entity", "two-way", "serial" or "period".
-    `outcome` is "normal", "heavy", "logit", "probit", "poisson", "exponential", "smooth", "walk" or "dynamic".
+    `outcome` is "normal", "heavy", "logit", "probit", "poisson", "exponential", "smooth", "walk", "dynamic",
+    "logistic", "gamma", "negbin" or "selected" (the error is correlated with `s`).
     """
 
     entities: int = 100
@@ -90,6 +91,14 @@ class Design:
                 return (index + error > 0) * 1.0
             case "poisson":
                 return stats.poisson.ppf(rank, np.exp(3 + index))
+            case "logistic":
+                return index + stats.logistic.ppf(rank)
+            case "gamma":
+                return np.exp(index) * stats.gamma.ppf(rank, 2)
+            case "negbin":
+                return stats.nbinom.ppf(rank, 2, 2 / (2 + np.exp(1 + index)))
+            case "selected":
+                return index + 0.6 * smooth + 0.8 * error
             case "exponential":
                 return np.exp(index) + 0.5 * error
             case "smooth":

@@ -36,7 +36,8 @@ class Design:
 
 
 def _outcome(formula: Formula) -> list[Column]:
-    return [outcome_column(formula)] if formula.outcome else []
+    """No column if the outcome is a category, which its model codes."""
+    return [outcome_column(formula)] if formula.outcome and formula.outcome.key is None else []
 
 
 def _ordered(formula: Formula, coding: Coding) -> list[Column]:

@@ -23,6 +23,10 @@ from polars_econ.sample.effects import Effects
 _LARGEST_SQUARE = 1e150  # a score's square multiplies two of these
 
 
+class Unsquarable(EconError):
+    """A column whose squares overflow or underflow."""
+
+
 @dataclass(frozen=True, eq=False)
 class Space:
     """Demeaned column j is Q · `coordinates[:, j]`, where Q′WQ = I.
@@ -106,4 +110,4 @@ def check_sizes(table: Table, columns: Sequence[Column], squares: Array) -> None
         is_too_small = 0 < square < 1 / _LARGEST_SQUARE or j in underflowed
         if is_too_small or not square < _LARGEST_SQUARE:
             size = "small" if is_too_small else "large"
-            raise EconError(f"The values of {column.name!r} are too {size} to square in floating point. Rescale it.")
+            raise Unsquarable(f"The values of {column.name!r} are too {size} to square in floating point. Rescale it.")

@@ -69,6 +69,8 @@ class Predictor:
     columns: tuple[Column, ...] = ()
     #: Warnings for whoever predicts new rows, of what could not be checked.
     caveats: tuple[str, ...] = ()
+    #: For an outcome of several levels: each one's probability, in place of `response`. They may use `INDEX`.
+    probabilities: Mapping[str, Expr] = field(default_factory=dict)
     #: Further columns for `augment`, which may use `INDEX`.
     extras: Mapping[str, Expr] = field(default_factory=dict)
     panel: PanelIndex = PanelIndex()  # noqa: RUF009

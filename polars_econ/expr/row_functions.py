@@ -154,7 +154,9 @@ def _linear_parts(exprs: Sequence[Expr]) -> set[Expr]:
         if expr.op == "param":
             linear[expr] = frozenset([expr])
         elif inside and all(arg in linear for arg in inside):
-            is_scaled = len(inside) == 1 and (expr.op == "mul" or (expr.op == "div" and inside[0] is expr.args[0]))
+            is_scaled = len(inside) == 1 and (
+                expr.op == "mul" or (expr.op in ("div", "dummy") and inside[0] is expr.args[0])
+            )
             if is_scaled or expr.op in ("add", "sub", "neg"):
                 linear[expr] = frozenset().union(*(linear[arg] for arg in inside))
     under_roots = set(walk([expr.args[0] for expr in varying if is_root(expr)]))

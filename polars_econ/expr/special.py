@@ -5,9 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from polars_econ.expr.tree import ONE, ZERO, Expr, Operand, call, exp, lit, log, where
+from polars_econ.expr.tree import ONE, ZERO, Expr, Operand, call, exp, lit, log, sqrt, where
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+_ARCTAN_HALVINGS = 3
+_ARCTAN_TERMS = 11  # the next is below rounding
 
 
 def lgamma(x: Operand) -> Expr:
@@ -35,6 +37,16 @@ def expit(x: Operand) -> Expr:
 def softplus(x: Operand) -> Expr:
     """log(1 + exp(x))."""
     return call("softplus", x)
+
+
+def arctan(x: Expr) -> Expr:
+    """In arithmetic, for |x| below 1e150: the angle is halved three times, to where its series is short."""
+    for _ in range(_ARCTAN_HALVINGS):
+        x = x / (1.0 + sqrt(1.0 + x * x))
+    series = ZERO
+    for k in reversed(range(_ARCTAN_TERMS)):
+        series = 1 / (2 * k + 1) - x * x * series
+    return 2.0**_ARCTAN_HALVINGS * x * series
 
 
 def erfc(x: Operand) -> Expr:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -58,23 +58,34 @@ class Formula:
 
 
 def read_formula(
-    columns: Columns, text: str, x: Any = None, absorb: Any = None, reserved: Collection[str] = ()
+    columns: Columns,
+    text: str,
+    x: Any = None,
+    absorb: Any = None,
+    reserved: Collection[str] = (),
+    *,
+    has_levels: bool = False,
 ) -> Formula:
-    """A formula, or an outcome with `x=` and `absorb=`. `.` stands for the columns not used or `reserved`."""
+    """A formula, or an outcome with `x=` and `absorb=`. `.` stands for the columns not used or `reserved`.
+
+    The outcome is a number, or if it `has_levels` a category.
+    """
     if x is not None or not isinstance(text, str) or text in columns.schema:
-        formula = _from_columns(columns, text, x, absorb)
+        formula = _from_columns(columns, text, x, absorb, has_levels=has_levels)
     elif expand(text):
         raise EconError(f"{text!r} is several models, and this call fits one. Call it once for each.")
     else:
-        formula = parse_formula(columns, text, absorb, reserved)
+        formula = parse_formula(columns, text, absorb, reserved, has_levels=has_levels)
     check_formula(formula)
     return formula
 
 
-def parse_formula(columns: Columns, text: str, absorb: Any = None, reserved: Collection[str] = ()) -> Formula:
+def parse_formula(
+    columns: Columns, text: str, absorb: Any = None, reserved: Collection[str] = (), *, has_levels: bool = False
+) -> Formula:
     """The text of one model, which has yet to pass `check_formula`."""
     with naming_ours(text, columns.schema):
-        return _from_text(columns, text, absorb, reserved)
+        return _from_text(columns, text, absorb, reserved, has_levels=has_levels)
 
 
 def read_terms(columns: Columns, text: str | Sequence[str]) -> Formula:
@@ -106,8 +117,8 @@ def check_formula(formula: Formula) -> None:
 
 def _warn_of_outcome_in_terms(formula: Formula) -> None:
     """The outcome in another spelling, or inside a term, explains itself."""
-    assert formula.outcome and formula.outcome.value is not None
-    outcome = formula.outcome.value
+    assert formula.outcome
+    (outcome,) = formula.outcome.exprs
     stored = outcome.args[0] if outcome.op == "float" else outcome
 
     def has_outcome(factor: Factor) -> bool:
@@ -124,7 +135,7 @@ def _in_the_same_period(expr: Expr) -> tuple[Expr, ...]:
     return () if expr.op == "lag" else expr.args
 
 
-def _from_columns(columns: Columns, outcome: Any, x: Any, absorb: Any) -> Formula:
+def _from_columns(columns: Columns, outcome: Any, x: Any, absorb: Any, *, has_levels: bool) -> Formula:
     if isinstance(outcome, str) and outcome not in columns.schema and "~" in outcome:
         raise EconError("Give either a formula or x=, not both. With x=, the first argument is the outcome column.")
     outcomes = read_selection(outcome, columns)
@@ -141,7 +152,8 @@ def _from_columns(columns: Columns, outcome: Any, x: Any, absorb: Any) -> Formul
     text = f"{name} ~ {' + '.join(regressors) or 1}"
     if effects:
         text += f" | {' + '.join(effect.text for effect in effects)}"
-    return Formula(outcome=Factor(name, columns.number(stored)), terms=terms, effects=effects, text=text)
+    factor = Factor(name, key=columns.level(stored)) if has_levels else Factor(name, columns.number(stored))
+    return Formula(outcome=factor, terms=terms, effects=effects, text=text)
 
 
 def _listed_effects(absorb: Any, columns: Columns) -> tuple[Key, ...]:
@@ -180,9 +192,9 @@ class _Parts(NamedTuple):
     block: tuple[str, str] | None = None
 
 
-def _from_text(columns: Columns, text: str, absorb: Any, reserved: Collection[str]) -> Formula:
+def _from_text(columns: Columns, text: str, absorb: Any, reserved: Collection[str], *, has_levels: bool) -> Formula:
     parts = _split(text, columns)
-    outcome = _read_outcome(parts.outcome, columns)
+    outcome = _read_outcome(parts.outcome, columns, has_levels=has_levels)
     effects = [] if parts.effects is None else read_effects(parts.effects, columns)
     effects += read_absorb(absorb, columns)
     blocks = [] if parts.block is None else [Block(*(parse_side(side, columns) for side in parts.block))]
@@ -273,11 +285,22 @@ def _constant_instrument(blocks: Sequence[Block], intercept: bool) -> list[Term]
     return [CONSTANT] if any(block.instruments.intercept for block in blocks) else []
 
 
-def _read_outcome(text: str, columns: Columns) -> Factor:
+def _as_category(outcome: Factor) -> Factor:
+    if outcome.basis or outcome.is_indicator_set:
+        raise EconError(f"The outcome {outcome.name!r} must be one column of levels. Name it, or bin it with cut().")
+    if outcome.value is None:
+        return replace(outcome, declared=True)
+    stored = outcome.value.args[0] if outcome.value.op == "float" else outcome.value
+    return Factor(outcome.name, key=stored)
+
+
+def _read_outcome(text: str, columns: Columns, *, has_levels: bool) -> Factor:
     is_single = sum(token not in "()" for token in tokens_of(text)) == 1
     terms = parse_side(text, columns).terms if is_single else ()
     if len(terms) != 1:
         raise EconError(f"The outcome must be one column or function. For arithmetic, write I({text.strip()}).")
+    if has_levels:
+        return _as_category(terms[0][0])
     factor = terms[0][0].preferring_number()
     if factor.key is not None:
         if factor.name in columns.schema:

@@ -58,6 +58,14 @@ def _in_declared_order(key: Expr, levels: pl.Series, columns: Columns) -> pl.Ser
     return declared.filter(declared.is_in(levels.implode())).alias(levels.name)
 
 
+def declared_labels(factor: Factor, columns: Columns) -> list[Any]:
+    """The levels that a category's bins or type give it, whether or not a row has them. Most have none."""
+    assert factor.key is not None
+    dtype = columns.dtype_of(factor.key)
+    declared = dtype.categories if isinstance(dtype, pl.Enum) else columns.declared_levels(factor.key)
+    return list(factor.bins) if declared is None else declared.to_list()
+
+
 def is_among(key: Expr, levels: pl.Series) -> Expr:
     """Whether a row's key is one of the levels."""
     seen = col("level seen")

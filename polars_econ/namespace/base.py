@@ -76,9 +76,10 @@ class Call:
         *,
         reserved: Collection[str] = (),
         is_penalised: bool = False,
+        has_levels: bool = False,
     ) -> Formula:
         """The model. Its `.` leaves out the columns that the keywords use, and those that are `reserved`."""
-        model = read_formula(self.columns, text, x, absorb, self._taken(reserved))
+        model = read_formula(self.columns, text, x, absorb, self._taken(reserved), has_levels=has_levels)
         require_enough_rows(self.source, model, self.options, is_penalised=is_penalised)
         return model
 

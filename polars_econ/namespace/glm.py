@@ -1,12 +1,13 @@
-"""Binary and count outcomes."""
+"""Generalised linear models, which can absorb effects."""
 
 from __future__ import annotations
 
 from functools import partial
-from typing import Any, Unpack
+from typing import Any, Literal, TypeAlias, Unpack, get_args
 
 import polars as pl
 
+from polars_econ.errors import choice
 from polars_econ.expr.tree import ZERO
 from polars_econ.fitted.fit import Fit
 from polars_econ.fitted.types import Frame
@@ -15,6 +16,9 @@ from polars_econ.formula.expressions import read_option
 from polars_econ.namespace.base import Methods
 from polars_econ.namespace.by_group import estimator_keywords
 from polars_econ.namespace.keywords import Keywords, Selection
+
+Family: TypeAlias = Literal["gaussian", "binomial", "poisson", "gamma"]
+Link: TypeAlias = Literal["identity", "log", "logit", "probit", "cloglog", "inverse"]
 
 
 class GlmMethods(Methods[Frame]):
@@ -143,6 +147,57 @@ class GlmMethods(Methods[Frame]):
         0.567
         """
         return self._glm("poisson", formula, x=x, absorb=absorb, offset=offset, options=options)
+
+    @estimator_keywords()
+    def glm(
+        self,
+        formula: str,
+        family: Family,
+        link: Link | None = None,
+        *,
+        offset: str | pl.Expr | None = None,
+        **options: Unpack[Keywords],
+    ) -> Fit[Frame]:
+        """A generalised linear model: link(μ) = x′β + effects + offset, and var(y) = dispersion · V(μ).
+
+        Parameters
+        ----------
+        formula, offset, **options
+            As in `logit`. The covariances use the observed Hessian.
+        family
+            ``"gaussian"``, ``"binomial"`` (any outcome from 0 to 1), ``"poisson"`` or ``"gamma"``.
+        link
+            ``"identity"``, ``"log"``, ``"logit"``, ``"probit"``, ``"cloglog"`` or ``"inverse"``. None is canonical.
+
+        Returns
+        -------
+        Fit
+            `stats` has `deviance` and `dispersion`: Pearson's χ²/(N − K) for Gaussian and gamma, and otherwise 1.
+
+        Raises
+        ------
+        EconError
+            If the outcome is out of range, a fitted mean reaches the end of its range, or the fit does not converge.
+
+        References
+        ----------
+        Nelder and Wedderburn (1972), Journal of the Royal Statistical Society A 135.
+
+        Examples
+        --------
+        >>> fit = grunfeld.econ.glm("inv ~ log(value) + log(capital) | firm", family="gamma", link="log")
+        >>> round(fit.coef["log(value)"], 3)
+        0.606
+        """
+        from polars_econ.estimators.glm.general import general_glm
+
+        choice("family", family, get_args(Family))
+        if link is not None:
+            choice("link", link, get_args(Link))
+        call = self._call(options)
+        shift = None if offset is None else read_option("offset", offset, call.columns)
+        model = call.formulas(formula, reserved=() if shift is None else columns_read([shift]))
+        return call.fit(general_glm, model, family, link, shift)
 
     def _glm(
         self,

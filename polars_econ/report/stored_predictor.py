@@ -65,6 +65,7 @@ def write_predictor(predictor: Predictor) -> dict[str, Any]:
     return {
         **{name: None if expr is None else writer.place(expr) for name, expr in single.items()},
         "gradient": [writer.place(expr) for expr in predictor.gradient],
+        "probabilities": {level: writer.place(expr) for level, expr in predictor.probabilities.items()},
         "extras": {name: writer.place(expr) for name, expr in predictor.extras.items()},
         "effects": [_write_effect(effect, writer) for effect in predictor.effects],
         "panel": _write_panel(predictor.panel),
@@ -81,6 +82,7 @@ def read_predictor(stored: dict[str, Any]) -> Predictor:
     return Predictor(
         **single,
         gradient=tuple(exprs[place] for place in stored["gradient"]),
+        probabilities={level: exprs[place] for level, place in stored.get("probabilities", {}).items()},
         extras={name: exprs[place] for name, place in stored["extras"].items()},
         effects=tuple(_read_effect(effect, exprs) for effect in stored["effects"]),
         panel=_read_panel(stored["panel"]),

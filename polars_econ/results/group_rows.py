@@ -15,13 +15,13 @@ from polars_econ.engines.sources import open_source
 from polars_econ.errors import EconError, warn
 from polars_econ.estimators.estimate import Estimate, Predictor
 from polars_econ.estimators.grouped.estimator import SharedPredictor
-from polars_econ.expr.tree import Expr, col
+from polars_econ.expr.tree import NULL, Expr, col
 from polars_econ.formula.columns import Columns
 from polars_econ.plan.tables import Source, Table, Values
 from polars_econ.results.merging import merged
 from polars_econ.results.new_data import new_rows, with_lags
 from polars_econ.results.predictors import predictor_of, source_predictor_of, with_fixed_times
-from polars_econ.results.rows import NO_KEY, augmenting_columns, fitted_value, lazy_rows, with_input
+from polars_econ.results.rows import NO_KEY, augmenting_columns, fitted_columns, lazy_rows, with_input
 
 _PART = col("predictor of the group")
 
@@ -60,11 +60,14 @@ class GroupRows:
         with nullcontext() if self.source is None else session(self.source):
             predictors, part_of_group = self._predictors(estimates, is_new=new is not None)
             by_part = [
-                augmenting_columns(each, source.schema) if is_augmenting else {"fitted": fitted_value(each)}
+                augmenting_columns(each, source.schema) if is_augmenting else fitted_columns(each)
                 for each in predictors
             ]
-            names = list(by_part[0])
-            exprs = merged(self._part(part_of_group), [[columns[name] for name in names] for columns in by_part])
+            # A group gives no probability for a level that its rows lack.
+            names = list(dict.fromkeys(name for columns in by_part for name in columns))
+            exprs = merged(
+                self._part(part_of_group), [[columns.get(name, NULL) for name in names] for columns in by_part]
+            )
         if new is None:
             table = with_lags(Columns(source), predictors[0].panel, exprs)
         else:

@@ -30,6 +30,8 @@ _MIND_CASE_IN_QUOTES = ("postgres", "oracle", "snowflake", "clickhouse")
 def predict_sql(estimate: Estimate, dialect: str) -> str:
     writer = _dialect(dialect)
     predictor = predictor_of(estimate)
+    if predictor.probabilities:
+        raise EconError(f"{estimate.method} predicts a column for each level, and not one expression. Use predict().")
     index = predictor.index + total(effect.on_rows for effect in predictor.effects)
     (fitted,) = substitute([predictor.response], {INDEX: index})
     if any(e.op in ("exp", "pow") for e in walk([fitted])):

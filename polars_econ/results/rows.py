@@ -44,7 +44,7 @@ def predict(estimate: Estimate, new: Any, interval: str | None, level: float) ->
     if not _has_fitted_values(predictor):
         raise EconError(f"{estimate.method} has no fitted values.")
     index = _linear_index(predictor)
-    columns = {"fitted": _at_index(predictor.response, index)}
+    columns = fitted_columns(predictor)
     if interval is None:
         rows = _rows_for(estimate, predictor, source, columns.values())
     else:
@@ -75,15 +75,21 @@ def augmenting_columns(predictor: Predictor, schema: Container[str]) -> dict[str
     return {name: _at_index(expr, index) for name, expr in added.items()}
 
 
-def fitted_value(predictor: Predictor) -> Expr:
+def fitted_columns(predictor: Predictor) -> dict[str, Expr]:
     if not _has_fitted_values(predictor):
         raise EconError("This estimator has no fitted values.")
-    return _at_index(predictor.response, _linear_index(predictor))
+    index = _linear_index(predictor)
+    return {name: _at_index(expr, index) for name, expr in _responses(predictor).items()}
+
+
+def _responses(predictor: Predictor) -> dict[str, Expr]:
+    by_level = {f"fitted_{level}": chance for level, chance in predictor.probabilities.items()}
+    return by_level or {"fitted": predictor.response}
 
 
 def _added_columns(predictor: Predictor, available: Container[str]) -> dict[str, Expr]:
     """`fitted`, and those of the others that the data allow: new data need not have the outcome."""
-    added = {"fitted": predictor.response} if _has_fitted_values(predictor) else {}
+    added = _responses(predictor) if _has_fitted_values(predictor) else {}
     residual = {} if predictor.outcome is None else {"resid": predictor.outcome - predictor.response}
     for name, expr in {**residual, **predictor.extras}.items():
         if all(needed in available for needed in columns_read([expr])):
@@ -92,7 +98,7 @@ def _added_columns(predictor: Predictor, available: Container[str]) -> dict[str,
 
 
 def _has_fitted_values(predictor: Predictor) -> bool:
-    return bool(predictor.gradient) or predictor.outcome is not None
+    return bool(predictor.gradient or predictor.probabilities) or predictor.outcome is not None
 
 
 def with_input(schema: Iterable[str], columns: Mapping[str, Expr]) -> dict[str, Expr]:

@@ -38,7 +38,7 @@ class Barrier(GlmFamily):
         return self._family.side(y)
 
     def guess(self, y: Expr, average: Operand) -> Guess:
-        at_zero = self.working(y, ZERO, average)
+        at_zero = self.working(y, ZERO, average=0.0)
         return Guess(weight=at_zero.weight, target=at_zero.residual)
 
     def working(self, y: Expr, index: Expr, average: float) -> Working:

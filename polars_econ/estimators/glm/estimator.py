@@ -33,7 +33,12 @@ FAMILIES: dict[str, GlmFamily] = {"logit": Logit(), "probit": Probit(), "poisson
 
 
 def glm(source: Source, formula: Formula, options: Options, kind: Vcov, name: str, offset: Expr | None) -> Estimate:
-    family = FAMILIES[name]
+    return fit_family(source, formula, options, kind, FAMILIES[name], offset)
+
+
+def fit_family(
+    source: Source, formula: Formula, options: Options, kind: Vcov, family: GlmFamily, offset: Expr | None
+) -> Estimate:
     require_covariance(kind, formula)
     sample, outcome, has_fractions = checked_sample(source, formula, options, family, offset)
     separation = Separation(sample, family, outcome, keep_singletons=options.keep_singletons)

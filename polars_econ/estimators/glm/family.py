@@ -1,4 +1,4 @@
-"""Likelihoods that are concave in one index η. Those can absorb effects, and be tested for separation."""
+"""Likelihoods in one index η, and mostly concave in it. Those can absorb effects, and be tested for separation."""
 
 from __future__ import annotations
 
@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 from polars_econ.estimators.likelihood.base import Likelihood, Row
 from polars_econ.expr.derivatives import derivatives
-from polars_econ.expr.tree import ONE, ZERO, Expr, param, substitute, where
+from polars_econ.expr.tree import ONE, ZERO, Expr, Operand, param, substitute, where
 
 _OUTCOME = param("outcome")
 _INDEX = param("index")
+_CONVERGED = 2e-4  # after a step this short on every row, the weights are within about 2e-8 of their limit
 _LONGEST_BINARY_STEP = 2.0  # in the index, for one level's effect
 
 
@@ -46,13 +47,21 @@ class GlmFamily(Likelihood):
     extremes = ""
     #: Whether `effect_step` lands on the level's maximum, so that effects can be fitted one at a time.
     has_exact_effect_step = False
+    #: Whether every row's ℓ is. If not, `working` has a positive stand-in for the curvature that is `observed`.
+    is_concave = True
+    is_binary = False
+    #: Whether var(y) has a factor to estimate, from the `pearson` residuals.
+    has_dispersion = False
+
+    @abstractmethod
+    def mean(self, row: Row) -> Expr: ...
 
     @abstractmethod
     def side(self, y: Expr) -> Expr:
         """+1 or −1 where ℓ rises for ever as η goes that way, and 0 where it has a maximum."""
 
     @abstractmethod
-    def guess(self, y: Expr, average: float) -> Guess: ...
+    def guess(self, y: Expr, average: Operand) -> Guess: ...
 
     def clipped(self, y: Expr, index: Expr, average: float) -> Expr:
         """η, held where h is down to about 1e-100.
@@ -70,6 +79,22 @@ class GlmFamily(Likelihood):
         loglik, score, weight = substitute([loglik, score, weight], {_OUTCOME: y, _INDEX: clipped})
         return Working(loglik + score * (index - clipped), score, weight, residual=score / weight)
 
+    def observed(self, y: Expr, index: Expr, average: float) -> Working:
+        """`working` with the exact curvature."""
+        return self.working(y, index, average)
+
+    def index_unit(self, average: float) -> float:
+        """The scale of η, where that depends on the outcome's units."""
+        return 1.0
+
+    def negligible_move(self, average: float) -> float:
+        """A step that changes no row's η by more than this is the last but one."""
+        return _CONVERGED
+
+    def pearson(self, y: Expr, index: Expr) -> Expr:
+        """The squared Pearson residual, for a family that `has_dispersion`."""
+        raise NotImplementedError
+
     def effect_step(self, newton_step: Expr) -> Expr:
         """A safer step for one level's effect than Newton's, which it equals to first order."""
         return newton_step
@@ -85,6 +110,7 @@ class GlmFamily(Likelihood):
 
 class Binary(GlmFamily):
     support = "0 or 1"
+    is_binary = True
     extremes = "always 0 or always 1"
     #: About the index per unit of 2y − 1 in a model that fits moderately well.
     spread: float
@@ -98,7 +124,7 @@ class Binary(GlmFamily):
     def side(self, y: Expr) -> Expr:
         return 2.0 * y - 1.0
 
-    def guess(self, y: Expr, average: float) -> Guess:
+    def guess(self, y: Expr, average: Operand) -> Guess:
         return Guess(weight=ONE, target=self.spread * self.side(y))
 
     def effect_step(self, newton_step: Expr) -> Expr:

@@ -29,7 +29,6 @@ from polars_econ.numerics.orthogonal import solve_upper
 _MAX_TRIALS = 150
 _SUM_ROUNDING = 1e-11  # of Σ|ℓ| plus the number of rows
 # Changes in one row's index.
-_CONVERGED = 2e-4  # after a step this short on every row, the weights are within about 2e-8 of their limit
 _STILL = 1e-6
 _MOVING = 1e-3
 _LONGEST_RETRY = 5.0
@@ -55,7 +54,7 @@ class Converged:
 
     @property
     def working(self) -> Working:
-        return self.problem.working(self.index)
+        return self.problem.family.observed(self.problem.outcome, self.index, self.problem.average)
 
 
 class Separated(NamedTuple):
@@ -107,6 +106,7 @@ class Irls:
 
     def __init__(self, problem: Problem, columns: Sequence[Column]) -> None:
         self.problem = problem
+        self.negligible_move = problem.family.negligible_move(problem.average)
         sample = problem.sample
         guess = problem.family.guess(problem.outcome, problem.average)
         target = Column("the working outcome", guess.target - problem.offset)
@@ -126,8 +126,8 @@ class Irls:
         start = _IrlsIterate(self, checks, first_step, self._first_space, Trial(loglik=-math.inf), steps=1)
         ending = iterate(start, max_trials=_MAX_TRIALS)
         last = ending.last
-        if ending.has_converged:
-            return self._converged(last)
+        if ending.has_converged and (information := self._information(last)):
+            return self._converged(last, information)
         return last.separated or checks.second_test() or Unsettled(last.steps, self.leader(last.step.change))
 
     def leader(self, coef: Array) -> str:
@@ -157,7 +157,17 @@ class Irls:
         effects = [EffectStep.stored(part, before=ZERO) for part in projection.effect_parts(residual)]
         return Step(exprs, np.zeros(size), coef, effects)
 
-    def _converged(self, last: _IrlsIterate) -> Converged:
+    def _information(self, last: _IrlsIterate) -> Space | None:
+        """The columns weighted by the observed curvature; None if that does not make the point a maximum."""
+        problem = self.problem
+        if problem.family.is_concave:
+            return last.space
+        sample = problem.sample
+        row = problem.family.observed(problem.outcome, last.step.index + problem.offset, problem.average)
+        space = build_space(sample.table, self.columns, sample.weight * row.weight, sample.effects)
+        return space if space.independent.all() else None
+
+    def _converged(self, last: _IrlsIterate, space: Space) -> Converged:
         size = len(self.places)
         return Converged(
             problem=self.problem,
@@ -165,8 +175,8 @@ class Irls:
             places=self.places,
             coef=self._to_terms @ last.step.coef,
             index=last.step.index + self.problem.offset,
-            space=last.space,
-            influence=self._to_terms @ solve_upper(last.space.coordinates[:size, :size], np.eye(size)),
+            space=space,
+            influence=self._to_terms @ solve_upper(space.coordinates[:size, :size], np.eye(size)),
             loglik=last.trial.loglik,
             iterations=last.steps,
         )
@@ -191,7 +201,7 @@ class _IrlsIterate(Iterate):
             return Status.UNBOUNDED
         if self.is_singular:
             return Status.STALLED
-        return Status.CONVERGED if self.trial.longest_move <= _CONVERGED else None
+        return Status.CONVERGED if self.trial.longest_move <= self.irls.negligible_move else None
 
     @purpose("Take a Newton step")
     def try_step(self, length: float, refusals: int) -> _IrlsIterate | Refusal:
@@ -259,13 +269,15 @@ class _IrlsIterate(Iterate):
         projection = self.space.first
         by_effects = projection.raw_gram[-1, -1] - projection.gram[-1, -1]
         by_terms = np.square(self.space.coordinates[: len(self.irls.columns), -1]).sum()
-        return bool(by_effects + by_terms <= _CONVERGED**2 * self.trial.total_curvature)
+        return bool(by_effects + by_terms <= self.irls.negligible_move**2 * self.trial.total_curvature)
 
     def _shorter(self, step: Step, trial: Trial) -> float:
         longest = trial.longest_move
         if math.isnan(longest):
             (longest,) = totals(self.irls.problem.sample.table, [max_of(abs(step.movement))])
-        return min(step.length / 2, _LONGEST_RETRY / longest) if longest > 0 else step.length / 2
+        problem = self.irls.problem
+        allowed = _LONGEST_RETRY * problem.family.index_unit(problem.average)
+        return min(step.length / 2, allowed / longest) if longest > 0 else step.length / 2
 
     def _separation(self, step: Step, trial: Trial, space: Space) -> Separated | None:
         if trial.rows_on_wrong_side == 0:

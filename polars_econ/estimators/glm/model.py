@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -25,6 +26,7 @@ from polars_econ.numerics.inference import Test
 from polars_econ.numerics.orthogonal import solve_upper
 from polars_econ.sample.selection import Sample
 
+_EXACT_FIT = 1e-26  # Pearson's χ², as a share of what outcomes of zero would give
 _RESOLUTION = 1e-10  # of a column's length: the information-matrix test drops columns that add less
 
 
@@ -38,17 +40,31 @@ class GlmModel(Model):
     #: Of the terms and the effects together.
     rank: int
 
+    @cached_property
+    def dispersion(self) -> float:
+        """Pearson's χ²/(N − K), or 1 in a family that fixes it."""
+        sample = self.sample
+        problem = self.fit.problem
+        if not problem.family.has_dispersion:
+            return 1.0
+        squares = [problem.family.pearson(y, self.fit.index) for y in (problem.outcome, ZERO)]
+        chi_square, of_zeros = sample.sums(*(sample.weight * square for square in squares))
+        if chi_square <= _EXACT_FIT * of_zeros:
+            raise EconError("The terms fit the outcome exactly, so the dispersion is zero. Check the outcome.")
+        return float(chi_square / (sample.nobs - self.rank))
+
     def scores(self) -> Scores:
         space = self.fit.space
         influence = self.fit.influence
+        dispersion = self.dispersion
         size = len(self.fit.places)
-        row_score = self.sample.precision * self.fit.working.score
+        row_score = self.sample.precision * self.fit.working.score * (1 / dispersion)
         to_basis = space.to_working[:size, :size].T
         return Scores(
             self.sample,
             columns=[row_score * column for column in space.working.demeaned()[:size]],
-            bread=influence @ to_basis,
-            classical=influence,
+            bread=dispersion * influence @ to_basis,
+            classical=np.sqrt(dispersion) * influence,
             is_likelihood=True,
             to_terms=solve_upper(influence, np.eye(size)).T @ to_basis,
         )
@@ -88,9 +104,11 @@ class GlmModel(Model):
     def effect_equations(self) -> EffectEquations:
         row = self.fit.working
         columns = tuple(column.expr for column in self.fit.columns)
-        return EffectEquations(columns, score=row.score, curvature=row.weight, dispersion=1.0)
+        return EffectEquations(columns, score=row.score, curvature=row.weight, dispersion=self.dispersion)
 
     def information_matrix(self, estimate: Estimate) -> Test:
+        if self.fit.problem.family.has_dispersion:
+            raise EconError("information_matrix() needs the whole density, and glm() estimates the dispersion apart.")
         size = len(self.fit.places)
         require_testable(self.sample, size, estimate.errors.kind)
         row = self.fit.working

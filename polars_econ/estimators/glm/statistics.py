@@ -6,7 +6,7 @@ import math
 from typing import Any, NamedTuple
 
 from polars_econ.covariance.kinds import Vcov
-from polars_econ.estimators.glm.family import Binary, GlmFamily
+from polars_econ.estimators.glm.family import GlmFamily
 from polars_econ.estimators.glm.poisson import Poisson
 from polars_econ.estimators.likelihood.statistics import information_criteria
 from polars_econ.expr.tree import ONE, ZERO, Expr, exp
@@ -56,7 +56,7 @@ def _null_loglik(family: GlmFamily, offset: Expr, sums: OutcomeSums) -> float:
 
 
 def bias_notes(family: GlmFamily, sample: Sample) -> list[str]:
-    if sample.effects and isinstance(family, Binary):
+    if sample.effects and family.is_binary:
         return ["Effects estimated from few rows each bias a binary model's coefficients away from zero."]
     return []
 
@@ -70,6 +70,8 @@ def variance_note(
     family: GlmFamily, kind: Vcov, sample: Sample, *, outcome: str, dispersion: float, has_fractions: bool
 ) -> Remark | None:
     """A warning where errors that rest on Poisson's var(y) = E(y) plainly cannot hold."""
+    if family.has_dispersion:
+        return None
     # With analytic weights a fraction may be a rate, and `misweighted_notes` judges the errors.
     if not (kind.is_model_based and isinstance(family, Poisson) and sample.precision is ONE):
         text = "The outcome is not a count, so only robust or clustered errors are valid."

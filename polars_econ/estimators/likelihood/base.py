@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from polars_econ.absorb.design import Design
-from polars_econ.expr.tree import TRUE, ZERO, Expr
+from polars_econ.expr.tree import TRUE, ZERO, Expr, param
 from polars_econ.formula.coding import Column
+from polars_econ.sample.selection import Sample
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,18 @@ class Equation(NamedTuple):
     prefix: str = ""
     #: The search starts from least squares of this on the columns.
     target: Expr = ZERO
+    #: Columns that further parameters stand for, as cut points do for the intercept. No term may repeat them.
+    implied: Sequence[Column] = ()
+    #: The rows that use it, if they are not the design's.
+    sample: Sample | None = None
+
+
+class Limits(NamedTuple):
+    """On the scale of the search. A fit that ends on one is refused, with its `meaning` as the message."""
+
+    lower: float = -math.inf
+    upper: float = math.inf
+    meaning: str = ""
 
 
 class Parameter(NamedTuple):
@@ -45,6 +59,12 @@ class Parameter(NamedTuple):
     transform: Callable[[Expr], Expr] = lambda value: value
     #: Whether it follows the coefficients as a term. Otherwise it is in `stats`, beside its standard error.
     is_term: bool = False
+    limits: Limits = Limits()
+
+    @property
+    def symbol(self) -> Expr:
+        """On the scale of the search. No term has such a name, unless this is one."""
+        return param(self.name if self.is_term else f"{self.name}, transformed")
 
 
 class Likelihood(ABC):
@@ -53,14 +73,16 @@ class Likelihood(ABC):
     name: str
     #: The outcomes that `is_allowed` accepts, in words.
     support = "a number"
+    #: What sets separated rows apart, to end the sentence "The terms pick out rows that ...".
+    separated = "they predict perfectly"
 
     @abstractmethod
     def log_density(self, row: Row) -> Expr:
         """ℓ, less `constant`."""
 
     @abstractmethod
-    def mean(self, row: Row) -> Expr:
-        """What `predict` gives and `margins` differentiates. It must not use the outcome."""
+    def mean(self, row: Row) -> Expr | Mapping[str, Expr]:
+        """What `predict` gives and `margins` differentiates: a number, or each level's probability."""
 
     def constant(self, y: Expr) -> Expr:
         """The part of ℓ that has no parameter in it. It is summed once, and not at every step."""
@@ -73,8 +95,13 @@ class Likelihood(ABC):
         """What to do about outcomes that are not allowed."""
         return "Filter or correct them"
 
+    def counts(self, y: Expr) -> Mapping[str, Expr]:
+        """Conditions whose observations are counted in `stats`, by name."""
+        return {}
+
     def equations(self, design: Design) -> Sequence[Equation]:
         return [Equation(design.coding.exogenous)]
 
     def parameters(self, design: Design) -> Sequence[Parameter]:
+        """Those that are terms come first."""
         return ()

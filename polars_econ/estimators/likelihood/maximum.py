@@ -9,7 +9,7 @@ from itertools import compress
 
 import numpy as np
 
-from polars_econ.absorb.space import build_space
+from polars_econ.absorb.space import Unsquarable, build_space
 from polars_econ.aggregate.totals import symmetric, totals
 from polars_econ.covariance.base import Covariance
 from polars_econ.covariance.compute import covariance
@@ -21,7 +21,7 @@ from polars_econ.expr.row_functions import Expansion, RowFunction, Symbolic
 from polars_econ.expr.tree import Array, Expr, count_if, is_finite, sum_of, total
 from polars_econ.formula.coding import Column
 from polars_econ.numerics.matrices import whitener
-from polars_econ.numerics.optimise import Bounds, NoOptimum, NotFinite, Point
+from polars_econ.numerics.optimise import MAX_EVALUATIONS, Bounds, NoOptimum, NotFinite, Point, not_converged
 from polars_econ.sample.selection import Sample
 
 _VANISHED = 1e-9  # of the largest ratio of squared scores to curvature: such scores are of rows predicted perfectly
@@ -68,20 +68,31 @@ class Maximum:
         return replace(along_directions, root=self.optimum.directions @ along_directions.root)
 
 
-def maximise_sum(sample: Sample, function: RowFunction, start: Array, bounds: Bounds | None = None) -> Maximum:
+def maximise_sum(
+    sample: Sample, function: RowFunction, start: Array, bounds: Bounds | None = None, *, most: int = MAX_EVALUATIONS
+) -> Maximum:
     """One scan a step. Raises `NoOptimum` unless it ends at a maximum that identifies every free parameter."""
     objective = partial(_sum_at, sample, function)
+    root = partial(information_root, sample, function)
     with session(sample.source):
         try:
-            optimum = climb(objective, function.names, start, bounds, partial(information_root, sample, function))
+            optimum = climb(objective, function.names, start, bounds, root, most=most)
         except NotFinite:
             raise bad_start(sample, function, start, "log-likelihood") from None
     return Maximum(sample, function, optimum)
 
 
-def maximise_rows(sample: Sample, loglik: Expr, start: Mapping[Expr, float], bounds: Bounds | None = None) -> Maximum:
+def maximise_rows(
+    sample: Sample,
+    loglik: Expr,
+    start: Mapping[Expr, float],
+    bounds: Bounds | None = None,
+    *,
+    most: int = MAX_EVALUATIONS,
+) -> Maximum:
     """`maximise_sum` for an expression. `start` is keyed by its `param` nodes."""
-    return maximise_sum(sample, Symbolic([loglik], list(start)), np.array(list(start.values()), dtype=float), bounds)
+    values = np.array(list(start.values()), dtype=float)
+    return maximise_sum(sample, Symbolic([loglik], list(start)), values, bounds, most=most)
 
 
 def _sum_at(sample: Sample, function: RowFunction, theta: Array, directions: Array | None) -> Point | None:
@@ -123,7 +134,10 @@ def information_root(sample: Sample, function: RowFunction, theta: Array, free: 
     """The triangular factor of a function's slopes in the free parameters, over the rows."""
     (slopes,) = function.expand(theta).slopes
     columns = list(compress(map(Column, function.names, slopes), free))
-    space = build_space(sample.table, columns, sample.weight)
+    try:
+        space = build_space(sample.table, columns, sample.weight)
+    except Unsquarable:
+        raise not_converged("its derivatives vanish or overflow") from None
     return require_rank(space.coordinates, [column.name for column in columns], function.resolution)
 
 

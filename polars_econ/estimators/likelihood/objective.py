@@ -13,7 +13,16 @@ from polars_econ.expr.tree import Array
 from polars_econ.numerics.endings import corner, runaway
 from polars_econ.numerics.matrices import independent_columns, left_inverse, scaled_eigen
 from polars_econ.numerics.newton import Status
-from polars_econ.numerics.optimise import Bounds, NoOptimum, Point, Solution, not_converged, require_converged, search
+from polars_econ.numerics.optimise import (
+    MAX_EVALUATIONS,
+    Bounds,
+    NoOptimum,
+    Point,
+    Solution,
+    not_converged,
+    require_converged,
+    search,
+)
 from polars_econ.numerics.quadratic_model import TINY
 
 # Least eigenvalues of the Hessian, scaled to a unit diagonal.
@@ -59,10 +68,16 @@ class Optimum:
 
 
 def climb(
-    objective: Objective, names: Sequence[str], start: Array, bounds: Bounds | None, information_root: InformationRoot
+    objective: Objective,
+    names: Sequence[str],
+    start: Array,
+    bounds: Bounds | None,
+    information_root: InformationRoot,
+    *,
+    most: int = MAX_EVALUATIONS,
 ) -> Optimum:
     """Maximise; and where the parameters are nearly collinear, finish in directions that are not."""
-    solution = search(lambda theta: objective(theta, None), start, names, bounds)
+    solution = search(lambda theta: objective(theta, None), start, names, bounds, most=most)
     return settle(objective, names, solution, bounds, information_root)
 
 

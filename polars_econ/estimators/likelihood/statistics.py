@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from polars_econ.covariance.compute import covariance
 from polars_econ.covariance.kinds import HC0, Vcov
 from polars_econ.covariance.scores import Scores
-from polars_econ.errors import EconError, after_dropping, warn
+from polars_econ.errors import EconError, after_dropping, listing, warn
 from polars_econ.expr.tree import ONE, Array
 from polars_econ.sample.selection import Sample
 
@@ -46,6 +47,11 @@ def _robust_over_classical(kind: Vcov, scores: Scores) -> Array:
 
 def _is_far_from_one(ratio: Array) -> Array:
     return (ratio <= 1 / _MISWEIGHTED) | (ratio >= _MISWEIGHTED)
+
+
+def warn_of_collinear(terms: Sequence[str]) -> None:
+    if terms:
+        warn(f"Dropped as collinear with earlier terms: {listing(terms)}.", is_in_result=True)
 
 
 def require_rows(sample: Sample, parameters: int) -> None:

@@ -1,0 +1,1 @@
+"""Counts, censored and selected outcomes, and choices among levels."""
