@@ -19,6 +19,7 @@ from scipy import stats
 import polars_econ as pe
 from benchmarks.coverage_causal import binned_scatter, discontinuity, treatment_effect
 from benchmarks.coverage_designs import INSTRUMENTS, SLOPE, Design
+from benchmarks.coverage_did import staggered
 
 #: A replication of a case that `by=` fits side by side costs about this much less.
 _STACKED = 10
@@ -194,6 +195,16 @@ CASES = [
     ),
     Simulation("rd, robust, CR1", "3,000 rows, 200 clusters", partial(discontinuity, cluster="town"), slopes=3),
     Simulation("rd, fuzzy, robust, HC1", "3,000 rows", partial(discontinuity, fuzzy="d"), slopes=3),
+    *(
+        Simulation(f"did, {name}", "400×4, staggered", partial(staggered, **keywords), slopes=2)
+        for name, keywords in {
+            "not yet treated": {"entity": "id", "control": "not-yet"},
+            "doubly robust": {"entity": "id", "covariates": "x"},
+            "doubly robust, cross-sections": {"covariates": "x"},
+            "Sun–Abraham": {"entity": "id", "method": "sun-abraham"},
+            "imputation": {"entity": "id", "method": "imputation"},
+        }.items()
+    ),
     Simulation("binscatter with effects, HC1", "1,000 rows, 10 bins", binned_scatter, slopes=1),
 ]
 

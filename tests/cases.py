@@ -25,6 +25,7 @@ class Case:
 PANEL = {"entity": "id", "time": "t"}
 WEIGHTED = {"weights": "w"}
 CLUSTERED = {"weights": "w", "cluster": "pair"}
+STAGGERED = {**PANEL, **CLUSTERED, "cohort": "first"}
 IV = "y ~ z | x ~ a + b"
 SLOPE = {"m": {"y": 1, "x": -1}}
 CASES = {
@@ -97,6 +98,12 @@ CASES = {
         for method in ("aipw", "lin")
     },
     "rd": Case("rd", "y ~ x", "y x z", {**CLUSTERED, "covariates": "z"}),
+    "did": Case("did", "y", "y", {**STAGGERED, "control": "not-yet"}),
+    "did with covariates": Case("did", "y", "y x", {**STAGGERED, "covariates": "x", "adjustment": "reg"}),
+    **{
+        method: Case("did", "y", "y x", {**STAGGERED, "covariates": "x", "method": method})
+        for method in ("sun-abraham", "imputation")
+    },
     "partial_linear": Case("partial_linear", "y ~ x", "y x z", {**WEIGHTED, "smooth": "z"}),
 }
 
@@ -111,6 +118,7 @@ def case_rows(entities):
         b=x + b,
         d=(x + 2 * noise > 0).astype(int),
         k=rng.poisson(np.exp(0.5 + 0.3 * x)),
+        first=pl.when(pl.col("id") % 2 == 0).then(2003 + pl.col("id") % 4),
         pair=pl.col("id") // 2,
         lat=pl.col("id") % 50 * 1.5,
         lon=pl.col("id") % 7 * 1.5,

@@ -98,6 +98,7 @@ def as_text(frame):
         ("k" + pl.col("id", "pair", "firm").cast(pl.String)).name.keep(),
         g=pl.col("g").cast(pl.Enum(["a", "b", "c"])),
         t=pl.date("t", 1, 1),
+        first=pl.date("first", 1, 1),
     )
 
 
@@ -108,6 +109,7 @@ def as_unusual(frame):
         firm=pl.col("firm").cast(pl.String).cast(pl.Categorical),
         g=pl.col("g").cast(pl.Categorical),
         t=(pl.col("t") - 2000).cast(pl.UInt8),
+        first=(pl.col("first") - 2000).cast(pl.UInt8),
     )
 
 

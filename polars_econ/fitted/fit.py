@@ -13,7 +13,7 @@ import polars as pl
 from polars_econ.covariance.kinds import VcovLike, read_vcov
 from polars_econ.diagnostics import inflation
 from polars_econ.engines.session import session
-from polars_econ.errors import EconError, choice, switch, warn
+from polars_econ.errors import EconError, choice, switch, warn, whole_number
 from polars_econ.estimators.estimate import Estimate
 from polars_econ.expr.tree import Array, col
 from polars_econ.fitted import foreign
@@ -26,6 +26,8 @@ from polars_econ.report.margins_chart import margins_chart
 from polars_econ.report.summary import summarise
 from polars_econ.report.text import Text
 from polars_econ.results import coefficients, effects, rows
+from polars_econ.results.aggregation import Aggregation, aggregate
+from polars_econ.results.bands import bands
 from polars_econ.results.by_term import ByTerm
 from polars_econ.results.effect_errors import fixef_with_errors
 from polars_econ.results.hypotheses import matching_terms, read_functions, read_restrictions
@@ -165,6 +167,40 @@ class Fit(Generic[Frame]):
         (0.129, 0.153)
         """
         return ByTerm(coefficients.intervals(self._estimate, level))
+
+    def bands(self, level: float = 0.95, *, seed: int = 0) -> pl.DataFrame:
+        """Simultaneous intervals, which cover all the terms at once: estimate ± c·std_error.
+
+        c is the `level` quantile of the largest |z|, or |t|, in 100,000 draws from the estimates' joint distribution.
+
+        Parameters
+        ----------
+        level
+            The chance that every interval covers.
+        seed
+            Of the draws.
+
+        Returns
+        -------
+        polars.DataFrame
+            `term`, `estimate`, `std_error`, `conf_low` and `conf_high`.
+
+        Raises
+        ------
+        EconError
+            If the fit has no standard errors, or each term has its own degrees of freedom.
+
+        References
+        ----------
+        Montiel Olea and Plagborg-Møller (2019), Journal of Applied Econometrics 34.
+
+        Examples
+        --------
+        >>> fit = grunfeld.econ.reg("inv ~ value + capital")
+        >>> (fit.bands()["conf_high"] > fit.tidy()["conf_high"]).all()
+        True
+        """
+        return bands(self._estimate, level, whole_number("seed", seed))
 
     def glance(self) -> pl.DataFrame:
         """The measures of fit.
@@ -506,6 +542,34 @@ class Fit(Generic[Frame]):
         return fixef_with_errors(self._estimate) if switch("se", se) else effects.fixef(self._estimate)
 
     # What only some estimators have.
+
+    def aggregate(self, by: Aggregation = "overall") -> Self:
+        """Averages of the cells of `did`, each weighted by the total weight of its treated members.
+
+        It needs no rows, so a loaded fit has it too. Callaway–Sant'Anna's errors include estimating those weights.
+
+        Parameters
+        ----------
+        by
+            ``"overall"``, ``"cohort"`` and ``"time"`` average the cells with t ≥ g. ``"event"`` averages all, by t − g.
+
+        Returns
+        -------
+        Fit
+            With the term ``ATT``, or terms such as ``cohort::2004``, ``time::2006`` or ``event::-2``.
+
+        Raises
+        ------
+        EconError
+            If the fit is not from `did`.
+
+        Examples
+        --------
+        >>> placebo = grunfeld.with_columns(first=(pl.col("firm") % 2) * 1953)
+        >>> placebo.econ.did("log(inv)", entity="firm", time="year", cohort="first").aggregate("time").terms
+        ['time::1953', 'time::1954']
+        """
+        return type(self)(aggregate(self._estimate, choice("by", by, get_args(Aggregation))))
 
     def first_stages(self) -> dict[str, Self]:
         """Each endogenous term's regression on all the instruments, under this fit's covariance.

@@ -10,6 +10,7 @@ from polars_econ.engines.sources import adopt, materialise
 from polars_econ.fitted.types import Frame
 from polars_econ.namespace.causal import CausalMethods
 from polars_econ.namespace.correlations import CorrelationMethods
+from polars_econ.namespace.did import DidMethods
 from polars_econ.namespace.glm import GlmMethods
 from polars_econ.namespace.gls import GlsMethods
 from polars_econ.namespace.linear import LinearMethods
@@ -28,6 +29,7 @@ class Econ(
     LinearMethods[Frame],
     GlsMethods[Frame],
     PanelMethods[Frame],
+    DidMethods[Frame],
     GlmMethods[Frame],
     ParametricMethods[Frame],
     RobustMethods[Frame],

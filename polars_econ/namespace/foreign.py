@@ -13,6 +13,7 @@ ESTIMATORS = {
     **dict.fromkeys(["teffects", "aipw", "ipw", "lm_lin"], "ate()"),
     **dict.fromkeys(["rdrobust", "rdd", "rdplot"], "rd()"),
     "binsreg": "binscatter()",
+    **dict.fromkeys(["att_gt", "csdid", "sunab", "did_imputation", "event_study"], "did()"),
     "newey": "reg(..., vcov=pe.HAC(...))",
 }
 

@@ -45,6 +45,8 @@ def natural_kind(estimate: Estimate) -> str:
         return "discontinuity"
     if "max_propensity" in estimate.stats and not is_loaded:
         return "overlap"
+    if estimate.cells:
+        return "event_study"
     return "coefficients" if event_times(estimate.terms).is_empty() else "event_study"
 
 
