@@ -154,6 +154,7 @@ CASES = [
     _least_squares("OLS, Driscoll–Kraay", Design(4, 600, "period"), vcov=pe.HAC(8, "t")),
     Case("OLS, Conley", GROUPED, keywords={"vcov": pe.Conley("lat", "lon", 150)}, slopes=6),
     Case("OLS, survey", GROUPED, keywords={"vcov": pe.Survey("stratum", "id"), "weights": "w"}, slopes=6),
+    Case("Fama–MacBeth", Design(40, 30), "fama_macbeth", keywords={"time": "t"}, slopes=6),
     _least_squares("effects, iid", replace(SHORT, dependence="none"), WITHIN),
     _least_squares("effects, HC1", SHORT, WITHIN, **HC1),
     _least_squares("effects, CR1", SHORT, WITHIN, **BY_ENTITY),

@@ -49,6 +49,7 @@ CASES = {
     },
     **{method: Case("iv", IV, "y x a", {"method": method}, tests="overidentification") for method in ("el", "et")},
     "fgls": Case("fgls", "y ~ x", "y x z", {**WEIGHTED, "variance": "z", "link": "exp"}),
+    "fama_macbeth": Case("fama_macbeth", "y ~ x + z", "y x", {**WEIGHTED, "time": "t", "lags": 2}),
     "prais": Case("prais", "y ~ x", "y x", {**PANEL, **WEIGHTED}),
     **{
         model: Case("panel", "y ~ x + z", "y x", {**PANEL, **WEIGHTED, "model": model}, tests=tests)

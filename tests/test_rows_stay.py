@@ -163,6 +163,7 @@ AFTER = {
     "binscatter": lambda econ, data: econ.binscatter("y ~ x + z | t", cluster="pair"),
     "discontinuity chart": lambda econ, data: econ.rd("y ~ x", bandwidth=1).plot(),
     "overlap chart": lambda econ, data: econ.ate("y ~ x", "d").plot("overlap"),
+    "rolling": lambda econ, data: computed(econ.rolling("y ~ x + g", 5, time="t", by="id")),
     "kde": lambda econ, data: econ.kde("y"),
     "kernreg": lambda econ, data: econ.kernreg("y ~ x"),
     "demean": lambda econ, data: computed(econ.demean("y", ["id", "t"])),
