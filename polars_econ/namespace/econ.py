@@ -13,6 +13,7 @@ from polars_econ.namespace.correlations import CorrelationMethods
 from polars_econ.namespace.did import DidMethods
 from polars_econ.namespace.glm import GlmMethods
 from polars_econ.namespace.gls import GlsMethods
+from polars_econ.namespace.limited import LimitedMethods
 from polars_econ.namespace.linear import LinearMethods
 from polars_econ.namespace.panel import PanelMethods
 from polars_econ.namespace.parametric import ParametricMethods
@@ -31,6 +32,7 @@ class Econ(
     PanelMethods[Frame],
     DidMethods[Frame],
     GlmMethods[Frame],
+    LimitedMethods[Frame],
     ParametricMethods[Frame],
     RobustMethods[Frame],
     PenalisedMethods[Frame],
