@@ -57,7 +57,7 @@ class LimitedMethods(Methods[Frame]):
 
         Examples
         --------
-        >>> fit = grunfeld.econ.negbin("floor(inv) ~ log(value)", cluster="firm")
+        >>> fit = grunfeld.with_columns(pl.col("inv").round()).econ.negbin("inv ~ log(value)")
         >>> fit.stats["alpha"] > 2 * fit.stats["alpha_se"]
         True
         """
