@@ -132,6 +132,7 @@ DYNAMIC = Design(300, outcome="dynamic", effects="fixed")
 
 IV, WITHIN, WITHIN_IV = "y ~ {others} | x1 ~ {z}", "y ~ {x} | id", "y ~ {others} | id | x1 ~ {z}"
 INDEX, BY_ENTITY, HC1 = {"entity": "id", "time": "t"}, {"cluster": "id"}, {"vcov": "HC1"}
+SELECTED = {"selection": "I(s + z1 > 0) ~ z1"}
 LAGS = {**INDEX, "collapse": True}
 
 
@@ -180,6 +181,23 @@ CASES = [
     Case("probit, CR1", Design(300, dependence="entity", outcome="probit"), "probit", keywords=BY_ENTITY),
     Case("poisson, opg", Design(300, outcome="poisson"), "poisson", keywords={"vcov": "opg"}),
     Case("poisson with effects, CR1", Design(400, 2, "none", "poisson", "fixed"), "poisson", WITHIN, BY_ENTITY, 8),
+    Case("glm, gamma", Design(200, outcome="gamma"), "glm", keywords={"family": "gamma", "link": "log"}, slopes=8),
+    Case("negbin, iid", Design(200, outcome="negbin"), "negbin", slopes=6),
+    Case("tobit, CR1", replace(GROUPED, entities=200), "tobit", keywords=BY_ENTITY, slopes=6),
+    Case("ologit, iid", Design(200, outcome="logistic"), "ologit", "cut(y, [-1, 1]) ~ {x}", slopes=6),
+    Case("oprobit, HC1", Design(200), "oprobit", "cut(y, [-1, 1]) ~ {x}", HC1, slopes=6),
+    Case("mlogit, iid", Design(200, outcome="logit"), "mlogit", "I(y * (1 + (s > 0))) ~ {x}", slopes=3),
+    *(
+        Case(
+            f"heckman, {method}",
+            Design(200, outcome="selected"),
+            "heckman",
+            keywords={**SELECTED, "method": method},
+            slopes=6,
+        )
+        for method in ("ml", "twostep")
+    ),
+    Case("clogit, iid", Design(300, 3, outcome="logit", effects="fixed"), "clogit", keywords={"group": "id"}, slopes=4),
     Case("mle, iid", PLAIN, "mle", "-v - ((y - ({index})) / exp(v)) ** 2 / 2", {"start": {"v": 0.0}}, slopes=6),
     Case("nls, iid", Design(outcome="exponential"), "nls", "y ~ exp({index})", slopes=6),
     Case("gmm, HC0", SCALED, "gmm", "y - ({index})", {"instruments": "x1 + x2 + x3 + x4 + z1 + z2"}, 4, "hansen_j"),
