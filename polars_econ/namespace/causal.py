@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from functools import partial
-from typing import Any, Literal, TypedDict, Unpack, get_args, overload
+from typing import Any, Literal, TypedDict, Unpack, get_args
 
 import polars as pl
 
@@ -21,13 +20,13 @@ from polars_econ.estimators.causal.rd.design import Bandwidths, KernelName
 from polars_econ.estimators.causal.rd.design import Settings as JumpSettings
 from polars_econ.estimators.causal.rd.estimator import rd
 from polars_econ.fitted.fit import Fit
-from polars_econ.fitted.fits import Fits
 from polars_econ.fitted.types import Frame
 from polars_econ.formula.coding import Column
 from polars_econ.formula.columns import columns_read, label
 from polars_econ.formula.expressions import read_option
 from polars_econ.formula.language import Formula, read_terms
 from polars_econ.namespace.base import Call, Methods
+from polars_econ.namespace.by_group import estimator_keywords
 from polars_econ.namespace.keywords import NO_EFFECTS, Keywords, Names, WeightsType, number_between, shared_keywords
 from polars_econ.numerics.inference import check_level
 
@@ -47,7 +46,7 @@ class SampleKeywords(TypedDict, total=False):
 
 
 class CausalMethods(Methods[Frame]):
-    @overload
+    @estimator_keywords(singletons=NO_EFFECTS)
     def ate(
         self,
         formula: str,
@@ -56,38 +55,8 @@ class CausalMethods(Methods[Frame]):
         estimand: Estimand = "ate",
         propensity: Names | None = None,
         link: Link = "logit",
-        *,
-        by: None = None,
         **options: Unpack[Keywords],
-    ) -> Fit[Frame]: ...
-
-    @overload
-    def ate(
-        self,
-        formula: str,
-        treatment: str | pl.Expr,
-        method: Method = "aipw",
-        estimand: Estimand = "ate",
-        propensity: Names | None = None,
-        link: Link = "logit",
-        *,
-        by: Names,
-        **options: Unpack[Keywords],
-    ) -> Fits[Frame]: ...
-
-    @shared_keywords(singletons=NO_EFFECTS)
-    def ate(
-        self,
-        formula: str,
-        treatment: str | pl.Expr,
-        method: Method = "aipw",
-        estimand: Estimand = "ate",
-        propensity: Names | None = None,
-        link: Link = "logit",
-        *,
-        by: Names | None = None,
-        **options: Unpack[Keywords],
-    ) -> Fit[Frame] | Fits[Frame]:
+    ) -> Fit[Frame]:
         """The average effect of a 0/1 treatment d that is as good as random, given the covariates.
 
         With p the propensity score and m₁, m₀ each arm's least squares, the default is the mean of
@@ -108,15 +77,13 @@ class CausalMethods(Methods[Frame]):
             The terms of the propensity score, as text or a list. The default is the formula's.
         link
             ``"logit"`` or ``"probit"``, for the propensity score.
-        by
-            Columns whose groups are each fitted alone.
         **options
             The keywords of `Econ`. The default covariance is the HC0 sandwich of all the steps together, and clusters
             add G/(G−1). ``"lin"`` takes those of `reg`, and defaults to HC2.
 
         Returns
         -------
-        Fit, or Fits with `by`
+        Fit
             The terms are `ATE` or `ATT`, and `baseline`, the mean without treatment. ``plot("overlap")`` draws the
             propensity scores. A score that leaves a denominator below 0.001 is warned of, and not trimmed.
 
@@ -136,7 +103,7 @@ class CausalMethods(Methods[Frame]):
         ['ATE', 'baseline']
         """
         method = choice("method", method, get_args(Method))
-        call = self._call(options, default_vcov=HC2 if method == "lin" else HC0, by=by)
+        call = self._call(options, default_vcov=HC2 if method == "lin" else HC0)
         treated = _variable(call, "treatment", treatment)
         model = call.formula(formula, reserved=columns_read([treated.expr]))
         settings = EffectSettings(
@@ -146,9 +113,9 @@ class CausalMethods(Methods[Frame]):
             propensity=model if propensity is None else _terms(call, propensity),
             link=choice("link", link, get_args(Link)),
         )
-        return call.fit_by_group(partial(ate, settings=settings), model)
+        return call.fit(ate, model, settings)
 
-    @overload
+    @estimator_keywords(singletons=NO_EFFECTS)
     def rd(
         self,
         formula: str,
@@ -160,44 +127,8 @@ class CausalMethods(Methods[Frame]):
         bandwidth: float | None = None,
         bias_bandwidth: float | None = None,
         vcov: VcovLike = "HC1",
-        *,
-        by: None = None,
         **options: Unpack[SampleKeywords],
-    ) -> Fit[Frame]: ...
-
-    @overload
-    def rd(
-        self,
-        formula: str,
-        cutoff: float = 0,
-        fuzzy: str | pl.Expr | None = None,
-        covariates: Names | None = None,
-        degree: int = 1,
-        kernel: KernelName = "triangle",
-        bandwidth: float | None = None,
-        bias_bandwidth: float | None = None,
-        vcov: VcovLike = "HC1",
-        *,
-        by: Names,
-        **options: Unpack[SampleKeywords],
-    ) -> Fits[Frame]: ...
-
-    @shared_keywords(singletons=NO_EFFECTS)
-    def rd(
-        self,
-        formula: str,
-        cutoff: float = 0,
-        fuzzy: str | pl.Expr | None = None,
-        covariates: Names | None = None,
-        degree: int = 1,
-        kernel: KernelName = "triangle",
-        bandwidth: float | None = None,
-        bias_bandwidth: float | None = None,
-        vcov: VcovLike = "HC1",
-        *,
-        by: Names | None = None,
-        **options: Unpack[SampleKeywords],
-    ) -> Fit[Frame] | Fits[Frame]:
+    ) -> Fit[Frame]:
         """Regression discontinuity: the jump at a cutoff between a local polynomial on each side.
 
         Parameters
@@ -219,14 +150,12 @@ class CausalMethods(Methods[Frame]):
             ``mserd`` does. With h alone, b = h.
         vcov
             ``"HC1"``, the default, or ``"HC0"``; or give `cluster`. Variances add over the two sides.
-        by
-            Columns whose groups are each fitted alone.
         **options
             The keywords of `Econ`.
 
         Returns
         -------
-        Fit, or Fits with `by`
+        Fit
             The terms are `conventional` and `robust`, which is corrected for bias and has the valid interval. `stats`
             has the bandwidths, and `n_left` and `n_right` within h. `plot()` draws binned means and both fits.
 
@@ -248,7 +177,7 @@ class CausalMethods(Methods[Frame]):
         """
         if whole_number("degree", degree) > _MAX_DEGREE:
             raise EconError(f"degree is at most {_MAX_DEGREE}, and 1 or 2 is usual; got {degree!r}.")
-        call = self._call(_with_vcov(options, vcov), default_vcov=HC1, by=by)
+        call = self._call(_with_vcov(options, vcov), default_vcov=HC1)
         settings = JumpSettings(
             cutoff=number_between("cutoff", cutoff, -math.inf),
             fuzzy=None if fuzzy is None else _variable(call, "fuzzy", fuzzy),
@@ -257,7 +186,7 @@ class CausalMethods(Methods[Frame]):
             kernel=choice("kernel", kernel, get_args(KernelName)),
             bandwidths=_bandwidths(bandwidth, bias_bandwidth),
         )
-        return call.fit_by_group(partial(rd, settings=settings), call.formula(formula))
+        return call.fit(rd, call.formula(formula), settings)
 
     @shared_keywords(singletons="it keeps them, since they count in the bins.")
     def binscatter(

@@ -88,7 +88,7 @@ def fit_arm(study: Study, arm: Arm, columns: Sequence[Column]) -> Step:
         )
     outcome = study.design.outcome
     space = build_space(study.sample.table.filter(arm.holds), [*columns, outcome], study.sample.weight)
-    if lost := [columns[j].name for j in np.flatnonzero(~space.independent[:size])]:
+    if lost := [columns[j].name for j in np.flatnonzero(~space.independent[:size]).tolist()]:
         raise EconError(
             f"There is no overlap in {listing(lost)}: in the {arm.name} arm it is constant or follows from earlier "
             "terms, so that arm cannot predict the other's outcomes. Filter out the rows that have no counterpart, or "
