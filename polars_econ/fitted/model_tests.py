@@ -78,7 +78,7 @@ class ModelTests:
         Raises
         ------
         EconError
-            If the method was not ``"el"`` or ``"et"``, or there are no more moments than terms.
+            If the method was not ``"el"``, ``"et"`` or ``"gel"``, or there are no more moments than terms.
 
         References
         ----------

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from numbers import Real
-from typing import Any, Literal, TypeAlias, Unpack, cast, get_args, overload
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, Unpack, cast, get_args, overload
 
 import polars as pl
 
@@ -23,11 +23,15 @@ from polars_econ.formula.several import Several
 from polars_econ.namespace.base import Methods
 from polars_econ.namespace.by_group import estimator_keywords
 from polars_econ.namespace.keywords import Keywords, Names, Selection, shared_keywords
+from polars_econ.namespace.parametric import read_power
 from polars_econ.plan.tables import Source
 from polars_econ.results.demeaning import demean
 from polars_econ.sample.selection import Options
 
-IvMethod: TypeAlias = Literal["2sls", "liml", "fuller", "kclass", "gmm", "iterated", "cue", "el", "et"]
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+IvMethod: TypeAlias = Literal["2sls", "liml", "fuller", "kclass", "gmm", "iterated", "cue", "el", "et", "gel"]
 
 
 def _regress(source: Source, formula: Formula, options: Options, kind: Vcov) -> Estimate:
@@ -122,6 +126,8 @@ class LinearMethods(Methods[Frame]):
         *,
         alpha: float = 1,
         kappa: float | None = None,
+        weight: ArrayLike | None = None,
+        power: float | None = None,
         **options: Unpack[Keywords],
     ) -> Fit[Frame]:
         """Instrumental variables: β = (X′PX)⁻¹X′Py, where for 2SLS P projects on the instruments Z.
@@ -132,12 +138,16 @@ class LinearMethods(Methods[Frame]):
             ``"y ~ exogenous | effects | endogenous ~ instruments"``.
         method
             ``"liml"``, ``"fuller"`` and ``"kclass"`` put I − κ(I − P) for P. ``"gmm"`` puts ZS⁻¹Z′, where S is the
-            moments' covariance at 2SLS under `vcov`, and ``"iterated"`` repeats that step. ``"cue"``, ``"el"`` and
-            ``"et"`` are as in `gmm`.
+            moments' covariance at 2SLS under `vcov`, and ``"iterated"`` repeats that step. ``"cue"``, ``"el"``,
+            ``"et"`` and ``"gel"`` are as in `gmm`.
         alpha
             For ``"fuller"``: κ is LIML's less alpha/(N − L − A), for L instruments and effects of rank A.
         kappa
             For ``"kclass"``: κ itself. 0 gives least squares' coefficients, and 1 those of 2SLS.
+        weight
+            For ``"gmm"``: a matrix to put for S⁻¹, in one step. Its rows are in the order of `Fit.instruments`.
+        power
+            For ``"gel"``: as in `gmm`.
         **options
             The keywords of `Econ`. `vcov` defaults to ``"iid"`` for 2SLS and the k-class, else to ``"HC0"``.
 
@@ -164,21 +174,24 @@ class LinearMethods(Methods[Frame]):
         """
         method = choice("method", method, get_args(IvMethod))
         setting = _k_class_setting(method, alpha, kappa)
+        power = read_power(method, power)
+        if weight is not None and method != "gmm":
+            raise EconError(f"weight= is the matrix for method='gmm', not {method!r}. To weight rows, use weights=.")
         call = self._call(options, default_vcov=IID if method in ("2sls", "liml", "fuller", "kclass") else HC0)
         model = call.formulas(formula)
         if not model.endogenous:
             raise EconError(f"{formula!r} has no instruments. Write 'y ~ x | endogenous ~ instruments', or use reg().")
-        if method in ("cue", "el", "et"):
+        if method in ("cue", "el", "et", "gel"):
             from polars_econ.estimators.iv.saddle_point import moment_iv
 
-            return call.fit(moment_iv, model, method)
+            return call.fit(moment_iv, model, method, power)
         if method == "2sls" and isinstance(model, Several):
             return cast(Any, call.fit_several(_regress, model, together=linear_together, side_by_side=LinearGroups()))
         if method == "2sls" and call.by:
             return cast(Any, call.fit_by_group(_regress, model, LinearGroups()))
         from polars_econ.estimators.iv.estimator import linear_iv
 
-        return call.fit(linear_iv, model, method, **setting)
+        return call.fit(linear_iv, model, method, weight=weight, **setting)
 
     def demean(self, columns: Selection, by: Names, *, weights: str | pl.Expr | None = None) -> Frame:
         """Replace columns by their residuals from least squares on the dummies D of `by`: x − D(D′WD)⁻D′Wx.

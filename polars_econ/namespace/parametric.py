@@ -16,7 +16,7 @@ from polars_econ.formula.callables import in_double_precision
 from polars_econ.formula.language import read_terms
 from polars_econ.namespace.base import Call, Methods
 from polars_econ.namespace.by_group import estimator_keywords
-from polars_econ.namespace.keywords import NO_EFFECTS, Keywords, Names
+from polars_econ.namespace.keywords import NO_EFFECTS, Keywords, Names, number_from
 from polars_econ.sample.parametric import read_parametric, read_regression
 
 if TYPE_CHECKING:
@@ -26,7 +26,19 @@ Start: TypeAlias = Mapping[str, float]
 Limits: TypeAlias = Mapping[str, tuple[float | None, float | None]]
 RowExpression: TypeAlias = Callable[[dict[str, Any]], pl.Expr]
 RowExpressions: TypeAlias = Callable[[dict[str, Any]], pl.Expr | Sequence[pl.Expr]]
-GmmMethod: TypeAlias = Literal["twostep", "onestep", "iterated", "cue", "el", "et"]
+GmmMethod: TypeAlias = Literal["twostep", "onestep", "iterated", "cue", "el", "et", "gel"]
+_MAX_POWER = 10
+
+
+def read_power(method: str, power: object) -> float | None:
+    """Cressie and Read's γ, which "gel" needs and no other method takes."""
+    if method == "gel":
+        if power is None:
+            raise EconError("method='gel' needs power=, such as -0.5 for Hellinger's distance.")
+        return number_from("power", power, -_MAX_POWER, _MAX_POWER)
+    if power is not None:
+        raise EconError(f"power= is for method='gel', and the method is {method!r}. Change one of them.")
+    return None
 
 
 class ParametricMethods(Methods[Frame]):
@@ -123,6 +135,7 @@ class ParametricMethods(Methods[Frame]):
         method: GmmMethod = "twostep",
         *,
         weight: ArrayLike | None = None,
+        power: float | None = None,
         bounds: Limits | None = None,
         **options: Unpack[Keywords],
     ) -> Fit[Frame]:
@@ -140,7 +153,10 @@ class ParametricMethods(Methods[Frame]):
             ``"z1 + z2"`` multiplies each moment by a constant and by each term; ``"0 + z1"`` omits the constant.
         method
             ``"twostep"``, ``"onestep"``, ``"iterated"``, ``"cue"`` (continuously updated), ``"el"`` (empirical
-            likelihood) or ``"et"`` (exponential tilting).
+            likelihood), ``"et"`` (exponential tilting) or ``"gel"`` (generalised empirical likelihood).
+        power
+            For ``"gel"``: γ in Cressie and Read's ρ(v) = −(1 + γv)^((γ+1)/γ)/(γ+1), from −10 to 10. −1 is ``"el"``,
+            −0.5 is Hellinger's distance, 0 is ``"et"``, and 1 is ``"cue"`` under HC0.
         weight
             The first step's W, ordered by moment and then by instrument. The default is I ⊗ (Z′Z)⁻¹.
         **options
@@ -160,7 +176,7 @@ class ParametricMethods(Methods[Frame]):
         ----------
         Hansen (1982), Econometrica 50. Continuous updating: Hansen, Heaton and Yaron (1996), Journal of Business and
         Economic Statistics 14. Empirical likelihood: Qin and Lawless (1994), Annals of Statistics 22. Exponential
-        tilting: Kitamura and Stutzer (1997), Econometrica 65.
+        tilting: Kitamura and Stutzer (1997), Econometrica 65. The family: Newey and Smith (2004), Econometrica 72.
 
         Examples
         --------
@@ -171,12 +187,13 @@ class ParametricMethods(Methods[Frame]):
         from polars_econ.estimators.gmm.estimator import gmm
 
         method = choice("method", method, get_args(GmmMethod))
+        power = read_power(method, power)
         call = self._parametric_call(moments, options, default_vcov=HC0)
         model = read_parametric(call.columns, moments, start, bounds)
         terms = None if instruments is None else read_terms(call.columns, instruments)
         if terms and not (terms.terms or terms.intercept):
             raise EconError("instruments= has no term. Leave it out to use the moments as they are.")
-        return call.fit(gmm, model, terms, method, weight)
+        return call.fit(gmm, model, terms, method, weight, power)
 
     def _parametric_call(self, model: object, options: Keywords, *, default_vcov: Vcov = IID) -> Call:
         """A function is differentiated numerically, for which single precision has too few digits."""

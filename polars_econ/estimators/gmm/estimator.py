@@ -15,6 +15,7 @@ from polars_econ.covariance.kinds import Vcov
 from polars_econ.covariance.scores import Scores
 from polars_econ.errors import EconError, listing, warn
 from polars_econ.estimators.estimate import Estimate, Model, Predictor, weighting_of
+from polars_econ.estimators.gmm.given_weight import read_weight
 from polars_econ.estimators.gmm.moments import Moments
 from polars_econ.estimators.gmm.solution import METHODS, TILTED, MomentSolution
 from polars_econ.estimators.gmm.solve import require_sandwich, solve
@@ -24,14 +25,10 @@ from polars_econ.expr.tree import NULL, ONE, Array
 from polars_econ.formula.language import Formula
 from polars_econ.formula.limits import MAX_TERMS
 from polars_econ.numerics.inference import Test
-from polars_econ.numerics.matrices import scaled_eigen, square_root
+from polars_econ.numerics.matrices import square_root
 from polars_econ.plan.tables import Source
 from polars_econ.sample.parametric import Parametric
 from polars_econ.sample.selection import Options, Sample
-
-# Of a user's weight, once it has a unit diagonal.
-_ASYMMETRY = 1e-8
-_NEGATIVE_EIGENVALUE = -1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +78,7 @@ def gmm(
     instruments: Formula | None,
     method: str,
     weight: Any,
+    power: float | None = None,
 ) -> Estimate:
     require_sandwich(kind)
     sample = model.sample(source, options, instruments)
@@ -88,7 +86,7 @@ def gmm(
     require_rows(sample, len(names))
     moments, coordinates = _instrumented(sample, model, instruments)
     first_root = None if weight is None else _weight_root(weight, moments.outputs, coordinates)
-    solution = solve(moments, method, kind, model.start, bounds=model.bounds, first_root=first_root)
+    solution = solve(moments, method, kind, model.start, bounds=model.bounds, first_root=first_root, power=power)
 
     fitted = MomentModel(sample, solution)
     optimum = solution.step.optimum
@@ -133,16 +131,5 @@ def _instrumented(sample: Sample, model: Parametric, instruments: Formula | None
 
 def _weight_root(weight: Any, outputs: int, coordinates: Array) -> Array:
     """A root of the user's weight, for the moments of the orthogonal instruments."""
-    count = outputs * coordinates.shape[1]
-    try:
-        matrix = np.array(weight, dtype=float)
-    except (TypeError, ValueError):
-        matrix = np.zeros(0)
-    if matrix.shape != (count, count) or not np.isfinite(matrix).all():
-        raise EconError(f"weight= must be a {count}×{count} matrix of finite numbers, one row for each moment.")
-    scale = np.sqrt(np.abs(np.diag(matrix)))
-    is_asymmetric = (np.abs(matrix - matrix.T) > _ASYMMETRY * np.outer(scale, scale)).any()
-    eigenvalues, _, _ = scaled_eigen(matrix)
-    if is_asymmetric or eigenvalues[0] < _NEGATIVE_EIGENVALUE:
-        raise EconError("weight= must be symmetric and positive semi-definite.")
-    return square_root(matrix).T @ np.kron(np.eye(outputs), coordinates.T)
+    root = read_weight(weight, outputs * coordinates.shape[1], each="moment")
+    return root @ np.kron(np.eye(outputs), coordinates.T)

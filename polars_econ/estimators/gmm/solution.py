@@ -10,7 +10,7 @@ from polars_econ.errors import EconError, choice
 from polars_econ.estimators.gmm.moments import Moments
 from polars_econ.estimators.gmm.nonlinear import NonlinearConditions, NonlinearStep
 from polars_econ.estimators.gmm.steps import require_overidentified
-from polars_econ.estimators.gmm.tilting import carrier
+from polars_econ.estimators.gmm.tilting import Carrier, carrier
 from polars_econ.expr.tree import Array, Expr, dot, where
 from polars_econ.numerics.inference import Test, chi2_test
 
@@ -22,8 +22,11 @@ METHODS = {
     "cue": "Continuously updated GMM",
     "el": "Empirical likelihood",
     "et": "Exponential tilting",
+    "gel": "Generalised empirical likelihood",
 }
-TILTED = ("el", "et")
+TILTED = ("el", "et", "gel")
+#: The members of the Cressie–Read family that have names of their own.
+POWERS = {"el": -1.0, "et": 0.0}
 _NULL = "every moment condition holds"
 
 
@@ -40,6 +43,8 @@ class MomentSolution:
     step: NonlinearStep
     #: For the tilted methods: λ.
     multipliers: Array | None = None
+    #: For the tilted methods: Cressie and Read's γ.
+    power: float | None = None
     #: For iterated GMM: the efficient steps taken.
     iterations: int = 0
     notes: tuple[str, ...] = ()
@@ -53,6 +58,7 @@ class MomentSolution:
         has_j = self.step.surplus and self._is_efficient(self.kind)
         return {
             **({"hansen_j": self.step.objective} if has_j else {}),
+            **({"power": self.power} if self.method == "gel" and self.power is not None else {}),
             "n_moments": self.moments.count,
             "iterations": self.iterations or self.step.optimum.evaluations,
         }
@@ -71,7 +77,7 @@ class MomentSolution:
         """After tilting, for v = λ′g: LR = 2·Σρ(v), LM = Σv², or J."""
         form = choice("kind", form, ["lr", "lm", "j"])
         if self.method not in TILTED:
-            raise EconError("overidentification() is for method='el' and method='et'. Use hansen_j() here.")
+            raise EconError("overidentification() is for method='el', 'et' and 'gel'. Use hansen_j() here.")
         if not kind.assumes_independence:
             raise EconError("These tests assume independent rows. hansen_j() allows for clusters and HAC.")
         require_overidentified(self.step.surplus, "moments than parameters")
@@ -80,16 +86,20 @@ class MomentSolution:
             return self.step.hansen_j(_NULL, name=name)
         sample = self.moments.sample
         index = self._index()
-        of_row = 2.0 * carrier(self.method, index, sample.nobs).value if form == "lr" else index * index
+        of_row = 2.0 * self._carrier().value if form == "lr" else index * index
         (statistic,) = sums(sample.table, [sample.repeats * of_row])
         return chi2_test(name, statistic, self.step.surplus, _NULL)
 
     def probability(self) -> Expr:
         """After tilting: each row's implied probability; null outside the sample."""
         sample = self.moments.sample
-        mass = sample.repeats * carrier(self.method, self._index(), sample.nobs).mass
+        mass = sample.repeats * self._carrier().mass
         (total_mass,) = sums(sample.table, [mass])
         return where(sample.keep, mass / total_mass)
+
+    def _carrier(self) -> Carrier:
+        assert self.power is not None
+        return carrier(self.power, self._index(), self.moments.sample.nobs)
 
     def _index(self) -> Expr:
         assert self.multipliers is not None

@@ -12,7 +12,7 @@ from polars_econ.errors import DataError, EconError
 from polars_econ.estimators.gmm.moments import Moments
 from polars_econ.estimators.gmm.nonlinear import NonlinearConditions, NonlinearStep
 from polars_econ.estimators.gmm.objectives import continuously_updated
-from polars_econ.estimators.gmm.solution import METHODS, TILTED, MomentSolution, weight_kind
+from polars_econ.estimators.gmm.solution import METHODS, POWERS, TILTED, MomentSolution, weight_kind
 from polars_econ.estimators.gmm.tilting import Tilting
 from polars_econ.estimators.likelihood.objective import Objective
 from polars_econ.expr.tree import Array
@@ -31,14 +31,16 @@ def solve(
     *,
     bounds: Bounds | None = None,
     first_root: Array | None = None,
+    power: float | None = None,
 ) -> MomentSolution:
-    """A first step, then efficient ones, and for some methods a saddle point from there."""
+    """A first step, then efficient ones, and for some methods a saddle point from there. `power` is for "gel"."""
+    power = POWERS.get(method, power)
     _require_feasible(moments, method, kind, len(start))
     conditions = NonlinearConditions(moments, weight_kind(method, kind), bounds)
     step, notes = _first_step(conditions, method, start, first_root)
     if not step.surplus:  # every method has this estimate
         _require_solved(step)
-        return MomentSolution(method, kind, step, multipliers=np.zeros(moments.count))
+        return MomentSolution(method, kind, step, multipliers=np.zeros(moments.count), power=power)
 
     iterations = 0
     if method == "iterated":
@@ -49,14 +51,14 @@ def solve(
     multipliers = None
     if method == "cue":
         step = _saddle_point(partial(continuously_updated, moments, kind), step, method)
-    elif method in TILTED:
-        tilting = Tilting(moments, method)
+    elif power is not None:
+        tilting = Tilting(moments, power)
         step = _saddle_point(tilting, step, method)
         inner = tilting.inner_maximum(step.coef)
         multipliers = inner.parameters if inner else None
 
     conditions.require_rank(step.root @ step.jacobian, step.optimum.free)
-    return MomentSolution(method, kind, step, multipliers=multipliers, iterations=iterations, notes=notes)
+    return MomentSolution(method, kind, step, multipliers=multipliers, power=power, iterations=iterations, notes=notes)
 
 
 def require_sandwich(kind: Vcov) -> None:

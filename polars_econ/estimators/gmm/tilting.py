@@ -1,6 +1,6 @@
-"""Empirical likelihood and exponential tilting, which reweight the rows until every moment is zero.
+"""Generalised empirical likelihood, which reweights the rows until every moment is zero.
 
-Both are the saddle point, min over θ of max over λ, of F = Σρ(λ′g). They differ in the carrier ρ.
+It is the saddle point, min over θ of max over λ, of F = Σρ(λ′g). Cressie and Read's power γ chooses the carrier ρ.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from polars_econ.estimators.gmm.steps import inverse_root
 from polars_econ.estimators.likelihood.maximum import not_finite
 from polars_econ.expr.row_functions import Expansion
 from polars_econ.expr.special import log1p
-from polars_econ.expr.tree import Array, Expr, dot, exp, sum_of, where
+from polars_econ.expr.tree import NULL, ONE, ZERO, Array, Expr, dot, exp, sum_of, where
 from polars_econ.numerics.optimise import NotFinite, Point, Solution, search
 
 _INNER_EVALUATIONS = 40
@@ -34,10 +34,34 @@ class Carrier(NamedTuple):
     curvature: Expr
 
 
-def carrier(method: str, index: Expr, nobs: int) -> Carrier:
-    """1 − exp(v) for "et", and log(1 − v) for "el"."""
-    if method == "et":
+def carrier(power: float, index: Expr, nobs: int) -> Carrier:
+    """(1 − (1 + γv)^((γ+1)/γ))/(γ+1), or its limit: log(1 − v) at γ = −1, and 1 − exp(v) at 0."""
+    if power == -1:
+        return _logarithm(index, nobs)
+    if power == 0:
         return Carrier(value=1.0 - exp(index), mass=exp(index), curvature=exp(index))
+    if power == 1:  # continuous updating, whose probabilities may be negative
+        return Carrier(value=-index - 0.5 * (index * index), mass=1.0 + index, curvature=ONE)
+    return _power(power, index)
+
+
+def _power(power: float, index: Expr) -> Carrier:
+    """Where 1 + γv ≤ 0, a positive γ gives the row no probability. A negative one has no value: the step is refused."""
+    is_inside = index * power > -1.0
+    log_mass = log1p(where(is_inside, index * power, 0.0)) * (1 / power)
+    outside = ZERO if power > 0 else NULL
+
+    def mass_to_the(exponent: float) -> Expr:
+        return where(is_inside, exp(log_mass * exponent), outside)
+
+    return Carrier(
+        value=(1.0 - mass_to_the(1 + power)) * (1 / (1 + power)),
+        mass=mass_to_the(1.0),
+        curvature=mass_to_the(1 - power),
+    )
+
+
+def _logarithm(index: Expr, nobs: int) -> Carrier:
     # No probability exceeds 1, so 1 − v ≥ 1/N at a solution. Below that, Owen's quadratic keeps every trial finite.
     gap = 1.0 - index
     slack = gap * float(nobs) - 1.0
@@ -52,9 +76,9 @@ def carrier(method: str, index: Expr, nobs: int) -> Carrier:
 class Tilting:
     """The objective in θ: −max over λ of F."""
 
-    def __init__(self, moments: Moments, method: str) -> None:
+    def __init__(self, moments: Moments, power: float) -> None:
         self._moments = moments
-        self._method = method
+        self._power = power
         self._last_multipliers = np.zeros(moments.count)
 
     def __call__(self, theta: Array, directions: Array | None) -> Point | None:
@@ -100,7 +124,7 @@ class Tilting:
         sample = self._moments.sample
         repeats = sample.repeats
         index = dot(values, multipliers)
-        rho = carrier(self._method, index, sample.nobs)
+        rho = carrier(self._power, index, sample.nobs)
         spoiled_rows, value, absolute_index, *derivatives = totals(
             sample.table,
             [
@@ -126,7 +150,7 @@ class Tilting:
     def _outer_columns(self, multipliers: Array, at: Expansion) -> list[Expr]:
         """A row's part of F, −F_θ, −F_λθ and the upper triangle of −F_θθ."""
         index = Index.of(at, multipliers)
-        rho = carrier(self._method, index.value, self._moments.sample.nobs)
+        rho = carrier(self._power, index.value, self._moments.sample.nobs)
         gradient = [rho.mass * slope for slope in index.slopes]
         mass_slopes = [rho.curvature * slope for slope in index.slopes]
         mixed = [

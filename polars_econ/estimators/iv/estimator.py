@@ -1,4 +1,4 @@
-"""`iv()`, for the methods with a closed form: the k-class, and two-step and iterated GMM. Each starts from 2SLS."""
+"""`iv()`, for the methods with a closed form: the k-class, and GMM in one, two or more steps. Each starts from 2SLS."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from polars_econ.covariance.kinds import Vcov
 from polars_econ.errors import EconError
 from polars_econ.estimators.estimate import Estimate
 from polars_econ.estimators.iv.k_class import fuller_kappa, k_class_model, liml_kappa, two_stage_model
-from polars_econ.estimators.iv.linear_gmm import linear_gmm
+from polars_econ.estimators.iv.linear_gmm import linear_gmm, one_step_gmm
 from polars_econ.estimators.iv.model import InstrumentedModel
 from polars_econ.estimators.iv.reduced_form import reduced_form
 from polars_econ.formula.language import Formula
@@ -33,11 +33,20 @@ _KAPPA_RULES: dict[str, Callable[..., float]] = {
 
 
 def linear_iv(
-    source: Source, formula: Formula, options: Options, kind: Vcov, method: str, **setting: float
+    source: Source,
+    formula: Formula,
+    options: Options,
+    kind: Vcov,
+    method: str,
+    *,
+    weight: object = None,
+    **setting: float,
 ) -> Estimate:
     if method != "2sls" and kind.corrects_leverage:
         raise EconError("HC2, HC3, CR2 and CR3 are for least squares and 2SLS. Use vcov='HC1' or cluster= here.")
     start = two_stage_model(reduced_form(*prepare_linear(source, formula, options)))
+    if weight is not None:
+        return one_step_gmm(start, weight).estimate(kind, "One-step GMM")
     model: InstrumentedModel
     if method == "2sls":
         model = start

@@ -1,4 +1,4 @@
-"""Two-step and iterated GMM for a linear model with instruments. The first step is 2SLS."""
+"""GMM for a linear model with instruments: one step with a given weight, or efficient steps from 2SLS."""
 
 from __future__ import annotations
 
@@ -12,12 +12,15 @@ from polars_econ.covariance.absorbed import counted, nested_rank
 from polars_econ.covariance.effect_errors import EffectEquations
 from polars_econ.covariance.kinds import Vcov
 from polars_econ.covariance.scores import Scores, Ways
+from polars_econ.errors import EconError, listing
 from polars_econ.estimators.estimate import Estimate
-from polars_econ.estimators.gmm.steps import Step
+from polars_econ.estimators.gmm.given_weight import read_weight
+from polars_econ.estimators.gmm.steps import LinearStep, Step, inverse_root
 from polars_econ.estimators.iv.k_class import KClassModel, two_stage_model
 from polars_econ.estimators.iv.model import VALID_INSTRUMENTS, InstrumentConditions, InstrumentedModel
 from polars_econ.expr.tree import Array
 from polars_econ.numerics.inference import Test
+from polars_econ.numerics.matrices import independent_columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +82,36 @@ class GmmModel(InstrumentedModel):
         self._require_overidentified()
         assert self.step is not None
         return self.step.hansen_j(VALID_INSTRUMENTS)
+
+
+@dataclass(frozen=True, eq=False)
+class OneStepModel(GmmModel):
+    """The user's weight need not be efficient, so its criterion is no J."""
+
+    @property
+    def method_stats(self) -> dict[str, Any]:
+        return {}
+
+    def hansen_j(self, estimate: Estimate) -> Test:
+        return two_stage_model(self.form).hansen_j(estimate)
+
+
+def one_step_gmm(two_stage: KClassModel, weight: object) -> OneStepModel:
+    """`weight` is for the moments of the instruments as given, which are the orthonormal ones times `coordinates`."""
+    form = two_stage.form
+    count = form.moment_count
+    given = read_weight(weight, count, each=f"instrument: {listing(form.instrument_names)}")
+    coordinates = form.space.coordinates[:count, [*form.exogenous, *form.instruments]]
+    root = given @ coordinates.T
+    zx = two_stage.regressors[:count]
+    terms = len(two_stage.coef)
+    is_singular = len(inverse_root(given.T @ given)) < count
+    if is_singular and len(independent_columns(root @ zx)) < terms:
+        raise EconError(f"weight= is singular, and the moments that it keeps do not identify the {terms} terms.")
+    if not two_stage.surplus or not two_stage.ssr:
+        return OneStepModel(**two_stage.fields_after(np.zeros(terms), two_stage.influence), step=None)
+    step = LinearStep(root, zx=zx, zy=two_stage.residual[:count], kept=tuple(range(terms)))
+    return OneStepModel(**two_stage.fields_after(step.coef, influence_of(two_stage, step.bread)), step=step)
 
 
 def linear_gmm(two_stage: KClassModel, kind: Vcov, *, iterate: bool) -> GmmModel:

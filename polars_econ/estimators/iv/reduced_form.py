@@ -35,6 +35,12 @@ class ReducedForm:
         return [self.design.columns[j].name for j in self.endogenous]
 
     @property
+    def instrument_names(self) -> tuple[str, ...]:
+        """One for each moment: the exogenous terms, and then the excluded instruments."""
+        columns = self.design.columns
+        return tuple(columns[j].name for j in (*self.exogenous, *self.instruments))
+
+    @property
     def moment_count(self) -> int:
         """One for each exogenous term and excluded instrument."""
         return len(self.exogenous) + len(self.instruments)

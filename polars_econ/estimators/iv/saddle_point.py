@@ -1,4 +1,4 @@
-"""A linear model with instruments by continuous updating, empirical likelihood or exponential tilting.
+"""A linear model with instruments by continuous updating or generalised empirical likelihood.
 
 These have no closed form, so the model's moments are handed to the search that `gmm()` uses.
 """
@@ -72,12 +72,14 @@ class SaddlePointModel(GmmModel):
         return chi2_test(test.name, statistic, self.solution.step.surplus, test.null)
 
 
-def moment_iv(source: Source, formula: Formula, options: Options, kind: Vcov, method: str) -> Estimate:
+def moment_iv(
+    source: Source, formula: Formula, options: Options, kind: Vcov, method: str, power: float | None = None
+) -> Estimate:
     """The search is over the distance from 2SLS along orthonormal regressors, so that it is well conditioned."""
     require_sandwich(kind)
     two_stage = two_stage_model(reduced_form(*prepare_linear(source, formula, options)))
     directions, triangle = np.linalg.qr(two_stage.regressors)
-    solution = solve(_moments_along(two_stage, directions), method, kind, start=np.zeros(len(triangle)))
+    solution = solve(_moments_along(two_stage, directions), method, kind, start=np.zeros(len(triangle)), power=power)
 
     step = solution.step
     to_terms = solve_upper(triangle, np.eye(len(triangle)))
