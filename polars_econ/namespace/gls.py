@@ -34,7 +34,7 @@ class GlsMethods(Methods[Frame]):
         Parameters
         ----------
         formula
-            As in `reg`, without effects or instruments.
+            As in `reg`, without effects. With instruments, the fit is 2SLS after whitening y, X and Z.
         sigma
             The errors' covariance up to scale: an array, a SciPy sparse matrix, or its diagonal. It has a row for
             each row of the data, in their order, or for each that is used.
@@ -65,7 +65,6 @@ class GlsMethods(Methods[Frame]):
 
         call = self._call(options)
         model = call.formulas(formula)
-        _refuse_instruments("gls", model)
         _refuse_effects("gls", model)
         return call.fit(gls, model, sigma)
 

@@ -3,23 +3,29 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from polars_econ.absorb.design import Design, prepare_linear
+from polars_econ.absorb.space import Space
 from polars_econ.covariance.base import Covariance
+from polars_econ.covariance.compute import covariances
 from polars_econ.covariance.kinds import Vcov
 from polars_econ.errors import DataError, EconError
 from polars_econ.estimators.estimate import Estimate, Model, Predictor
+from polars_econ.estimators.iv.first_stage import FirstStages
+from polars_econ.estimators.iv.k_class import KClassModel, two_stage_model
+from polars_econ.estimators.iv.reduced_form import reduced_form
 from polars_econ.estimators.linear import solutions
-from polars_econ.estimators.linear.least_squares import least_squares
+from polars_econ.estimators.linear.least_squares import LinearModel, least_squares
 from polars_econ.estimators.linear.prediction import linear_predictor
 from polars_econ.estimators.linear.statistics import fit_statistics, require_variation
 from polars_econ.estimators.linear.terms import collinear_terms
 from polars_econ.expr.tree import TRUE, Array, Expr
 from polars_econ.formula.language import Formula
+from polars_econ.numerics.inference import Test
 from polars_econ.plan.tables import Source
 from polars_econ.sample.ordered_rows import ordered_rows, rows_in
 from polars_econ.sample.selection import Options, Sample
@@ -46,6 +52,24 @@ class GlsModel(Model):
         return estimate
 
 
+@dataclass(frozen=True, eq=False)
+class InstrumentedGlsModel(GlsModel):
+    #: 2SLS on the whitened coordinates. It has no rows, and so serves only what assumes iid errors.
+    whitened: KClassModel
+
+    def weak_iv(self, estimate: Estimate) -> dict[str, Test]:
+        return self.whitened.weak_iv(estimate)
+
+    def wu_hausman(self, estimate: Estimate) -> Test:
+        return self.whitened.wu_hausman(estimate)
+
+    def anderson_rubin(self, estimate: Estimate, value: Any, level: float) -> Test:
+        return self.whitened.anderson_rubin(estimate, value, level)
+
+    def sargan(self, estimate: Estimate) -> Test:
+        return self.whitened.sargan(estimate)
+
+
 def _require_iid(kind: Vcov) -> None:
     if not kind.is_iid:
         raise EconError(
@@ -57,40 +81,61 @@ def _require_iid(kind: Vcov) -> None:
 def gls(source: Source, formula: Formula, options: Options, kind: Vcov, sigma: Any) -> Estimate:
     _require_iid(kind)
     design, space = prepare_linear(source, formula, options)
-    sample = design.sample
-    ols = least_squares(design, space)
+    plain = two_stage_model(reduced_form(design, space)) if formula.endogenous else least_squares(design, space)
     require_variation(design, space)
+    whitened, log_determinant = _whitened(space, design.sample, sigma, options.subset)
+    if not isinstance(plain, KClassModel):
+        solution = solutions.ordinary(whitened.coordinates[:, list(plain.places)], whitened.coordinates[:, -1])
+        return _estimate(LinearModel(design, whitened, plain.places, *solution), kind, log_determinant)
 
-    # Whitening the rows of the space's basis gives coordinates in which GLS is least squares.
-    matrix = _read_sigma(sigma, sample, options.subset)
+    two_stage = two_stage_model(replace(plain.form, space=whitened))
+    estimate = _estimate(two_stage, kind, log_determinant=math.nan)  # 2SLS has no likelihood
+    stages = FirstStages(two_stage.form)
+    strength = stages.strength(covariances(kind, stages.scores()))
+    model = InstrumentedGlsModel(design, estimate.terms, estimate.coef, two_stage)
+    return replace(
+        estimate,
+        method="GLS with instruments",
+        stats={**estimate.stats, **strength.stats},
+        instrument_notes=strength.notes,
+        get_model=lambda: model,
+    )
+
+
+def _whitened(space: Space, sample: Sample, sigma: Any, subset: Expr) -> tuple[Space, float]:
+    """The whitened columns' coordinates, in which GLS is least squares, and log |Σ|. They are still triangular."""
+    matrix = _read_sigma(sigma, sample, subset)
     positions, basis = ordered_rows(sample, space.basis())
     if matrix.shape[0] != sample.nobs:
         matrix = matrix[positions][:, positions]
     whiten = _whiten_dense if isinstance(matrix, np.ndarray) else _whiten_sparse
     whitened, log_determinant = whiten(matrix, basis)
-    to_whitened = np.linalg.qr(whitened, mode="r")
-    regressors = to_whitened @ ols.regressors
-    outcome = to_whitened @ space.coordinates[:, -1]
-    solution = solutions.ordinary(regressors, outcome)
+    return replace(space, coordinates=np.linalg.qr(whitened, mode="r") @ space.coordinates), log_determinant
 
-    ssr = float(np.square(solution.residual).sum())
-    df_resid = sample.nobs - ols.rank
+
+def _estimate(whitened: LinearModel, kind: Vcov, log_determinant: float) -> Estimate:
+    design = whitened.design
+    formula = design.formula
+    sample = design.sample
+    outcome = whitened.space.coordinates[:, -1]
+    ssr = whitened.ssr
+    df_resid = sample.nobs - whitened.rank
     stats = fit_statistics(
         ssr=ssr,
         variation=np.square(outcome[1:] if formula.intercept else outcome).sum(),
         within=math.nan,
         nobs=sample.nobs,
-        rank=ols.rank,
+        rank=whitened.rank,
         centred=formula.intercept,
         log_weights=-log_determinant,
     )
     errors = Covariance(
         kind=kind,
-        root=math.sqrt(ssr / df_resid) * solution.influence,
+        root=math.sqrt(ssr / df_resid) * whitened.influence,
         df=np.asarray(float(df_resid)),
         description="s²·sigma, s² = e′Σ⁻¹e/(N−K)",
     )
-    model = GlsModel(design, tuple(column.name for column in ols.columns), solution.coef)
+    model = GlsModel(design, tuple(column.name for column in whitened.columns), whitened.coef)
     return Estimate(
         method="GLS",
         formula=formula.text,
@@ -98,7 +143,7 @@ def gls(source: Source, formula: Formula, options: Options, kind: Vcov, sigma: A
         terms=model.terms,
         coef=model.coef,
         covariance=errors,
-        collinear=collinear_terms(design, ols.places),
+        collinear=collinear_terms(design, whitened.places),
         base_terms=design.coding.base_terms,
         nobs=sample.nobs,
         df_resid=df_resid,
