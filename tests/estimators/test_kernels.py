@@ -186,7 +186,7 @@ def test_robinson_chooses_a_bandwidth_and_drops_collinear_terms(rows):
         (lambda econ: econ.kde("z", points=0.5), "finite numbers"),
         (lambda econ: econ.kde("z", kernel="box"), "epanechnikov"),
         (lambda econ: econ.kde("z - z"), "constant"),
-        (lambda econ: econ.kernreg("y ~ z + x"), "one numeric regressor"),
+        (lambda econ: econ.kernreg("y ~ z + x + w + f"), "one to 3 numeric"),
         (lambda econ: econ.kernreg("y ~ z | id"), "no effects"),
         (lambda econ: econ.kernreg("y ~ z", degree=2), "local lines"),
         (lambda econ: econ.kernreg("y ~ z", cluster="id"), "independent observations"),

@@ -13,7 +13,7 @@ from polars_econ.aggregate.arrays import DataFrame, frame_of
 from polars_econ.errors import EconError, warn, whole_number
 from polars_econ.estimators.smoothing.cells import Cells, Spread, sum_cells, survey, warn_if_swamped
 from polars_econ.expr.tree import Array, Expr
-from polars_econ.formula.coding import Column, outcome_column
+from polars_econ.formula.coding import Column
 from polars_econ.formula.columns import Columns
 from polars_econ.formula.language import Formula
 from polars_econ.numerics.smoothing import Kernel, Smoother
@@ -21,7 +21,7 @@ from polars_econ.plan.tables import Source
 from polars_econ.sample.selection import Options, Sample, Screen
 
 _MAX_POINTS = 1_000_000
-_DENSITY_TAIL = 3  # bandwidths beyond the data, for a density's evenly spaced points
+DENSITY_TAIL = 3  # bandwidths beyond the data, for a density's evenly spaced points
 _CV_NARROWEST = 1 / 16  # of the rule of thumb
 _CV_WIDEST = 32.0
 _CV_TIED = 1e-12  # of the least error
@@ -72,11 +72,11 @@ class Curve:
         at = np.linspace(self.spread.low, self.spread.high, points) if isinstance(points, int) else points
         fit = self.smoother.fit(at)[:, 0] + self.centre
         errors = self.smoother.fit_errors(at, self.cells.squared)
-        estimates = _with_intervals("fit", fit, errors, level)
+        estimates = with_intervals("fit", fit, errors, level)
         return _frame(self.name, at, estimates, bandwidth=self.smoother.bandwidth, bin_width=self.cells.width)
 
 
-def _with_intervals(
+def with_intervals(
     name: str, values: Array, errors: Array, level: float, *, floor: float = -math.inf
 ) -> dict[str, Array]:
     margin = NormalDist().inv_cdf(0.5 + level / 2) * errors
@@ -101,32 +101,32 @@ def kde(source: Source, x: Column, options: Options, how: Smoothing, points: int
     cells = sum_cells(sample, x.expr, [], width=bandwidth / how.kernel.bins, origin=spread.low)
     if how.bandwidth is None:
         warn_if_swamped(x.name, cells, bandwidth)
-    tail = bandwidth * min(how.kernel.reach, _DENSITY_TAIL)
+    tail = bandwidth * min(how.kernel.reach, DENSITY_TAIL)
     at = np.linspace(spread.low - tail, spread.high + tail, points) if isinstance(points, int) else points
     density, errors = Smoother(cells.x, cells.sums, how.kernel, bandwidth).density(at, cells.squared.weight)
     errors = np.where((density > 0) & (sample.nobs > 1), errors, np.nan)
-    estimates = _with_intervals("density", density, errors, level, floor=0.0)
+    estimates = with_intervals("density", density, errors, level, floor=0.0)
     return _frame(x.name, at, estimates, bandwidth=bandwidth, bin_width=cells.width)
 
 
 def kernreg(
-    source: Source, formula: Formula, options: Options, how: Smoothing, points: int | Array, level: float
+    source: Source, outcome: Column, x: Column, options: Options, how: Smoothing, points: int | Array, level: float
 ) -> DataFrame:
-    x = sole_variable(formula, "kernreg() smooths on one numeric regressor, as in 'y ~ x'")
-    outcome = outcome_column(formula)
     sample, spread = survey(Screen(Columns(source), options, {outcome.name: outcome.expr, x.name: x.expr}), x)
     return regress(sample, x, spread, outcome.expr, how).frame(points, level)
 
 
-def sole_variable(formula: Formula, rule: str) -> Column:
+def smoothed_variables(formula: Formula, most: int) -> list[Column]:
+    rule = f"kernreg() smooths on one to {most} numeric regressors, as in 'y ~ x + z'"
     factors = [factor.preferring_number() for term in formula.terms for factor in term]
-    if len(factors) != 1 or factors[0].key is not None or factors[0].value is None:
+    variables = [Column(f.name, f.value) for f in factors if f.key is None and f.value is not None]
+    if not 1 <= len(factors) == len(variables) == len(formula.terms) <= most:
         raise EconError(f"{rule}; got {formula.text!r}. For further regressors, use partial_linear().")
-    if factors[0].basis:
-        raise EconError(f"{rule}, and finds the curve's shape itself. Write {factors[0].value_name} alone.")
+    if bases := [factor.value_name for factor in factors if factor.basis]:
+        raise EconError(f"{rule}, and finds the curve's shape itself. Write {bases[0]} alone.")
     if formula.effects or formula.endogenous or not formula.intercept:
         raise EconError(f"{rule}, with no effects, instruments or '0 +'; got {formula.text!r}.")
-    return Column(factors[0].name, factors[0].value)
+    return variables
 
 
 def regress(sample: Sample, x: Column, spread: Spread, outcome: Expr, how: Smoothing) -> Curve:
