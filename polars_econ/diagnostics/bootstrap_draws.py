@@ -3,19 +3,52 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from polars_econ.diagnostics.cluster_weights import SUPPORTS
 from polars_econ.expr.tree import Array
 
 # Of the sample's |t|. A draw of equal weights gives that back, but for rounding. Were it not counted, three clusters
 # could give a p-value of zero.
-_TIE = 1 - 1e-9
+TIE = 1 - 1e-9
 _LEVEL_ROUNDING = 1e-12  # 1 − level is not exact
 #: Distances from the estimate, in standard errors, at which a null is tried.
 _GRID = np.concatenate([np.arange(1, 81) / 10, np.geomspace(8.5, 1e5, 60)])
 _BISECTIONS = 40
+
+
+class Resampling(NamedTuple):
+    """The options of `wild_bootstrap`."""
+
+    reps: int
+    weights: str
+    seed: int | None
+    level: float
+    by: str | None
+
+    def enumerates(self, clusters: int) -> bool:
+        """Whether there are no more distinct draws than `reps`. The logarithm spares an enormous power."""
+        values = len(SUPPORTS[self.weights])
+        return clusters * math.log2(values) < 64 and values**clusters <= self.reps
+
+    def count(self, clusters: int) -> int:
+        return len(SUPPORTS[self.weights]) ** clusters if self.enumerates(clusters) else self.reps
+
+    def title(self, clusters: int) -> str:
+        count = f"all {self.count(clusters):,}" if self.enumerates(clusters) else f"{self.reps:,}"
+        return f"Wild cluster bootstrap ({count} {self.weights.title()} draws, {clusters:,} clusters)"
+
+    def details(self, clusters: int) -> dict[str, Any]:
+        return {
+            "level": self.level,
+            "reps": self.count(clusters),
+            "weights": self.weights,
+            "enumerated": self.enumerates(clusters),
+            "clusters": clusters,
+        }
 
 
 class Draws(NamedTuple):
@@ -31,22 +64,25 @@ class Draws(NamedTuple):
         """The share of draws whose statistic is at least as large as the sample's, in absolute value."""
         numerator = self.n0 + t * self.n1
         variance = self.q0 + t * (2 * self.q1 + t * self.q2)
-        return float(np.mean(numerator**2 >= (_TIE * t) ** 2 * variance))
+        return float(np.mean(numerator**2 >= (TIE * t) ** 2 * variance))
 
-    def critical_value(self, sign: int, level: float) -> float:
-        """The largest |t| on one side that is not rejected."""
 
-        def accepts(distance: float) -> bool:
-            return self.p_value(sign * distance) > 1 - level + _LEVEL_ROUNDING
+def critical_value(
+    p_value: Callable[[float], float], sign: int, level: float, *, grid: Array = _GRID, bisections: int = _BISECTIONS
+) -> float:
+    """The largest |t| on one side that is not rejected."""
 
-        accepted = [i for i, distance in enumerate(_GRID) if accepts(distance)]
-        if accepted and accepted[-1] == len(_GRID) - 1:
-            return math.inf
-        low, high = _GRID[accepted[-1] : accepted[-1] + 2] if accepted else (0.0, _GRID[0])
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            if accepts(middle):
-                low = middle
-            else:
-                high = middle
-        return float(low)
+    def accepts(distance: float) -> bool:
+        return p_value(sign * distance) > 1 - level + _LEVEL_ROUNDING
+
+    furthest = next((i for i in reversed(range(len(grid))) if accepts(grid[i])), None)
+    if furthest == len(grid) - 1:
+        return math.inf
+    low, high = (0.0, grid[0]) if furthest is None else grid[furthest : furthest + 2]
+    for _ in range(bisections):
+        middle = (low + high) / 2
+        if accepts(middle):
+            low = middle
+        else:
+            high = middle
+    return float(low)

@@ -12,12 +12,12 @@ from polars_econ.aggregate.products import gram_with
 from polars_econ.aggregate.totals import sums, totals
 from polars_econ.diagnostics.autocorrelation import Autocorrelations, autocorrelations, read_lags, require_pairs
 from polars_econ.diagnostics.residuals import fitted_basis, pearson, with_residuals
-from polars_econ.errors import EconError, warn
+from polars_econ.errors import EconError, choice, warn
 from polars_econ.estimators.estimate import Estimate
 from polars_econ.estimators.linear.least_squares import LinearModel
 from polars_econ.expr.tree import Array, all_of, count_if, sqrt, sum_of
 from polars_econ.formula.expressions import lag
-from polars_econ.numerics.inference import Test, chi2_test
+from polars_econ.numerics.inference import Test, chi2_test, f_test
 from polars_econ.numerics.matrices import whitener
 from polars_econ.sample.effects import Effect
 from polars_econ.sample.lags import SampleLags, lag_or_zero
@@ -40,15 +40,24 @@ def ljung_box(estimate: Estimate, lags: int) -> Test:
     return _no_correlation("Ljung–Box test", correlations.ljung_box[-1], len(correlations.values))
 
 
-def breusch_godfrey(estimate: Estimate, lags: int) -> Test:
-    """N·R² of the residuals on their lags and the regressors."""
+def breusch_godfrey(estimate: Estimate, lags: int, form: str = "lm") -> Test:
+    """N·R² of the residuals on their lags and the regressors, or that regression's F test of the lags."""
+    form = choice("form", form, ["lm", "f"])
     model = with_residuals(estimate, "breusch_godfrey", hint=OTHER_MODELS)
     distances = read_lags(lags, estimate.df_resid, MAX_REGRESSION_LAGS)
     lagged = _lagged_residuals(model, "breusch_godfrey", distances)
     root = whitener(lagged.unexplained)
     if len(root) < len(distances):
         raise EconError("The lagged residuals are collinear with each other or the terms. Use fewer lags.")
-    return _no_correlation("Breusch–Godfrey test", np.square(root @ lagged.products).sum(), len(distances))
+    count = len(distances)
+    lm = _no_correlation("Breusch–Godfrey test", np.square(root @ lagged.products).sum(), count)
+    if form == "lm":
+        return lm
+    df = estimate.df_resid - count
+    r2 = lm.statistic / model.sample.nobs
+    if df < 1 or r2 >= 1:
+        raise EconError("The lags and the terms fit the residuals exactly, so there is no F. Use fewer lags.")
+    return f_test(lm.name, r2 / (1 - r2) * df / count, count, df, lm.null)
 
 
 def modified_box_pierce(estimate: Estimate, lags: int) -> Test:

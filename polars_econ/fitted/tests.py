@@ -216,13 +216,15 @@ class Tests(ModelTests):
         """
         return self._run(serial.ljung_box, lags)
 
-    def breusch_godfrey(self, lags: int) -> Test:
+    def breusch_godfrey(self, lags: int, form: Literal["lm", "f"] = "lm") -> Test:
         """Serial correlation: N·R² from the residuals on the terms and their own lags, missing ones as 0; χ²(lags).
 
         Parameters
         ----------
         lags
             How many periods back. Rows are paired by the fit's `entity` and `time`.
+        form
+            ``"f"`` gives that regression's F test of the lags, F(lags, N − K − lags), which suits small samples.
 
         Returns
         -------
@@ -242,7 +244,7 @@ class Tests(ModelTests):
         >>> capm.econ.reg("american_can ~ market").test.breusch_godfrey(4).df
         4
         """
-        return self._run(serial.breusch_godfrey, lags)
+        return self._run(serial.breusch_godfrey, lags, form)
 
     def pesaran_cd(self) -> Test:
         """Correlation across a panel's entities: CD = Σ √T·r / √P, two-sided normal.
@@ -273,21 +275,24 @@ class Tests(ModelTests):
 
     def wild_bootstrap(
         self,
-        restriction: str,
+        restriction: str | Sequence[str],
         reps: int = 9999,
         weights: Literal["rademacher", "webb"] = "rademacher",
         seed: int | None = None,
         level: float = 0.95,
+        *,
+        bootstrap_by: str | None = None,
     ) -> Test:
-        """The wild cluster bootstrap of one linear restriction, with the null imposed, on this fit's clusters.
+        """The wild cluster bootstrap of linear restrictions, with the null imposed, after least squares or 2SLS.
 
         Each draw multiplies every cluster's restricted residuals by a weight. The p-value is the share of draws whose
-        |t| is as large, and `confidence_set` is the interval of nulls that are not rejected at `level`.
+        |t| or F is as large. For one restriction, `confidence_set` is the interval of nulls that are not rejected at
+        `level`. After 2SLS, the same weight multiplies the first stages' residuals (WRE).
 
         Parameters
         ----------
         restriction
-            Text, as in `Fit.wald`.
+            Text as in `Fit.wald`, or a list of such texts.
         reps
             The number of draws. If there are no more distinct ones than this, each is taken once.
         weights
@@ -296,6 +301,8 @@ class Tests(ModelTests):
             Makes the draws repeatable.
         level
             The coverage of `confidence_set`.
+        bootstrap_by
+            The column whose groups share a weight. The default is the fit's way of clustering with the fewest clusters.
 
         Returns
         -------
@@ -304,12 +311,12 @@ class Tests(ModelTests):
         Raises
         ------
         EconError
-            If the fit is not least squares with one-way clusters, or the text is not one linear restriction.
+            If the fit is not least squares or 2SLS with clusters, or a restriction is not linear.
 
         References
         ----------
         Cameron, Gelbach and Miller (2008), Review of Economics and Statistics 90. Roodman, Nielsen, MacKinnon and Webb
-        (2019), Stata Journal 19.
+        (2019), Stata Journal 19. WRE: Davidson and MacKinnon (2010), Journal of Business and Economic Statistics 28.
 
         Examples
         --------
@@ -317,11 +324,14 @@ class Tests(ModelTests):
         >>> test.details["reps"], test.p_value < 0.05
         (1024, True)
         """
-        null = read_functions(self._estimate, [restriction], as_test=True)
-        if len(null.values) != 1 or not null.is_linear:
-            raise EconError(f"wild_bootstrap() takes one linear restriction, such as 'x1 = x2'; got {restriction!r}.")
-        distance = float(null.values[0])
-        return self._run(bootstrap.wild_bootstrap, null.matrix[0], distance, null.text, reps, weights, seed, level)
+        texts = list(restriction) if isinstance(restriction, list | tuple) else [restriction]
+        if not texts or not all(isinstance(text, str) for text in texts):
+            raise EconError(f"wild_bootstrap() takes restrictions as text, such as 'x1 = x2'; got {restriction!r}.")
+        null = read_functions(self._estimate, [str(text) for text in texts], as_test=True)
+        if not null.is_linear:
+            raise EconError(f"wild_bootstrap() takes linear restrictions, such as 'x1 = x2'; got {restriction!r}.")
+        plan = bootstrap.read_resampling(reps, weights, seed, level, bootstrap_by)
+        return self._run(bootstrap.wild_bootstrap, null.matrix, null.values, null.text, plan)
 
     def weak_iv(self) -> dict[str, Test]:
         """For each endogenous term, the F test of the excluded instruments in its first stage, under this covariance.

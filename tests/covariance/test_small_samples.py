@@ -260,12 +260,12 @@ def test_clusters_read_in_batches_give_the_same_test(econ, panel, monkeypatch, w
     ("action", "message"),
     [
         (lambda e: e.reg("y ~ x").test.wild_bootstrap("x"), "cluster='g'"),
-        (lambda e: e.reg("y ~ x", cluster=["id", "t"]).test.wild_bootstrap("x"), "one column"),
-        (lambda e: e.reg("y ~ x + z", cluster="id").test.wild_bootstrap("x / z = 1"), "one linear"),
+        (lambda e: e.reg("y ~ x", cluster="id").test.wild_bootstrap(["x", "2*x"]), "repeat each other"),
+        (lambda e: e.reg("y ~ x + z", cluster="id").test.wild_bootstrap("x / z = 1"), "linear restrictions"),
         (lambda e: e.reg("y ~ x + z", cluster="id").restrict("x = 1").test.wild_bootstrap("x"), "already fixed"),
         (lambda e: e.reg("y ~ x", cluster="id").test.wild_bootstrap("x", reps=0), "reps"),
         (lambda e: e.reg("y ~ x", cluster="id").test.wild_bootstrap("x", weights="mammen"), "webb"),
-        (lambda e: e.reg("y ~ 1 | x ~ z", cluster="id").test.wild_bootstrap("x"), "anderson_rubin"),
+        (lambda e: e.iv("y ~ 1 | x ~ z", "gmm", cluster="id").test.wild_bootstrap("x"), "anderson_rubin"),
         (lambda e: e.reg("y ~ x", weights=pl.col("g") == "a", vcov=pe.Cluster("g", kind="CR3")), "only one cluster"),
     ],
 )
