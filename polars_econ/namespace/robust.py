@@ -9,7 +9,7 @@ from typing import Any, Literal, TypeAlias, Unpack, get_args, overload
 import polars as pl
 
 from polars_econ.covariance.kinds import HC0, HC1, IID
-from polars_econ.errors import EconError, choice
+from polars_econ.errors import EconError, choice, switch
 from polars_econ.estimators.grouped.estimator import fit_groups
 from polars_econ.fitted.fit import Fit
 from polars_econ.fitted.fits import Fits
@@ -21,7 +21,10 @@ from polars_econ.namespace.keywords import NO_EFFECTS, Keywords, Names, number_b
 
 Loss: TypeAlias = Literal["huber", "biweight", "lp"]
 Density: TypeAlias = Literal["t", "ged", "gt", "skew-t", "kernel"]
+SmoothKernel: TypeAlias = Literal["gaussian", "quartic", "triweight"]
 _MAX_POWER = 20
+_MAX_TRIM = 0.5
+_AS_DUMMIES = "it absorbs no effects, but fits them as dummies and keeps every row."
 
 
 class RobustMethods(Methods[Frame]):
@@ -36,7 +39,7 @@ class RobustMethods(Methods[Frame]):
         self, formula: str, q: Sequence[float], *, by: Names | None = None, **options: Unpack[Keywords]
     ) -> Fits[Frame]: ...
 
-    @shared_keywords(singletons=NO_EFFECTS)
+    @shared_keywords(singletons=_AS_DUMMIES)
     def quantile(
         self, formula: str, q: float | Sequence[float] = 0.5, *, by: Names | None = None, **options: Unpack[Keywords]
     ) -> Fit[Frame] | Fits[Frame]:
@@ -48,7 +51,7 @@ class RobustMethods(Methods[Frame]):
         Parameters
         ----------
         formula
-            As in `reg`, without effects or instruments.
+            As in `reg`, without instruments. Effects are fitted as dummies, up to 2,000 columns in all.
         q
             A quantile, or a list of them.
         by
@@ -92,7 +95,7 @@ class RobustMethods(Methods[Frame]):
             reviewed = [estimate.reviewed() for estimate in estimates]
             return Fits(pl.DataFrame({"q": shares}), reviewed, schema={}, queries=engine.log())
 
-    @estimator_keywords(singletons=NO_EFFECTS)
+    @estimator_keywords(singletons=_AS_DUMMIES)
     def robust(
         self,
         formula: str,
@@ -100,6 +103,7 @@ class RobustMethods(Methods[Frame]):
         *,
         tune: float | None = None,
         p: float | None = None,
+        screen: bool = False,
         **options: Unpack[Keywords],
     ) -> Fit[Frame]:
         """M-estimation: β solves Σ ψ(e/s)·x = 0, with the scale s = median|e|/0.6745 updated at each step.
@@ -107,7 +111,7 @@ class RobustMethods(Methods[Frame]):
         Parameters
         ----------
         formula
-            As in `reg`, without effects or instruments.
+            As in `quantile`.
         loss
             ``"huber"``: ψ(u) is u clipped to ±c. ``"biweight"``: u·(1 − (u/c)²)² inside ±c and 0 outside, started
             from Huber's estimate. ``"lp"``: minimises Σ |e|^p.
@@ -115,6 +119,8 @@ class RobustMethods(Methods[Frame]):
             For Huber's loss, c itself (1.345). For the biweight, c = 4.685·tune/7, as in Stata's rreg (7).
         p
             The power for ``"lp"``, from 1 to 20. With p = 1 the result is that of `quantile`.
+        screen
+            First drop the rows whose Cook's distance in least squares passes 1, into ``dropped["outlier"]``.
         **options
             The keywords of `Econ`. The default `vcov`, ``"HC1"``, is the sandwich with bread (Σ ψ′·x x′)⁻¹.
 
@@ -141,10 +147,13 @@ class RobustMethods(Methods[Frame]):
         from polars_econ.estimators.robust.m_estimators import BIWEIGHT_TUNE, robust
 
         loss = choice("loss", loss, get_args(Loss))
+        switch("screen", screen)
         if loss == "lp":
             if tune is not None or p is None:
                 raise EconError("loss='lp' needs a power, such as p=1.5, and takes no tune=.")
             constant = number_from("p", p, 1, _MAX_POWER)
+            if constant == 1 and screen:
+                raise EconError("With p=1 the fit is that of quantile(), which has no screen. Leave screen= out.")
             if constant == 1:
                 return self.quantile(formula, 0.5, **options)
         elif p is not None:
@@ -154,11 +163,18 @@ class RobustMethods(Methods[Frame]):
         else:
             constant = number_between("tune", tune, 0)
         call = self._call(options, default_vcov=HC1)
-        return call.fit(robust, call.formulas(formula), loss, constant)
+        return call.fit(robust, call.formulas(formula), loss, constant, screen=screen)
 
     @estimator_keywords(singletons=NO_EFFECTS)
     def adaptive(
-        self, formula: str, density: Density = "t", *, bandwidth: float | None = None, **options: Unpack[Keywords]
+        self,
+        formula: str,
+        density: Density = "t",
+        *,
+        bandwidth: float | None = None,
+        kernel: SmoothKernel = "gaussian",
+        trim: float = 0.0,
+        **options: Unpack[Keywords],
     ) -> Fit[Frame]:
         """Adaptive regression: maximise Σ log f((y − x′β)/σ) − log σ over β, the scale σ and the shape of f.
 
@@ -169,9 +185,14 @@ class RobustMethods(Methods[Frame]):
         density
             ``"t"``: f ∝ (1 + u²/df)^(−(df+1)/2). ``"ged"``: exp(−|u|^power/power). ``"gt"``:
             (1 + |u|^power/df)^(−(df+1)/power). ``"skew-t"``: the t, with scale 1 + skew above zero and 1 − skew
-            below. ``"kernel"``: the Gaussian kernel density of the residuals, iterated with β.
+            below. ``"kernel"``: the kernel density of the residuals, iterated with β.
         bandwidth
-            For ``"kernel"``. The default is 1.06·s·N^(−1/7), for s the scale of Huber's estimate.
+            For ``"kernel"``. The default is 1.06·s·N^(−1/7), for s the scale of Huber's estimate, over the kernel's
+            standard deviation.
+        kernel
+            For ``"kernel"``: one with a continuous derivative, ``"gaussian"``, ``"quartic"`` or ``"triweight"``.
+        trim
+            For ``"kernel"``: the share of the rows, those of lowest density, to leave out of the score; at most 0.5.
         **options
             The keywords of `Econ`. `vcov` is ``"iid"`` by default, and ``"HC1"`` for ``"kernel"``.
 
@@ -184,7 +205,7 @@ class RobustMethods(Methods[Frame]):
         Raises
         ------
         EconError
-            If no maximum is reached, or `bandwidth` is given for another density.
+            If no maximum is reached, or `bandwidth`, `kernel` or `trim` is given for another density.
 
         References
         ----------
@@ -202,7 +223,11 @@ class RobustMethods(Methods[Frame]):
             from polars_econ.estimators.likelihood.kernel_adaptive import kernel_adaptive
 
             width = None if bandwidth is None else number_between("bandwidth", bandwidth, 0)
-            return call.fit(kernel_adaptive, call.formulas(formula), width)
+            kernel = choice("kernel", kernel, get_args(SmoothKernel))
+            trim = number_from("trim", trim, 0, _MAX_TRIM)
+            return call.fit(kernel_adaptive, call.formulas(formula), width, kernel=kernel, trim=trim)
+        if kernel != "gaussian" or trim != 0:
+            raise EconError(f"kernel= and trim= are for density='kernel'. The {density} density has neither.")
         if bandwidth is not None:
             raise EconError(f"bandwidth= is for density='kernel'. The {density} density has none.")
         from polars_econ.estimators.likelihood.adaptive import adaptive

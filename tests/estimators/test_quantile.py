@@ -195,7 +195,6 @@ def test_ties_warn_and_an_exact_fit_has_no_errors():
         ("y ~ x", {"q": 1}, "between 0 and 1"),
         ("y ~ x", {"q": "0.5"}, "between 0 and 1"),
         ("y ~ x", {"q": [0.5, 0.5]}, "different"),
-        ("y ~ x | id", {}, "cannot absorb"),
         ("y ~ 1 | x ~ z", {}, "instruments"),
         ("y ~ x", {"vcov": "HC3"}, "leverage"),
         ("y ~ x", {"vcov": "opg"}, "likelihoods"),

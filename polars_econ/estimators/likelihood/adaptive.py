@@ -15,6 +15,7 @@ from polars_econ.covariance.kinds import Vcov
 from polars_econ.covariance.scores import Scores
 from polars_econ.errors import EconError, after_dropping, warn
 from polars_econ.estimators.estimate import Estimate, Model, Predictor
+from polars_econ.estimators.likelihood.information_matrix import information_matrix_at, require_testable
 from polars_econ.estimators.likelihood.maximum import Maximum, maximise_rows
 from polars_econ.estimators.likelihood.statistics import information_criteria
 from polars_econ.estimators.robust.losses import difference_window
@@ -24,6 +25,7 @@ from polars_econ.expr.densities import DENSITIES, POWER, TAIL, Density, Shape
 from polars_econ.expr.derivatives import derivatives
 from polars_econ.expr.tree import ZERO, Array, Expr, dot, exp, param, sqrt, substitute
 from polars_econ.formula.language import Formula
+from polars_econ.numerics.inference import Test
 from polars_econ.numerics.matrices import whitener
 from polars_econ.numerics.optimise import Bounds, NoOptimum
 from polars_econ.plan.tables import Source
@@ -33,6 +35,7 @@ _LOG_SCALE = Shape("scale", 0.0, -12.0, math.inf)  # in units of the starting sc
 #: In scales: the ever narrower widths over which a density's peak is rounded off, one for each search.
 _ROUNDINGS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
 _SMOOTH_POWER = 1.5  # above this the peak is blunt enough to go straight to the last width
+_TESTABLE_POWER = 1.5  # up to this, a row's second derivative has no finite variance
 _U = param("standardised error")
 # By shape, and whether the bound is the lower one.
 _HARMLESS_BOUNDS = {
@@ -143,6 +146,15 @@ class AdaptiveModel(Model):
         require_plain("adaptive", self.regressors.ols.design.formula, kind)
         errors, stats = self.inference(kind)
         return replace(estimate, covariance=errors, stats={**estimate.stats, **stats})
+
+    def information_matrix(self, estimate: Estimate) -> Test:
+        require_testable(self.sample, self.maximum.optimum.directions.shape[1], estimate.errors.kind)
+        if self.shapes.get(POWER, math.inf) <= _TESTABLE_POWER:
+            raise EconError(
+                f"With a power of {_TESTABLE_POWER} or less, the density's second derivative has no finite variance, "
+                "so information_matrix() does not hold. Use density='t'."
+            )
+        return information_matrix_at(self.maximum)
 
     def predictor(self) -> Predictor:
         return self.regressors.predictor(self.theta)

@@ -9,6 +9,7 @@ import numpy as np
 from polars_econ.absorb.space import build_space
 from polars_econ.covariance.kinds import Vcov
 from polars_econ.errors import EconError, warn
+from polars_econ.estimators.likelihood.maximum import Maximum
 from polars_econ.expr.tree import ONE, Expr
 from polars_econ.formula.coding import Column
 from polars_econ.numerics.inference import Test, chi2_test
@@ -16,6 +17,7 @@ from polars_econ.numerics.matrices import independent_columns, residual_of
 from polars_econ.sample.selection import Sample
 
 _MAX_PARAMETERS = 20
+_SECOND_DERIVATIVES = 100  # how many times coarser than the first they are resolved
 
 
 def require_testable(sample: Sample, parameters: int, kind: Vcov) -> None:
@@ -31,6 +33,15 @@ def require_testable(sample: Sample, parameters: int, kind: Vcov) -> None:
         )
     if not kind.assumes_independence:
         warn("information_matrix() assumes independent rows, which this fit's covariance does not.")
+
+
+def information_matrix_at(maximum: Maximum) -> Test:
+    """In the parameters that are not held on a bound."""
+    row = maximum.expansion()
+    (scores,) = row.slopes
+    products = (a * b for j, a in enumerate(scores) for b in scores[j:])
+    gaps = [second + product for second, product in zip(row.curvature([ONE]), products, strict=True)]
+    return information_matrix(maximum.sample, scores, gaps, _SECOND_DERIVATIVES * maximum.function.resolution)
 
 
 def information_matrix(sample: Sample, scores: Sequence[Expr], gaps: Sequence[Expr], resolution: float) -> Test:

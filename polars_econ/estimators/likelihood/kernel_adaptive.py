@@ -14,7 +14,7 @@ from polars_econ.covariance.kinds import Vcov
 from polars_econ.covariance.scores import Scores
 from polars_econ.errors import EconError
 from polars_econ.estimators.estimate import Estimate, Model, Predictor
-from polars_econ.estimators.likelihood.residual_density import ResidualDensity
+from polars_econ.estimators.likelihood.residual_density import SMOOTH_KERNELS, DensityOptions, ResidualDensity
 from polars_econ.estimators.robust.m_solvers import resistant_start
 from polars_econ.estimators.robust.regressors import Regressors, read_regressors, require_plain
 from polars_econ.expr.tree import ZERO, Array, Expr
@@ -85,7 +85,7 @@ class _Scoring(Iterate):
 
     def try_step(self, length: float, refusals: int) -> _Scoring:
         theta = _moved(self.theta, length * (self.root @ self.pull), self.density)
-        density = ResidualDensity(self.regressors, theta, self.density.bandwidth)
+        density = ResidualDensity(self.regressors, theta, self.density.options)
         return replace(self, theta=theta, density=density, last_pull=self.pull, last_length=length)
 
 
@@ -110,7 +110,7 @@ def _widened(regressors: Regressors, density: ResidualDensity, theta: Array, loc
     variances = np.maximum(variances, np.square(axes.T @ classical).sum(axis=1))
 
     def chord(axis: Array, length: float) -> float:
-        there = ResidualDensity(regressors, _moved(theta, length * (root @ axis), density), density.bandwidth)
+        there = ResidualDensity(regressors, _moved(theta, length * (root @ axis), density), density.options)
         return -axis @ bread @ (there.score @ there.centred) / length
 
     reaches = zip(axes.T, _REACH * np.sqrt(variances), strict=True)
@@ -148,7 +148,7 @@ def _scores(regressors: Regressors, density: ResidualDensity, error: Expr, varia
 
 
 def kernel_adaptive(
-    source: Source, formula: Formula, options: Options, kind: Vcov, bandwidth: float | None
+    source: Source, formula: Formula, options: Options, kind: Vcov, bandwidth: float | None, *, kernel: str, trim: float
 ) -> Estimate:
     require_plain("adaptive", formula, kind)
     if options.weights is not None and not options.frequency:
@@ -160,9 +160,12 @@ def kernel_adaptive(
     if len(regressors.columns) < 2:
         raise EconError("density='kernel' estimates slopes, and the model has none. Add a regressor.")
     start, scale = resistant_start(regressors)
-    bandwidth = bandwidth or _RULE_OF_THUMB * scale * sample.nobs ** (-1 / 7)
+    smooth = SMOOTH_KERNELS[kernel]
+    bandwidth = bandwidth or _RULE_OF_THUMB * scale * sample.nobs ** (-1 / 7) / math.sqrt(smooth.variance)
     root = np.linalg.inv(regressors.gram_root[1:, 1:])
-    first = _Scoring(regressors, root, start, ResidualDensity(regressors, start, bandwidth))
+    first = _Scoring(
+        regressors, root, start, ResidualDensity(regressors, start, DensityOptions(smooth, bandwidth, trim))
+    )
     ending = iterate(first, max_trials=_MAX_STEPS - 1)
     if not ending.has_converged:
         raise EconError(

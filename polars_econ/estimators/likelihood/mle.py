@@ -8,17 +8,14 @@ from polars_econ.covariance.kinds import Vcov
 from polars_econ.covariance.scores import Scores
 from polars_econ.errors import EconError
 from polars_econ.estimators.estimate import Estimate, Model, weighting_of
-from polars_econ.estimators.likelihood.information_matrix import information_matrix, require_testable
+from polars_econ.estimators.likelihood.information_matrix import information_matrix_at, require_testable
 from polars_econ.estimators.likelihood.jumps import jump_notes
 from polars_econ.estimators.likelihood.maximum import Maximum, maximise_sum
 from polars_econ.estimators.likelihood.statistics import information_criteria, misweighted_notes, require_rows
-from polars_econ.expr.tree import ONE
 from polars_econ.numerics.inference import Test
 from polars_econ.plan.tables import Source
 from polars_econ.sample.parametric import Parametric
 from polars_econ.sample.selection import Options, Sample
-
-_SECOND_DERIVATIVES = 100  # how many times coarser than the first they are resolved
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,12 +30,8 @@ class LikelihoodModel(Model):
         return replace(estimate, covariance=self.maximum.covariance(kind))
 
     def information_matrix(self, estimate: Estimate) -> Test:
-        row = self.maximum.expansion()
-        (scores,) = row.slopes
-        require_testable(self.sample, len(scores), estimate.errors.kind)
-        products = (a * b for j, a in enumerate(scores) for b in scores[j:])
-        gaps = [second + product for second, product in zip(row.curvature([ONE]), products, strict=True)]
-        return information_matrix(self.sample, scores, gaps, _SECOND_DERIVATIVES * self.maximum.function.resolution)
+        require_testable(self.sample, self.maximum.optimum.directions.shape[1], estimate.errors.kind)
+        return information_matrix_at(self.maximum)
 
 
 def mle(source: Source, model: Parametric, options: Options, kind: Vcov) -> Estimate:

@@ -92,10 +92,12 @@ def _root_precision(sample: Sample, loss: Loss) -> Expr:
     return ONE if isinstance(loss, Power) else sqrt(sample.precision)
 
 
-def robust(source: Source, formula: Formula, options: Options, kind: Vcov, name: str, constant: float) -> Estimate:
+def robust(
+    source: Source, formula: Formula, options: Options, kind: Vcov, name: str, constant: float, *, screen: bool = False
+) -> Estimate:
     """`constant` is Huber's threshold, the biweight's `tune`, or the power."""
-    require_plain("robust", formula, kind)
-    regressors = read_regressors(source, formula, options)
+    require_plain("robust", formula, kind, takes_effects=True)
+    regressors = read_regressors(source, formula, options, screen=screen)
     loss: Loss
     if name == "lp":
         theta, scale = least_powers(regressors, constant)

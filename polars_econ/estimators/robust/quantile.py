@@ -92,7 +92,7 @@ def quantile(source: Source, formula: Formula, options: Options, kind: Vcov, q: 
 def several_quantiles(
     source: Source, formula: Formula, options: Options, kind: Vcov, shares: Sequence[float]
 ) -> list[Estimate]:
-    require_plain("quantile", formula, kind)
+    require_plain("quantile", formula, kind, takes_effects=True)
     regressors = read_regressors(source, formula, options)
     sample = regressors.sample
     solver = QuantileSolver(regressors)

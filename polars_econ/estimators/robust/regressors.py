@@ -21,6 +21,8 @@ from polars_econ.estimators.estimate import Estimate, Model, Predictor, weightin
 from polars_econ.estimators.linear.least_squares import LinearModel, least_squares
 from polars_econ.estimators.linear.statistics import outcome_variation
 from polars_econ.estimators.linear.terms import collinear_terms
+from polars_econ.estimators.robust.dummies import design_with_dummies
+from polars_econ.estimators.robust.outliers import without_outliers
 from polars_econ.expr.tree import Array, Expr, sum_of
 from polars_econ.formula.language import Formula
 from polars_econ.numerics.matrices import whitener
@@ -148,9 +150,9 @@ class Regressors:
         )
 
 
-def require_plain(method: str, formula: Formula, kind: Vcov = IID) -> None:
+def require_plain(method: str, formula: Formula, kind: Vcov = IID, *, takes_effects: bool = False) -> None:
     """Refuse, before any scan, what only least squares can do."""
-    if formula.effects:
+    if formula.effects and not takes_effects:
         name = formula.effects[0].name
         raise EconError(f"{method}() cannot absorb effects. If {name!r} has few levels, add it as dummies with C().")
     if formula.endogenous:
@@ -159,9 +161,19 @@ def require_plain(method: str, formula: Formula, kind: Vcov = IID) -> None:
         raise EconError(f"{method}() has no correction for leverage. Use vcov='HC1', or cluster= with kind='CR1'.")
 
 
-def read_regressors(source: Source, formula: Formula, options: Options) -> Regressors:
-    design, space = prepare_linear(source, formula, options)
-    ols = least_squares(design, space)
+def read_regressors(source: Source, formula: Formula, options: Options, *, screen: bool = False) -> Regressors:
+    """Effects become dummies. With `screen`, gross outliers are dropped first."""
+    if formula.effects:
+        design = design_with_dummies(source, formula, options)
+        ols = least_squares(design, design.space())
+    else:
+        ols = least_squares(*prepare_linear(source, formula, options))
+    return _regressors_of(without_outliers(ols) if screen else ols)
+
+
+def _regressors_of(ols: LinearModel) -> Regressors:
+    design = ols.design
+    space = ols.space
     sample = design.sample
     outcome = design.outcome.expr
     places = list(ols.places)
@@ -171,7 +183,10 @@ def read_regressors(source: Source, formula: Formula, options: Options) -> Regre
     scales = np.sqrt(np.diag(space.working.gram)[places] / total_weight)
 
     origin = np.zeros(size)
-    if formula.intercept and total_outcome**2 > _FAR_FROM_ZERO**2 * outcome_variation(design, space) * total_weight:
+    if (
+        design.formula.intercept
+        and total_outcome**2 > _FAR_FROM_ZERO**2 * outcome_variation(design, space) * total_weight
+    ):
         origin[0] = total_outcome / total_weight
     least_squares_theta = scales * (space.to_working[places, :size] @ space.coordinates[:size, -1])
 
