@@ -138,7 +138,7 @@ class Model:
         raise _only_for("hansen_j", "instrumental variables, GMM and dynamic panels", estimate)
 
     def overidentification(self, estimate: Estimate, kind: str) -> Test:
-        raise _only_for("overidentification", "method='el' and method='et'", estimate)
+        raise _only_for("overidentification", "method='el', 'et' and 'gel'", estimate)
 
     def information_matrix(self, estimate: Estimate) -> Test:
         raise _only_for("information_matrix", "maximum likelihood", estimate)
@@ -177,6 +177,8 @@ class Estimate:
     #: None for estimators that report no standard errors; a note then says why.
     covariance: Covariance | None
     collinear: tuple[str, ...] = ()
+    #: Of a linear model: its exogenous terms and then its excluded instruments, less collinear ones.
+    instruments: tuple[str, ...] = ()
     #: The names that the base levels of `i()` would have: their coefficients are zero by construction.
     base_terms: tuple[str, ...] = ()
     #: Levels of each absorbed effect.

@@ -185,6 +185,8 @@ def curveplot(curve: pl.DataFrame) -> alt.LayerChart:
     """
     if not isinstance(curve, pl.DataFrame) or curve.width < 2:
         raise EconError("curveplot() takes the frame that kde(), kernreg(), binscatter() or fit.curve() returns.")
+    if {f"bandwidth_{name}" for name in curve.columns[:2]} <= set(curve.columns):
+        raise EconError("curveplot() draws one variable. Fix the others at one value, and drop their columns.")
     return charts.curve(curve)
 
 

@@ -114,6 +114,11 @@ class Fit(Generic[Frame]):
         """Terms dropped because earlier terms or the absorbed effects explain them."""
         return list(self._estimate.collinear)
 
+    @property
+    def instruments(self) -> list[str]:
+        """After `iv`: the exogenous terms and then the excluded instruments, in the order that `weight=` takes."""
+        return list(self._estimate.instruments)
+
     def _by_term(self, values: Array) -> dict[str, float]:
         return ByTerm(zip(self._estimate.terms, values.tolist(), strict=True))
 

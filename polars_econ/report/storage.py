@@ -43,6 +43,8 @@ def as_data(estimate: Estimate) -> dict[str, Any]:
     fit["covariance"] = estimate.covariance and _write_covariance(estimate.covariance)
     if estimate.cells:
         fit["cells"] = estimate.cells.saved()
+    if estimate.instruments:
+        fit["instruments"] = estimate.instruments
     if estimate.is_event_study:
         fit["is_event_study"] = True
     try:
@@ -137,6 +139,7 @@ def _read_fit(fit: dict[str, Any]) -> Estimate:
         coef=np.array(fit["coef"], dtype=float),
         covariance=fit["covariance"] and _read_covariance(fit["covariance"], len(fit["terms"])),
         cells=Cells.from_saved(fit["cells"]) if "cells" in fit else None,
+        instruments=tuple(fit.get("instruments", ())),
         is_event_study=fit.get("is_event_study", False),
         get_model=no_model,
         stored_predictor=fit["predictor"] and read_predictor(fit["predictor"]),

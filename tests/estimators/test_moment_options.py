@@ -1,5 +1,7 @@
 """A given weight in `iv`, and the Cressie–Read family."""
 
+import pickle
+
 import numpy as np
 import polars as pl
 import pytest
@@ -29,6 +31,7 @@ def test_a_given_weight_is_one_step_of_linearmodels(econ, rows):
     fit = econ(rows).iv(FORMULA, "gmm", weight=WEIGHT, weights="w")
     close(values(fit.coef), peer.params)
     close(values(fit.se), peer.std_errors)
+    assert fit.instruments == pickle.loads(pickle.dumps(fit)).instruments == ["Intercept", "x", "z1", "z2"]
     assert "hansen_j" not in fit.stats
     close(fit.test.hansen_j().statistic, rows.econ.iv(FORMULA, "gmm", weights="w").stats["hansen_j"])
 

@@ -58,7 +58,7 @@ class InstrumentedModel(LinearModel):
         estimate = summarise(self, kind, method, errors)
         strength = stages.strength(stage_errors)
         stats = {**estimate.stats, **self.method_stats, **strength.stats}
-        return replace(estimate, stats=stats, instrument_notes=strength.notes)
+        return replace(estimate, stats=stats, instruments=self.form.instrument_names, instrument_notes=strength.notes)
 
     def with_vcov(self, estimate: Estimate, kind: Vcov) -> Estimate:
         if self.restrictions:

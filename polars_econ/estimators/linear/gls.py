@@ -97,6 +97,7 @@ def gls(source: Source, formula: Formula, options: Options, kind: Vcov, sigma: A
         estimate,
         method="GLS with instruments",
         stats={**estimate.stats, **strength.stats},
+        instruments=two_stage.form.instrument_names,
         instrument_notes=strength.notes,
         get_model=lambda: model,
     )
