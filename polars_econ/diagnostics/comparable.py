@@ -22,13 +22,11 @@ from polars_econ.sample.selection import Sample
 _SAME = 1e-6  # of a sum's size: a Float32 copy of the data passes
 #: Rows that an estimator leaves out because they tell it nothing. They are part of its data all the same.
 _UNINFORMATIVE = ("singleton", "separated", "no_previous_period")
-#: A loaded fit has no model, so these are known by their titles.
-_DIFFERENCED = ("First differences", "Difference GMM", "System GMM", "Anderson–Hsiao")
 
 
 def sample_difference(first: Estimate, second: Estimate) -> str | None:
     """How the fits' data differ, if they are seen to."""
-    is_differenced = any(fit.method.startswith(_DIFFERENCED) for fit in (first, second))
+    is_differenced = "difference" in (first.observation, second.observation)
     # A row without a difference is counted as missing, so only the whole sources can then be compared.
     first_count = _row_count(first, whole_source=is_differenced)
     second_count = _row_count(second, whole_source=is_differenced)
@@ -82,7 +80,7 @@ class _Data(NamedTuple):
 
 def _data_of(estimate: Estimate) -> _Data:
     model = estimate.model
-    design: Design | None = getattr(model, "original", None) or getattr(model, "design", None)
+    design = model.original_design
     return _Data(model.sample if design is None else design.sample, design)
 
 
@@ -96,7 +94,7 @@ def _if_in_reach(check: Callable[[_Data, _Data], bool], first: Estimate, second:
 def _row_count(estimate: Estimate, *, whole_source: bool) -> int | None:
     """The observations, with the uninformative rows or with all that were dropped. None if that is out of reach."""
     nobs = estimate.nobs
-    if estimate.method == "Between":  # whose observations are entities
+    if estimate.observation == "entity":
         try:
             nobs = estimate.model.sample.nobs
         except EconError:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from itertools import compress
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -33,6 +33,8 @@ from polars_econ.sample.selection import Sample
 
 #: In a `Predictor`: the linear index with its effects.
 INDEX = param("linear index")
+#: What one observation is: a row of the source, its change since the period before, or an entity's means.
+Observation = Literal["row", "difference", "entity"]
 
 
 @dataclass(frozen=True)
@@ -89,6 +91,11 @@ class Model:
     """
 
     sample: Sample
+
+    @property
+    def original_design(self) -> Design | None:
+        """The formula's columns before any transformation, for tests that compare two fits, if the model keeps them."""
+        return None
 
     def scores(self) -> Scores:
         raise EconError("This estimator has no scores, and so no other covariance.")
@@ -156,6 +163,16 @@ class Model:
         raise _only_for("ar", "dynamic_panel()", estimate)
 
 
+class DesignModel(Model):
+    """A model that keeps its `Design`."""
+
+    design: Design
+
+    @property
+    def original_design(self) -> Design:
+        return self.design
+
+
 def _only_for(method: str, estimators: str, estimate: Estimate) -> EconError:
     return EconError(f"{method}() is for {estimators}, and this fit is {estimate.method}.")
 
@@ -190,6 +207,8 @@ class Estimate:
 
     # The sample and the fit
     nobs: int
+    #: What `nobs` counts. It is here and not on the model, since a loaded fit has it too.
+    observation: Observation = "row"
     df_resid: int
     #: Rows left out, by reason.
     dropped: Mapping[str, int]

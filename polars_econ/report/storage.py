@@ -17,7 +17,7 @@ from polars_econ.covariance.base import Covariance
 from polars_econ.covariance.kinds import load_vcov
 from polars_econ.errors import DataError, EconError, file_path
 from polars_econ.estimators.causal.did.cells import Cells
-from polars_econ.estimators.estimate import Estimate, Model
+from polars_econ.estimators.estimate import Estimate, Model, Observation
 from polars_econ.report.stored_predictor import read_predictor, write_predictor
 from polars_econ.report.stored_values import plain, restored
 from polars_econ.results.predictors import UNKNOWN_TIMES, dropped_terms_caveat, predictor_of
@@ -27,6 +27,14 @@ VERSION = 2
 #: The fields of an estimate that are tuples of names, and those that JSON holds as they are.
 _NAMES = ("terms", "collinear", "base_terms")
 _AS_THEY_ARE = ("method", "formula", "outcome", "nobs", "df_resid", "stats", "dropped", "absorbed")
+#: The format does not store what an observation is. Where it is not a row, the start of the method's title says so.
+_OBSERVATIONS: dict[str, Observation] = {
+    "Between": "entity",
+    "First differences": "difference",
+    "Difference GMM": "difference",
+    "System GMM": "difference",
+    "Anderson–Hsiao": "difference",
+}
 
 
 def save(estimate: Estimate, path: str | os.PathLike[str]) -> None:
@@ -133,6 +141,7 @@ def _read_fit(fit: dict[str, Any]) -> Estimate:
     fields: dict[str, Any] = {name: fit[name] for name in _AS_THEY_ARE} | {name: tuple(fit[name]) for name in _NAMES}
     weighting, notes = _read_notes(fit["notes"])
     return Estimate(
+        observation=_read_observation(fit["method"]),
         weighting=weighting,
         notes=notes,
         **fields,
@@ -144,6 +153,10 @@ def _read_fit(fit: dict[str, Any]) -> Estimate:
         get_model=no_model,
         stored_predictor=fit["predictor"] and read_predictor(fit["predictor"]),
     )
+
+
+def _read_observation(method: str) -> Observation:
+    return next((kind for title, kind in _OBSERVATIONS.items() if method.startswith(title)), "row")
 
 
 def _read_notes(stored: list[str]) -> tuple[str, tuple[str, ...]]:

@@ -14,7 +14,7 @@ from polars_econ.covariance.effect_errors import EffectEquations
 from polars_econ.covariance.kinds import Vcov
 from polars_econ.covariance.scores import Scores
 from polars_econ.errors import EconError
-from polars_econ.estimators.estimate import INDEX, Estimate, Model, Predictor
+from polars_econ.estimators.estimate import INDEX, DesignModel, Estimate, Predictor
 from polars_econ.estimators.glm.irls import Converged
 from polars_econ.estimators.likelihood.base import Row
 from polars_econ.estimators.likelihood.information_matrix import information_matrix, require_testable
@@ -31,7 +31,7 @@ _RESOLUTION = 1e-10  # of a column's length: the information-matrix test drops c
 
 
 @dataclass(frozen=True, eq=False)
-class GlmModel(Model):
+class GlmModel(DesignModel):
     sample: Sample
     design: Design
     fit: Converged

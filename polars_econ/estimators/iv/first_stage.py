@@ -39,9 +39,7 @@ class FirstStages:
     def __init__(self, form: ReducedForm) -> None:
         self._form = form
         self._excluded = len(form.instruments)
-        outcomes = list(form.treatments.T)
-        if len(outcomes) > 1:
-            outcomes.append(form.canonical.endogenous_variates[:, -1])
+        outcomes = form.canonical.stage_outcomes(form.treatments)
         self._stages = [form.on_instruments(outcome) for outcome in outcomes]
         self._weakest = self._stages[-1]
 
@@ -85,8 +83,7 @@ class FirstStages:
         weakest = self._weakest
         if not weakest.ssr:
             return math.inf
-        directions = form.canonical.instrument_variates[:, len(form.endogenous) - 1 :]
-        contrasts = directions.T @ weakest.regressors[len(form.exogenous) : form.moment_count]
+        contrasts = form.canonical.weak_contrasts(weakest.regressors[len(form.exogenous) : form.moment_count])
         return wald_statistic(contrasts @ weakest.coef, contrasts @ errors.root)
 
 

@@ -15,7 +15,7 @@ from polars_econ.covariance.compute import covariance
 from polars_econ.covariance.kinds import Vcov
 from polars_econ.covariance.scores import Scores
 from polars_econ.errors import EconError, after_dropping, listing, warn
-from polars_econ.estimators.estimate import Estimate, Model, Predictor, weighting_of
+from polars_econ.estimators.estimate import DesignModel, Estimate, Predictor, weighting_of
 from polars_econ.estimators.glm.logit import Logit
 from polars_econ.estimators.glm.separation import Separation
 from polars_econ.estimators.likelihood.index_model import PATIENCE, no_maximum, require_plain_terms
@@ -97,7 +97,7 @@ class _Groups:
 
 
 @dataclass(frozen=True, eq=False)
-class ConditionalLogitModel(Model):
+class ConditionalLogitModel(DesignModel):
     sample: Sample
     design: Design
     groups: _Groups

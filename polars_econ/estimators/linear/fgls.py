@@ -46,6 +46,10 @@ class _Feasible(LinearModel):
 
     original: Design = field(kw_only=True)
 
+    @property
+    def original_design(self) -> Design:
+        return self.original
+
     def predictor(self) -> Predictor:
         return replace(super().predictor(), columns=self.original.coding.exogenous, design=self.original)
 

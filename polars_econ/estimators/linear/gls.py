@@ -14,7 +14,7 @@ from polars_econ.covariance.base import Covariance
 from polars_econ.covariance.compute import covariances
 from polars_econ.covariance.kinds import Vcov
 from polars_econ.errors import DataError, EconError
-from polars_econ.estimators.estimate import Estimate, Model, Predictor
+from polars_econ.estimators.estimate import DesignModel, Estimate, Predictor
 from polars_econ.estimators.iv.first_stage import FirstStages
 from polars_econ.estimators.iv.k_class import KClassModel, two_stage_model
 from polars_econ.estimators.iv.reduced_form import reduced_form
@@ -35,7 +35,7 @@ _ASYMMETRY = 1e-10  # of the largest entry
 
 
 @dataclass(frozen=True, eq=False)
-class GlsModel(Model):
+class GlsModel(DesignModel):
     design: Design
     terms: tuple[str, ...]
     coef: Array

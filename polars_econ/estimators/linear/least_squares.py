@@ -25,7 +25,7 @@ from polars_econ.covariance.sandwich import ratio, scaled
 from polars_econ.covariance.scores import Deferred, LeastSquares, Regression, Scores, Ways
 from polars_econ.covariance.sparse_meat import sparse_meat
 from polars_econ.errors import EconError
-from polars_econ.estimators.estimate import Estimate, FittedEffect, Model, Predictor, weighting_of
+from polars_econ.estimators.estimate import DesignModel, Estimate, FittedEffect, Model, Predictor, weighting_of
 from polars_econ.estimators.linear import solutions
 from polars_econ.estimators.linear.prediction import fitted_effects, known_rows
 from polars_econ.estimators.linear.statistics import Variation, fit_statistics, require_variation
@@ -67,7 +67,7 @@ def summarise(model: LinearModel, kind: Vcov, method: str, errors: Covariance | 
 
 
 @dataclass(frozen=True, eq=False)
-class LinearModel(Model):
+class LinearModel(DesignModel):
     design: Design
     space: Space
     #: Where the terms stand in `design.columns`.

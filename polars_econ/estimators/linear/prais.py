@@ -40,6 +40,10 @@ class QuasiDifferenced(LinearModel):
 
     original: Design = field(kw_only=True)
 
+    @property
+    def original_design(self) -> Design:
+        return self.original
+
     def predictor(self) -> Predictor:
         return linear_predictor(self.original, [column.name for column in self.columns], self.coef)
 

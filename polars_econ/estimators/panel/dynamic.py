@@ -132,6 +132,7 @@ def _summarise(model: DynamicModel, kind: Vcov, collapse: bool) -> Estimate:
         coef=model.final.coef[model.kept],
         covariance=errors,
         nobs=nobs,
+        observation="difference",
         df_resid=nobs - len(model.kept),
         stats={
             **dict.fromkeys(_UNDEFINED_STATS, math.nan),

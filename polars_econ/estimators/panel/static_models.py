@@ -14,7 +14,7 @@ from polars_econ.covariance.compute import covariance
 from polars_econ.covariance.kinds import Vcov
 from polars_econ.covariance.scores import Scores
 from polars_econ.errors import EconError
-from polars_econ.estimators.estimate import Estimate, Model, Predictor, weighting_of
+from polars_econ.estimators.estimate import DesignModel, Estimate, Model, Observation, Predictor, weighting_of
 from polars_econ.estimators.linear.least_squares import LinearModel, summarise
 from polars_econ.estimators.linear.terms import collinear_terms
 from polars_econ.estimators.mean_function import MeanFunction
@@ -87,7 +87,8 @@ class RowModel(LinearModel, StaticModel):  # type: ignore[misc]
         notes = estimate.notes
         if self.sample.effects and (absorbed := self.absorbed_terms()):
             notes += (f"Absorbed by the effects: {', '.join(absorbed)}.",)
-        return replace(estimate, stats=self.statistics(estimate), notes=notes)
+        observation: Observation = "difference" if self.name == "fd" else "row"
+        return replace(estimate, stats=self.statistics(estimate), notes=notes, observation=observation)
 
     def restrict(self, estimate: Estimate, matrix: Array, target: Array, text: str) -> Estimate:
         restricted = super().restrict(estimate, matrix, target, text)
@@ -123,7 +124,7 @@ class RowModel(LinearModel, StaticModel):  # type: ignore[misc]
 
 
 @dataclass(frozen=True, eq=False)
-class MeansModel(StaticModel):
+class MeansModel(StaticModel, DesignModel):
     """Between or random effects: `regression` is on transformed columns, and predictions use those of `design`."""
 
     panel: Panel
@@ -179,7 +180,7 @@ class MeansModel(StaticModel):
         sample = self.sample
         if self.name == "between":
             of_means = summarise(regression, kind, _TITLES[self.name])
-            return self._described(replace(of_means, weighting=weighting_of(sample), notes=()))
+            return self._described(replace(of_means, weighting=weighting_of(sample), notes=(), observation="entity"))
         estimate = Estimate(
             method=_TITLES[self.name],
             formula=self.design.formula.text,

@@ -13,7 +13,7 @@ from polars_econ.aggregate.arrays import DataFrame, frame_of
 from polars_econ.covariance.kinds import Vcov
 from polars_econ.covariance.scores import Scores
 from polars_econ.errors import EconError, listing, warn
-from polars_econ.estimators.estimate import Estimate, Model, Predictor
+from polars_econ.estimators.estimate import DesignModel, Estimate, Predictor
 from polars_econ.estimators.linear.prediction import linear_predictor
 from polars_econ.estimators.penalised.cross_validation import CrossValidation, candidate_penalties, cross_validate
 from polars_econ.estimators.penalised.moments import Moments, sum_by_fold
@@ -43,7 +43,7 @@ class Penalty(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class PenalisedModel(Model):
+class PenalisedModel(DesignModel):
     design: Design
     columns: list[Column]
     coef: Array

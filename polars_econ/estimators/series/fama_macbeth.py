@@ -17,7 +17,7 @@ from polars_econ.covariance.sandwich import ratio
 from polars_econ.covariance.scores import Scores
 from polars_econ.engines.session import collect
 from polars_econ.errors import EconError
-from polars_econ.estimators.estimate import Estimate, Model, Predictor, weighting_of
+from polars_econ.estimators.estimate import DesignModel, Estimate, Predictor, weighting_of
 from polars_econ.estimators.linear import solutions
 from polars_econ.estimators.linear.prediction import linear_predictor
 from polars_econ.estimators.linear.statistics import measure_variation
@@ -36,7 +36,7 @@ _CONSTANT = 1e-26  # a period's outcome varies by rounding alone, below this sha
 
 
 @dataclass(frozen=True, eq=False)
-class FamaMacBethModel(Model):
+class FamaMacBethModel(DesignModel):
     sample: Sample
     design: Design
     coef: Array

@@ -16,7 +16,7 @@ from polars_econ.aggregate.families import combination
 from polars_econ.covariance.kinds import Vcov
 from polars_econ.covariance.scores import Scores
 from polars_econ.errors import EconError, listing
-from polars_econ.estimators.estimate import Estimate, Model, Predictor
+from polars_econ.estimators.estimate import DesignModel, Estimate, Predictor
 from polars_econ.estimators.linear.least_squares import LinearModel, least_squares, summarise
 from polars_econ.estimators.linear.prediction import known_rows
 from polars_econ.estimators.linear.statistics import outcome_variation
@@ -38,7 +38,7 @@ _SMOOTHED_AWAY = 1e-14  # what is left of a term's sum of squares about its mean
 
 
 @dataclass(frozen=True, eq=False)
-class PartialLinearModel(Model):
+class PartialLinearModel(DesignModel):
     design: Design
     #: Least squares on the residuals from the kernel regressions.
     partialled: LinearModel
