@@ -66,12 +66,10 @@ def general_bootstrap(
     if size == 1:
         statistic = math.copysign(math.sqrt(statistic), distance[0])
         error = math.sqrt(sample_fit.covariance.item())
-        p_value_at = _refitting(draws, error) if model.is_instrumented else _interpolating(draws, error)
-        if p_value_at:
+        if critical := _critical_values(draws, error, plan.level, is_instrumented=model.is_instrumented):
             centre = float(matrix[0] @ estimate.coef)
             unit = error / to_orthonormal.item()
-            search = {"grid": _COARSE_GRID, "bisections": _COARSE_BISECTIONS} if model.is_instrumented else {}
-            below, above = (critical_value(p_value_at, sign, plan.level, **search) for sign in (1, -1))
+            below, above = critical
             confidence_set = [(centre - unit * below, centre + unit * above)]
     return Test(
         name=plan.title(refit.cells.clusters),
@@ -155,6 +153,22 @@ def _p_value(drawn: Array, wald: float) -> float:
     return float(np.mean(usable >= TIE**2 * wald)) if len(usable) else 1.0
 
 
+def _critical_values(draws: _Draws, error: float, level: float, *, is_instrumented: bool) -> list[float]:
+    """How many standard errors below and above the estimate the interval ends; none if that would take too long."""
+    if not is_instrumented:
+        interpolated = _interpolating(draws, error)
+        return [critical_value(interpolated, sign, level) for sign in (1, -1)]
+    if draws.scores > _MAX_SCORES_INVERTED:
+        warn("There are too many clusters and draws to invert the test, so confidence_set is None. Use fewer reps.")
+        return []
+
+    def refitted(t: float) -> float:
+        """The first stage moves with the null."""
+        return _p_value(draws.under(np.array([t * error])).wald(), t * t)
+
+    return [critical_value(refitted, sign, level, grid=_COARSE_GRID, bisections=_COARSE_BISECTIONS) for sign in (1, -1)]
+
+
 def _interpolating(draws: _Draws, error: float) -> Callable[[float], float]:
     """The p-value of the null at which the sample's statistic is t, for least squares.
 
@@ -170,11 +184,3 @@ def _interpolating(draws: _Draws, error: float) -> Callable[[float], float]:
         return _p_value(distance**2 / np.where(variance > 0, variance, np.nan), t * t)
 
     return p_value
-
-
-def _refitting(draws: _Draws, error: float) -> Callable[[float], float] | None:
-    """As `_interpolating`, for 2SLS, whose first stage moves with the null."""
-    if draws.scores > _MAX_SCORES_INVERTED:
-        warn("There are too many clusters and draws to invert the test, so confidence_set is None. Use fewer reps.")
-        return None
-    return lambda t: _p_value(draws.under(np.array([t * error])).wald(), t * t)

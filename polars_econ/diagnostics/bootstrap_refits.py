@@ -85,7 +85,7 @@ class TwoStageRefit(Refit):
         self._treatments = form.treatments
         self._exogenous = model.regressors[: self._count, : len(form.exogenous)]
         # Coefficients are solved for where the sample's first-stage fits are orthonormal, which keeps their digits.
-        self._to_terms = left_inverse(np.linalg.qr(model.regressors[: self._count], mode="r"))
+        self._to_terms = left_inverse(np.linalg.qr(model.regressors[: self._count]).R)
         self._matrix = matrix @ self._to_terms
         whole_space = np.eye(len(model.residual))
         self.cells = sum_cells(sides=whole_space, fitted=whole_space[:, : self._count])
