@@ -14,7 +14,8 @@ from benchmarks.harness import Bench, require_agreement, table
 ROWS = 5e6
 MANY_ROWS = 100e6
 MEMORY_LIMIT = "2GB"
-BINS = 100
+#: A power of two. At other counts binsreg's floating-point shares can put an edge one row late.
+BINS = 128
 
 
 def frames(rows: int) -> Iterator[pl.DataFrame]:
