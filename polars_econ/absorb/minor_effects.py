@@ -61,6 +61,24 @@ class Solution(NamedTuple):
     inverse: Array | None
 
 
+class _Reduced(NamedTuple):
+    """The system in the smaller effects. `within` is its dense block, and `inverse` that of the dense effects."""
+
+    raw: Products
+    between: Products
+    within: Array
+    inverse: Array
+    weights: Array
+    labels: Sequence[Array]
+
+
+class _Solved(NamedTuple):
+    right: Array
+    coefficients: Array
+    residual: Array
+    rank: int
+
+
 class MinorEffects:
     """The unknowns are those of the `dense` blocks, which get dummies, and then those of the `sparse` ones.
 
@@ -113,43 +131,53 @@ class MinorEffects:
         pinned = self._first_of_each_set(labels)
         is_full_rank = len(labels) == 1 and not has_slopes
         inverse, rank = pseudo_inverse(within[size:, size:], weights[:dense], pinned, full_rank=is_full_rank)
-        right = within[size:, :size]
-        if self.sparse:
-            side = np.subtract(raw.side, between.side, out=between.side)  # it has a row for every level
-            right = np.vstack([right, side[:, :size]])
-            tail = raw.tail - between.tail if between.tail.nnz else raw.tail
-            system = partial(
-                SingularSystem if has_slopes else SparseSystem,
-                head=within[size:, size:],
-                head_inverse=inverse,
-                side=side[:, size:],
-                tail=tail,
-                strips=between.strips,
-                weights=weights[dense:],
-                memory=memory,
-                threads=pl.thread_pool_size(),
-            )
-            coefficients, residual = system().solve(
-                right,
-                within=np.diag(within)[:size],
-                squares=np.diag(raw.head)[:size],
-                labels=self._sparse_sets(labels),
-                start=_start(previous, size),
-            )
-            if has_slopes:
-                rank = self._effects.remembered_rank(partial(probed_rank, system, tail, between.strips, weights))
-            else:
-                rank = previous.rank if previous else rank + self._sparse_rank(raw, labels)
-        else:
-            coefficients = inverse @ right
-            residual = right - within[size:, size:] @ coefficients
+        system = _Reduced(raw, between, within, inverse, weights, labels)
+        solved = self._solve_sparse(system, rank, memory, previous) if self.sparse else self._solve_dense(system, rank)
+        coefficients, rank = solved.coefficients, solved.rank
         # With the residual's term, the error of the solution enters the Gram matrix only squared.
-        gram = within[:size, :size] - right.T @ coefficients - coefficients.T @ residual
+        gram = within[:size, :size] - solved.right.T @ coefficients - coefficients.T @ solved.residual
         minors = tuple(
             _minor(block, coefficients[span], linked, is_estimated[span])
             for (block, span), linked in zip(self._spans.items(), labels, strict=True)
         )
         return Solution((gram + gram.T) / 2, minors, rank, None if self.sparse else inverse)
+
+    def _solve_dense(self, system: _Reduced, rank: int) -> _Solved:
+        size = self._size
+        right = system.within[size:, :size]
+        coefficients = system.inverse @ right
+        return _Solved(right, coefficients, right - system.within[size:, size:] @ coefficients, rank)
+
+    def _solve_sparse(self, system: _Reduced, dense_rank: int, memory: float, previous: Solution | None) -> _Solved:
+        assert self._effects
+        size = self._size
+        raw, between, within, inverse, weights, labels = system
+        side = np.subtract(raw.side, between.side, out=between.side)  # it has a row for every level
+        right = np.vstack([within[size:, :size], side[:, :size]])
+        tail = raw.tail - between.tail if between.tail.nnz else raw.tail
+        solver = partial(
+            SingularSystem if self._effects.has_slopes else SparseSystem,
+            head=within[size:, size:],
+            head_inverse=inverse,
+            side=side[:, size:],
+            tail=tail,
+            strips=between.strips,
+            weights=weights[self._dense_levels :],
+            memory=memory,
+            threads=pl.thread_pool_size(),
+        )
+        coefficients, residual = solver().solve(
+            right,
+            within=np.diag(within)[:size],
+            squares=np.diag(raw.head)[:size],
+            labels=self._sparse_sets(labels),
+            start=_start(previous, size),
+        )
+        if self._effects.has_slopes:
+            rank = self._effects.remembered_rank(partial(probed_rank, solver, tail, between.strips, weights))
+        else:
+            rank = previous.rank if previous else dense_rank + self._sparse_rank(raw, labels)
+        return _Solved(right, coefficients, residual, rank)
 
     def _weights(self, raw: Products) -> tuple[Array, Array]:
         """Each unknown's sum of squares, and whether it has one. A slope that its level lacks gets a unit instead."""

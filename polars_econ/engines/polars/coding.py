@@ -146,12 +146,15 @@ class KeyCoder:
         return store
 
     def _sorted(self, sizes: KeySizes) -> Store:
-        key, name = sizes.largest, self._code_names[sizes.largest]
-        numberings, on_disk = self._number(sizes, but=key), not self._rows.is_in_memory
+        key = sizes.largest
+        name = self._code_names[key]
+        numberings = self._number(sizes, but=key)
         split = self._partitioned(sizes, numberings)
-        dealt, threads = self._rows, self._threads(self._rows.rows / split.count)
+        dealt = self._rows
+        threads = self._threads(dealt.rows / split.count)
         levels = Store(self._workspace, key, split, on_disk=sizes.count(key) > self._room)
-        store, level_counts = Store(self._workspace, self._have(numberings), split, on_disk=on_disk), []
+        store = Store(self._workspace, self._have(numberings), split, on_disk=not dealt.is_in_memory)
+        level_counts = []
 
         def sort(partition: int) -> Runs:
             rows = numbering.with_codes(dealt.take(partition, of=split.count), numberings, self._names(key))

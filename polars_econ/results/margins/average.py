@@ -80,8 +80,10 @@ def margins(estimate: Estimate, level: float, at: Mapping[str, Any] | None, by: 
 
     is_null = np.isnan(averages)
     if is_null.any():
-        identification.warn_of([margin.variable for margin in itertools.compress(wanted, is_null.any(axis=0))])
-    names = [margin.variable for margin in wanted] * len(averages)
+        identification.warn_of(
+            [margin.variable for margin in itertools.compress(wanted, np.atleast_1d(is_null.any(axis=0)))]
+        )
+    names = [margin.variable for _ in averages for margin in wanted]
     results = Coefficients(names, averages.ravel(), np.where(is_null, np.nan, errors).ravel(), df.ravel())
     return _labelled(results.tidy(level), wanted, settings, partition)
 
