@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from polars_econ.absorb.projection import Rider, project
+from polars_econ.absorb.projection import ExtraSums, project
 from polars_econ.absorb.space import Space, build_space
 from polars_econ.engines.session import session
 from polars_econ.expr.tree import ONE, Array, Expr, where
@@ -13,7 +13,9 @@ from polars_econ.formula.coding import Coding, Column, Learnt, code, learn, outc
 from polars_econ.formula.columns import Columns
 from polars_econ.formula.language import Formula
 from polars_econ.plan.tables import Source
-from polars_econ.sample.selection import Options, Sample, Screen
+from polars_econ.sample.options import Options
+from polars_econ.sample.sample import Sample
+from polars_econ.sample.selection import SampleBuilder
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,19 +46,21 @@ def _ordered(formula: Formula, coding: Coding) -> list[Column]:
     return [*coding.exogenous, *coding.instruments, *coding.endogenous, *_outcome(formula)]
 
 
-def screen_for(source: Source, formula: Formula, options: Options, extra: Mapping[str, Expr] | None = None) -> Screen:
+def sample_builder(
+    source: Source, formula: Formula, options: Options, extra: Mapping[str, Expr] | None = None
+) -> SampleBuilder:
     values = {factor.name: factor.value for factor in formula.factors if factor.value is not None}
     categories = [factor.key for factor in formula.factors if factor.key is not None]
     declared = [factor.key for factor in formula.factors if factor.key is not None and factor.declared]
     if formula.has_bases:  # which are learnt from the sample, in scans of their own
         options = replace(options, many_passes=True)
-    return Screen(Columns(source), options, {**values, **(extra or {})}, categories, formula.effects, declared)
+    return SampleBuilder(Columns(source), options, {**values, **(extra or {})}, categories, formula.effects, declared)
 
 
 def prepare(source: Source, formula: Formula, options: Options, extra: Mapping[str, Expr] | None = None) -> Design:
     """Find the sample and code the terms. `extra` are further float expressions that must be finite."""
     with session(source):
-        return design_on(screen_for(source, formula, options, extra).survey(), formula)
+        return design_on(sample_builder(source, formula, options, extra).survey(), formula)
 
 
 def design_on(sample: Sample, formula: Formula, learnt: Learnt | None = None) -> Design:
@@ -68,21 +72,21 @@ def design_on(sample: Sample, formula: Formula, learnt: Learnt | None = None) ->
 def prepare_linear(source: Source, formula: Formula, options: Options) -> tuple[Design, Space]:
     """`prepare` and `Design.space` together."""
     with session(source):
-        screen = screen_for(source, formula, options)
-        if not screen.is_staged:
-            return _in_one_scan(screen, formula)
-        design = design_on(screen.survey(), formula)
+        builder = sample_builder(source, formula, options)
+        if not builder.is_staged:
+            return _in_one_scan(builder, formula)
+        design = design_on(builder.survey(), formula)
         return design, design.space()
 
 
-def _in_one_scan(screen: Screen, formula: Formula) -> tuple[Design, Space]:
+def _in_one_scan(builder: SampleBuilder, formula: Formula) -> tuple[Design, Space]:
     """A model of numbers alone is summed in the scan that counts its rows, with the dropped ones as zeros."""
-    coding = code(formula, screen.timeline.columns, screen.rows)
+    coding = code(formula, builder.timeline.columns, builder.rows)
     columns = _ordered(formula, coding)
-    zeroed = [where(screen.valid, column.expr, 0.0) for column in columns]
-    weight = ONE if screen.weight is ONE else where(screen.valid, screen.weight, 0.0)
+    zeroed = [where(builder.valid, column.expr, 0.0) for column in columns]
+    weight = ONE if builder.weight is ONE else where(builder.valid, builder.weight, 0.0)
     tallies: list[Array] = []
-    first = project(screen.rows, zeroed, weight, None, Rider(screen.tally(), tallies.append))
-    sample = screen.survey(tallies[0])
+    first = project(builder.rows, zeroed, weight, None, ExtraSums(builder.tally(), tallies.append))
+    sample = builder.survey(tallies[0])
     first = replace(first, table=sample.table, columns=tuple(column.expr for column in columns), weight=sample.weight)
     return Design(formula, sample, coding), build_space(sample.table, columns, sample.weight, None, first)

@@ -17,7 +17,7 @@ from polars_econ.errors import EconError, listing
 from polars_econ.expr.tree import ZERO, Array, Expr, count, sum_of
 from polars_econ.plan.tables import Table
 from polars_econ.sample.effects import Effect, Effects
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 _MAX_PAIRS = 2e9  # of cells in the same level of the largest effect
 _MAX_PAIRED_COLUMNS = 150  # beside slopes, where each row has a product for every pair of them

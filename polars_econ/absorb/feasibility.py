@@ -7,7 +7,7 @@ from polars_econ.errors import EconError
 from polars_econ.expr.tree import col, count, walk
 from polars_econ.formula.language import Formula
 from polars_econ.plan.tables import Source, Table
-from polars_econ.sample.selection import Options
+from polars_econ.sample.options import Options
 
 #: Narrower models fail soon enough by themselves, and are spared the scan that counts rows.
 _MANY_TERMS = 500

@@ -26,7 +26,7 @@ from polars_econ.plan.tables import Table
 from polars_econ.sample.effects import Effect, Effects
 
 
-class Rider(NamedTuple):
+class ExtraSums(NamedTuple):
     """Aggregates to take from the first scan. If `accept` returns False for them, the effects are not solved for."""
 
     aggregates: Sequence[Expr]
@@ -119,7 +119,7 @@ def project(
     columns: Sequence[Expr],
     weight: Expr = ONE,
     effects: Effects | None = None,
-    rider: Rider | None = None,
+    extra_sums: ExtraSums | None = None,
     previous: Projection | None = None,
 ) -> Projection:
     """Demean columns by the effects. The result is as accurate as subtracting sums allows; see `build_space`.
@@ -135,8 +135,8 @@ def project(
         if effects:
             head = [*columns, *flags]
             levels = MajorLevels(table, head, weight, effects.major, tail=minors.tail, has_dummies=bool(flags))
-        extra = rows.scan(rider.aggregates if rider else (), [levels.request] if levels else [])
-        is_refused = rider is not None and rider.accept(extra) is False
+        extra = rows.scan(extra_sums.aggregates if extra_sums else (), [levels.request] if levels else [])
+        is_refused = extra_sums is not None and extra_sums.accept(extra) is False
         raw = rows.assemble()
         undemeaned = Projection(table, tuple(columns), weight, raw.head[:size, :size], raw.head[:size, :size])
         if effects is None or levels is None or is_refused or not np.isfinite(raw.head).all():

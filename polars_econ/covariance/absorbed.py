@@ -11,7 +11,7 @@ from polars_econ.covariance.base import Vcov
 from polars_econ.covariance.scores import Ways
 from polars_econ.errors import warn
 from polars_econ.sample.effects import Effect, Effects, constants_of
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 #: Up to this many levels an observation, they are like any few terms: they move a standard error by 2.5% at most.
 _FEW_LEVELS = 0.05

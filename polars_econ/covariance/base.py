@@ -15,7 +15,7 @@ from polars_econ.covariance.scores import Scores
 from polars_econ.expr.tree import Array
 from polars_econ.formula.columns import Columns
 from polars_econ.numerics.matrices import transpose
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 
 class Vcov(ABC):

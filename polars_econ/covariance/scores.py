@@ -13,7 +13,7 @@ from polars_econ.absorb.space import Space
 from polars_econ.aggregate.totals import WHOLE, Groups
 from polars_econ.covariance.sparse_meat import SparseMeat
 from polars_econ.expr.tree import Array, Expr, sum_of
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 #: For each way of clustering: its keys, and its number of clusters or a lower bound on that.
 Ways: TypeAlias = Sequence[tuple[tuple[Expr, ...], Array | int]]

@@ -26,7 +26,7 @@ from polars_econ.errors import EconError, warn
 from polars_econ.expr.tree import Array, Expr
 from polars_econ.formula.columns import Key
 from polars_econ.numerics.matrices import square_root, transpose, whitener
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 #: Each cluster has a sum for every pair of columns.
 MAX_COLUMNS = 150

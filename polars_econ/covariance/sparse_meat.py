@@ -22,7 +22,7 @@ from polars_econ.engines.session import collect, session
 from polars_econ.expr.tree import ONE, Array, Expr, count, sqrt, sum_of, where
 from polars_econ.plan.tables import Table
 from polars_econ.sample.effects import Effects
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 _BYTES_A_CLUSTER_SUM = 40  # with the copies that assembling them takes
 _COLUMNS_AT_ONCE = 16  # of a dense product with a strip, which has a row for each of its groups

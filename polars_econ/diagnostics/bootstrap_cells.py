@@ -22,7 +22,7 @@ from polars_econ.expr.tree import Array, Expr, count, sum_of
 from polars_econ.formula.columns import Key
 
 if TYPE_CHECKING:
-    from polars_econ.sample.selection import Sample
+    from polars_econ.sample.sample import Sample
 
 _MAX_LEVELS = 500  # of effects that cross the bootstrap's clusters
 _MAX_SUMS = 5_000_000

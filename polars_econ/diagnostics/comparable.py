@@ -17,7 +17,7 @@ from polars_econ.errors import EconError
 from polars_econ.estimators.estimate import Estimate
 from polars_econ.expr.tree import ONE, Array, Expr, walk
 from polars_econ.plan.tables import Filter
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 _SAME = 1e-6  # of a sum's size: a Float32 copy of the data passes
 #: Rows that an estimator leaves out because they tell it nothing. They are part of its data all the same.

@@ -20,7 +20,8 @@ from polars_econ.formula.language import Formula, read_terms
 from polars_econ.formula.polars_exprs import read_selection
 from polars_econ.plan.tables import Source
 from polars_econ.sample.lags import SampleLags
-from polars_econ.sample.selection import Options, Screen
+from polars_econ.sample.options import Options
+from polars_econ.sample.selection import SampleBuilder
 
 _EXPLAINED = 1e-13  # of a column's length: a shorter residual is rounding
 
@@ -33,7 +34,7 @@ def acf(source: Source, x: str | pl.Expr, lags: int, options: Options) -> pl.Dat
         name, series = _read_column(Columns(source), x)
         if is_constant(series):
             raise EconError(f"{name!r} is constant, so it has no autocorrelations.")
-        sample = Screen(Columns(source), options, {name: series}).survey()
+        sample = SampleBuilder(Columns(source), options, {name: series}).survey()
         distances = read_lags(lags, sample.nobs)
         correlations = autocorrelations(SampleLags(sample, "acf()", [series]), distances, sample.nobs)
     return pl.DataFrame(

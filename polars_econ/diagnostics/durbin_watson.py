@@ -23,7 +23,7 @@ from polars_econ.expr.tree import ONE, Expr, sqrt, sum_of, total
 from polars_econ.numerics.inference import Test
 from polars_econ.sample.effects import Effect
 from polars_econ.sample.lags import SampleLags, lag_or_zero
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 _MAX_LEVELS = 150  # of effects that enter the traces as dummies
 _NO_VARIANCE = 1e-12  # of 1/df, which is the order of the statistic's variance

@@ -18,7 +18,7 @@ from polars_econ.expr.tree import ONE, Expr, walk
 from polars_econ.formula.coding import Column, code
 from polars_econ.formula.language import read_terms
 from polars_econ.numerics.inference import Test, chi2_test
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 MAX_PRODUCTS = 250
 _SHORT_LEVELS = 0.2  # absorbed levels for each observation

@@ -9,7 +9,7 @@ import numpy as np
 from polars_econ.aggregate.totals import totals
 from polars_econ.engines.session import collect, session
 from polars_econ.expr.tree import Array, Expr, call, is_finite, max_of, min_of, sum_of
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 FITTED_BINS = 40
 RESIDUAL_BINS = 400

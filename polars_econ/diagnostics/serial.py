@@ -21,7 +21,7 @@ from polars_econ.numerics.inference import Test, chi2_test, f_test
 from polars_econ.numerics.matrices import whitener
 from polars_econ.sample.effects import Effect
 from polars_econ.sample.lags import SampleLags, lag_or_zero
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 MAX_REGRESSION_LAGS = 100
 OTHER_MODELS = "For a dynamic panel use test.ar(); otherwise use HAC errors."

@@ -29,7 +29,7 @@ from polars_econ.formula.columns import Key
 from polars_econ.numerics.inference import Test
 from polars_econ.plan.tables import Table
 from polars_econ.sample.periods import PanelIndex
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 #: In a `Predictor`: the linear index with its effects.
 INDEX = param("linear index")

@@ -22,7 +22,7 @@ from polars_econ.formula.coding import Column
 from polars_econ.numerics.orthogonal import solve_upper
 from polars_econ.plan.tables import Values
 from polars_econ.sample.effects import Effect
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 # A combination's parts are scaled to about one, and these are relative to that.
 _TERM_GAP = 1e-7

@@ -21,7 +21,7 @@ from polars_econ.estimators.estimate import Estimate, Model
 from polars_econ.expr.tree import ONE, TRUE, Expr, all_of, any_of, col, count, count_if, sum_of, where
 from polars_econ.plan.tables import Check, Checked, Filter, Lagged, SameColumns, Source, Table
 from polars_econ.sample.periods import Timeline
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 _UNLIKE = 1.2  # a larger ratio of two fits' factors leaves their covariance a tenth too small
 

@@ -29,8 +29,9 @@ from polars_econ.namespace import foreign
 from polars_econ.namespace.keywords import DEFAULTS, Names, Selection, Singletons, WeightsType
 from polars_econ.plan.tables import Source
 from polars_econ.results.group_rows import GroupRows
+from polars_econ.sample.options import Options
 from polars_econ.sample.periods import PanelIndex, step_fault
-from polars_econ.sample.selection import Options, Sample
+from polars_econ.sample.sample import Sample
 
 
 class Methods(Generic[Frame]):

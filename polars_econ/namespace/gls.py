@@ -15,7 +15,7 @@ from polars_econ.namespace.base import Methods
 from polars_econ.namespace.by_group import estimator_keywords
 from polars_econ.namespace.keywords import NO_EFFECTS, Keywords, Names
 from polars_econ.plan.tables import Source
-from polars_econ.sample.selection import Options
+from polars_econ.sample.options import Options
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike

@@ -26,7 +26,7 @@ from polars_econ.namespace.keywords import Keywords, Names, Selection, shared_ke
 from polars_econ.namespace.parametric import read_power
 from polars_econ.plan.tables import Source
 from polars_econ.results.demeaning import demean
-from polars_econ.sample.selection import Options
+from polars_econ.sample.options import Options
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike

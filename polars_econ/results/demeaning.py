@@ -17,7 +17,9 @@ from polars_econ.formula.polars_exprs import read_selection
 from polars_econ.numerics.orthogonal import NOISE
 from polars_econ.plan.tables import Source
 from polars_econ.results.rows import lazy_rows, with_input
-from polars_econ.sample.selection import Options, Sample, Screen
+from polars_econ.sample.options import Options
+from polars_econ.sample.sample import Sample
+from polars_econ.sample.selection import SampleBuilder
 
 #: When less than this share of a column's sum of squares is left, rounding matters, and it is projected again.
 _MOSTLY_EXPLAINED = 1e-4
@@ -30,7 +32,7 @@ def demean(source: Source, selection: Any, by: Any, options: Options) -> Any:
     if not values or not keys:
         raise EconError("demean() needs at least one column, and at least one other in by=.")
     with session(source):
-        sample = Screen(columns, options, values, effects=keys).survey()
+        sample = SampleBuilder(columns, options, values, effects=keys).survey()
         demeaned = dict(zip(values, _residuals(sample, list(values.values())), strict=True))
         return lazy_rows(sample.rows, with_input(source.schema, demeaned))
 

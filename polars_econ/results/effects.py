@@ -11,7 +11,7 @@ from polars_econ.errors import EconError, listing, warn
 from polars_econ.estimators.estimate import Estimate, FittedEffect
 from polars_econ.estimators.identification import arbitrary_effects
 from polars_econ.results.predictors import sample_predictor_of
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 
 def fixef(estimate: Estimate) -> dict[str, pl.DataFrame]:

@@ -12,7 +12,7 @@ from polars_econ.errors import EconError, listing
 from polars_econ.estimators.estimate import Estimate, Predictor
 from polars_econ.estimators.identification import find_collinearity, linked_levels
 from polars_econ.expr.tree import ONE, TRUE, walk
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 UNKNOWN_TIMES = "Periods are counted among the new data's own times, so a lag reaches across any time that they lack."
 

@@ -29,7 +29,7 @@ from polars_econ.expr.tree import (
 )
 from polars_econ.formula.columns import Key
 from polars_econ.plan.tables import Values
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 #: Up to this many distinct rows are dealt into folds of equal size. Past it each row draws its own.
 DEALT_ROWS = 20_000

@@ -8,7 +8,7 @@ from polars_econ.errors import EconError
 from polars_econ.expr.tree import Expr, coalesce, is_constant, is_null, node, where
 from polars_econ.formula.expressions import lag
 from polars_econ.plan.tables import Lagged
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 
 class SampleLags:

@@ -11,7 +11,7 @@ from polars_econ.engines.row_order import warn_if_unordered
 from polars_econ.engines.session import collect
 from polars_econ.expr.tree import Array, Expr
 from polars_econ.plan.tables import Source
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 
 def ordered_rows(sample: Sample, columns: Sequence[Expr]) -> tuple[Array, Array]:

@@ -21,7 +21,9 @@ from polars_econ.formula.language import Formula
 from polars_econ.formula.tokens import split_outside_brackets
 from polars_econ.numerics.optimise import Bounds
 from polars_econ.plan.tables import Source
-from polars_econ.sample.selection import Options, Sample, Screen
+from polars_econ.sample.options import Options
+from polars_econ.sample.sample import Sample
+from polars_econ.sample.selection import SampleBuilder
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +50,7 @@ class Parametric:
         values = {**self.values, **{f.name: f.value for f in factors if f.value is not None}}
         # A function's expressions are new at each step, so staging would only keep the old ones.
         options = replace(options, keys=(*options.keys, *self.keys), many_passes=isinstance(self.function, Symbolic))
-        return Screen(Columns(source), options, values, [f.key for f in factors if f.key is not None]).survey()
+        return SampleBuilder(Columns(source), options, values, [f.key for f in factors if f.key is not None]).survey()
 
 
 def read_parametric(columns: Columns, model: Any, start: Any, bounds: Any = None) -> Parametric:

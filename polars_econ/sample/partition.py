@@ -15,7 +15,8 @@ import numpy as np
 from polars_econ.aggregate.totals import WHOLE, Groups, sums, totals
 from polars_econ.expr.tree import Array, Expr, any_of, count, count_if, max_of, min_of, sum_of
 from polars_econ.sample.effects import Effect
-from polars_econ.sample.selection import Sample, Tally
+from polars_econ.sample.row_filter import Tally
+from polars_econ.sample.sample import Sample
 
 #: A number for one fit, or an array with an entry for each group.
 PerGroup: TypeAlias = Any

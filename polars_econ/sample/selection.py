@@ -37,7 +37,7 @@ from polars_econ.sample.sample import Sample
 from polars_econ.sample.singletons import without_singletons
 
 
-class Screen:
+class SampleBuilder:
     """The one filter over every column a model uses, and the aggregates that count what it drops.
 
     `values` are float expressions by name, the outcome first. `categories` are keys that the estimates depend on.

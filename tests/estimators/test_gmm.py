@@ -13,8 +13,8 @@ from polars_econ.estimators.gmm.objectives import continuously_updated
 from polars_econ.estimators.gmm.tilting import Tilting
 from polars_econ.expr.tree import as_float, col
 from polars_econ.formula.columns import Columns
+from polars_econ.sample.options import Options
 from polars_econ.sample.parametric import read_parametric
-from polars_econ.sample.selection import Options
 
 LINEAR, CURVED, START = "y - a - b*d", "level * exp(-a - b*d) - 1", {"a": 0, "b": 0}
 INSTRUMENTS = "x + z + w"

@@ -20,7 +20,7 @@ from polars_econ.engines.session import session
 from polars_econ.errors import EconError, choice
 from polars_econ.expr.tree import ONE, Array, Expr, call, col, max_of, min_of
 from polars_econ.formula.columns import Columns
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 SpatialKernel: TypeAlias = Literal["bartlett", "uniform"]
 

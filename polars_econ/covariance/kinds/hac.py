@@ -22,7 +22,7 @@ from polars_econ.formula.columns import Columns
 from polars_econ.numerics.matrices import transpose
 from polars_econ.plan.tables import DISTANCE, History, Table, past
 from polars_econ.sample.periods import require_time_for_frequencies
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 Kernel: TypeAlias = Literal["bartlett", "truncated", "parzen", "qs"]
 

@@ -35,7 +35,7 @@ from polars_econ.expr.tree import (
 )
 from polars_econ.formula.columns import Columns
 from polars_econ.plan.tables import Table
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 #: Relative to a stratum's `fpc`: values this close are the same but for rounding, even in 32 bits.
 _FPC_ROUNDING = 1e-6

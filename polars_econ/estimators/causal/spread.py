@@ -9,7 +9,7 @@ from typing import NamedTuple
 from polars_econ.aggregate.quantiles import order_statistics
 from polars_econ.aggregate.totals import totals
 from polars_econ.expr.tree import Array, Expr, max_of, min_of, sum_of
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 #: The first histogram reaches this many standard deviations from the mean, so that an outlier cannot flatten it.
 _HISTOGRAM_REACH = 4.0

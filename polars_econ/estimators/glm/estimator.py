@@ -26,8 +26,9 @@ from polars_econ.estimators.linear.terms import collinear_terms
 from polars_econ.expr.tree import ONE, TRUE, ZERO, Expr, col, walk
 from polars_econ.formula.language import Formula
 from polars_econ.plan.tables import Source
+from polars_econ.sample.options import Options
 from polars_econ.sample.partition import Partition
-from polars_econ.sample.selection import Options, Sample
+from polars_econ.sample.sample import Sample
 
 FAMILIES: dict[str, GlmFamily] = {"logit": Logit(), "probit": Probit(), "poisson": Poisson()}
 

@@ -21,7 +21,7 @@ from polars_econ.expr.derivatives import derivatives
 from polars_econ.expr.tree import FALSE, ONE, Expr, Operand, count_if, is_finite, lit, log, param, substitute, where
 from polars_econ.formula.language import Formula
 from polars_econ.plan.tables import Source
-from polars_econ.sample.selection import Options
+from polars_econ.sample.options import Options
 
 _INDEX = param("index")
 _LEAST_CURVATURE = 0.1  # of its expected value: the weight of a row whose own ℓ is flatter, or convex

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_econ.absorb.projection import Projection, Rider, project
+from polars_econ.absorb.projection import ExtraSums, Projection, project
 from polars_econ.absorb.space import Space, build_space
 from polars_econ.aggregate.families import combination
 from polars_econ.aggregate.totals import totals
@@ -242,10 +242,10 @@ class _IrlsIterate(Iterate):
             trials.append(Trial(**dict(zip(wanted, values.tolist(), strict=True))))
             return self._is_gain(trials[0])
 
-        rider = Rider(list(wanted.values()), accept)
+        extra_sums = ExtraSums(list(wanted.values()), accept)
         exprs = [column.expr for column in columns]
         previous = self.space.first if len(self.space.first.columns) == len(exprs) else None
-        projection = project(sample.table, exprs, weight, sample.effects, rider, previous=previous)
+        projection = project(sample.table, exprs, weight, sample.effects, extra_sums, previous=previous)
         return trials[0], projection
 
     def _moves(self, step: Step) -> dict[str, Expr]:

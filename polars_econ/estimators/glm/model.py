@@ -24,7 +24,7 @@ from polars_econ.expr.tree import ZERO, Expr, is_finite
 from polars_econ.formula.language import Formula
 from polars_econ.numerics.inference import Test
 from polars_econ.numerics.orthogonal import solve_upper
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 _EXACT_FIT = 1e-26  # Pearson's χ², as a share of what outcomes of zero would give
 _RESOLUTION = 1e-10  # of a column's length: the information-matrix test drops columns that add less

@@ -33,7 +33,7 @@ from polars_econ.formula.coding import Column
 from polars_econ.numerics.orthogonal import solve_upper
 from polars_econ.plan.tables import Table
 from polars_econ.sample.effects import Effects, count_effects
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 from polars_econ.sample.singletons import without_singletons
 
 _NO_SHARE = 1e-6  # of a dropped column's length: a term that makes up less of it is not involved

@@ -10,7 +10,7 @@ from polars_econ.estimators.glm.family import GlmFamily
 from polars_econ.estimators.glm.poisson import Poisson
 from polars_econ.estimators.likelihood.statistics import information_criteria
 from polars_econ.expr.tree import ONE, ZERO, Expr, exp
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 _OVERDISPERSED = 4.0  # deviance for each degree of freedom: the default errors are then about half the truth
 

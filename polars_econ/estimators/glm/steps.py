@@ -15,7 +15,7 @@ from polars_econ.estimators.glm.family import GlmFamily, Working
 from polars_econ.expr.tree import ONE, ZERO, Array, Expr, col, dot, is_finite, sum_of, total, where
 from polars_econ.plan.tables import Table, Values
 from polars_econ.sample.effects import Effect
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 _SWEEPS = 2  # over several effects: more do not save a further Newton step
 

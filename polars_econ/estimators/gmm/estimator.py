@@ -27,8 +27,9 @@ from polars_econ.formula.limits import MAX_TERMS
 from polars_econ.numerics.inference import Test
 from polars_econ.numerics.matrices import square_root
 from polars_econ.plan.tables import Source
+from polars_econ.sample.options import Options
 from polars_econ.sample.parametric import Parametric
-from polars_econ.sample.selection import Options, Sample
+from polars_econ.sample.sample import Sample
 
 
 @dataclass(frozen=True, eq=False)

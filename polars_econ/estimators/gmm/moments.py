@@ -16,7 +16,7 @@ from polars_econ.covariance.scores import Scores
 from polars_econ.estimators.likelihood.maximum import not_finite
 from polars_econ.expr.row_functions import Expansion, RowFunction, times
 from polars_econ.expr.tree import Array, Expr, lit, sum_of
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 _COLUMNS_A_SCAN = 24  # a meat sums every pair of its columns, and only one row of it is wanted
 

@@ -18,7 +18,7 @@ from polars_econ.estimators.gmm.steps import inverse_root
 from polars_econ.expr.row_functions import Expansion
 from polars_econ.expr.tree import ZERO, Array, Expr, dot, lit
 from polars_econ.numerics.optimise import Point, squares_point
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 
 class Index(NamedTuple):

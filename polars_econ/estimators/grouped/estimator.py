@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
-from polars_econ.absorb.design import Design, design_on, screen_for
+from polars_econ.absorb.design import Design, design_on, sample_builder
 from polars_econ.aggregate.arrays import DataFrame
 from polars_econ.aggregate.families import dummies
 from polars_econ.aggregate.totals import Groups, totals
@@ -22,8 +22,10 @@ from polars_econ.expr.tree import Expr, all_of, col, walk
 from polars_econ.formula.columns import Columns, Key
 from polars_econ.formula.language import Formula
 from polars_econ.plan.tables import Source, Table
+from polars_econ.sample.options import Options
 from polars_econ.sample.partition import GroupPartition
-from polars_econ.sample.selection import Options, Sample, Tally
+from polars_econ.sample.row_filter import Tally
+from polars_econ.sample.sample import Sample
 
 #: An estimator: from a source, a model such as a `Formula`, the options and a kind of covariance.
 Fitter: TypeAlias = Callable[[Source, Any, Options, Vcov], Estimate]
@@ -103,10 +105,10 @@ def fit_groups(
     # The sample of all the groups, with effects of their own
     effects = tuple(replace(key, columns=tuple(dict.fromkeys(by.columns + key.columns))) for key in model.effects)
     formula = replace(model, effects=effects)
-    screen = screen_for(source, formula, options, side_by_side.extra if side_by_side else None)
-    rows = _with_keys(screen.rows, by)
+    builder = sample_builder(source, formula, options, side_by_side.extra if side_by_side else None)
+    rows = _with_keys(builder.rows, by)
     groups = _find_groups(rows, by)
-    design = design_on(screen.survey(), formula)
+    design = design_on(builder.survey(), formula)
     sample = design.sample
     warn_of_lost_lags(design, index, by)
 
@@ -115,7 +117,7 @@ def fit_groups(
     shared: Sequence[Outcome | None] = [None] * groups.shape[0]
     predictor = None
     if side_by_side and side_by_side.can_fit(model, kind) and not model.has_bases:  # each group learns its own
-        tallies = [Tally.of(row) for row in totals(rows, screen.counts(sample.keep & screen.valid), groups)]
+        tallies = [Tally.of(row) for row in totals(rows, builder.counts(sample.keep & builder.valid), groups)]
         partition = GroupPartition(sample, groups, tallies, design.outcome.expr)
         if together := side_by_side.fit(design, partition, kind, lambda i: alone.deferred_model(i, sample)):
             shared = together.outcomes

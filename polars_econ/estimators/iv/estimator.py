@@ -14,7 +14,7 @@ from polars_econ.estimators.iv.model import InstrumentedModel
 from polars_econ.estimators.iv.reduced_form import reduced_form
 from polars_econ.formula.language import Formula
 from polars_econ.plan.tables import Source
-from polars_econ.sample.selection import Options
+from polars_econ.sample.options import Options
 
 _TITLES = {
     "2sls": "2SLS",

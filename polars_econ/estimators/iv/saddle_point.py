@@ -27,7 +27,7 @@ from polars_econ.formula.language import Formula
 from polars_econ.numerics.inference import Test, chi2_test
 from polars_econ.numerics.orthogonal import solve_upper
 from polars_econ.plan.tables import Source
-from polars_econ.sample.selection import Options
+from polars_econ.sample.options import Options
 
 
 @dataclass(frozen=True, eq=False)

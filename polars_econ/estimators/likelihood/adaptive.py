@@ -29,7 +29,8 @@ from polars_econ.numerics.inference import Test
 from polars_econ.numerics.matrices import whitener
 from polars_econ.numerics.optimise import Bounds, NoOptimum
 from polars_econ.plan.tables import Source
-from polars_econ.sample.selection import Options, Sample
+from polars_econ.sample.options import Options
+from polars_econ.sample.sample import Sample
 
 _LOG_SCALE = Shape("scale", 0.0, -12.0, math.inf)  # in units of the starting scale
 #: In scales: the ever narrower widths over which a density's peak is rounded off, one for each search.

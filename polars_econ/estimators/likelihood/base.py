@@ -11,7 +11,7 @@ from typing import NamedTuple
 from polars_econ.absorb.design import Design
 from polars_econ.expr.tree import TRUE, ZERO, Expr, param
 from polars_econ.formula.coding import Column
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 
 @dataclass(frozen=True, eq=False)

@@ -30,7 +30,8 @@ from polars_econ.formula.coding import Column
 from polars_econ.formula.language import Formula
 from polars_econ.numerics.optimise import NoOptimum
 from polars_econ.plan.tables import Source
-from polars_econ.sample.selection import Options, Sample
+from polars_econ.sample.options import Options
+from polars_econ.sample.sample import Sample
 
 #: Evaluations. From its own start, a model that has a maximum takes about ten, and one near a limit some more.
 PATIENCE = 60

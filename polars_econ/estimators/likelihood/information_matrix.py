@@ -14,7 +14,7 @@ from polars_econ.expr.tree import ONE, Expr
 from polars_econ.formula.coding import Column
 from polars_econ.numerics.inference import Test, chi2_test
 from polars_econ.numerics.matrices import independent_columns, residual_of
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 _MAX_PARAMETERS = 20
 _SECOND_DERIVATIVES = 100  # how many times coarser than the first they are resolved

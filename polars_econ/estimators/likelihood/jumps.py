@@ -13,7 +13,7 @@ from polars_econ.errors import warn
 from polars_econ.estimators.likelihood.objective import Optimum
 from polars_econ.expr.row_functions import RowFunction, Symbolic, dependants
 from polars_econ.expr.tree import Array, Expr, is_finite, total, where
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 _SWITCHES = frozenset({"lt", "le", "sign", "floor"})
 _CORNERS = frozenset({"abs", "least", "greatest"})

@@ -21,7 +21,8 @@ from polars_econ.expr.tree import ZERO, Array, Expr
 from polars_econ.formula.language import Formula
 from polars_econ.numerics.newton import Iterate, Status, iterate
 from polars_econ.plan.tables import Source
-from polars_econ.sample.selection import Options, Sample
+from polars_econ.sample.options import Options
+from polars_econ.sample.sample import Sample
 
 _TOLERANCE = 1e-8  # of the bandwidth
 _MAX_STEPS = 300

@@ -22,7 +22,7 @@ from polars_econ.expr.tree import Array, Expr, count_if, is_finite, sum_of, tota
 from polars_econ.formula.coding import Column
 from polars_econ.numerics.matrices import whitener
 from polars_econ.numerics.optimise import MAX_EVALUATIONS, Bounds, NoOptimum, NotFinite, Point, not_converged
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 _VANISHED = 1e-9  # of the largest ratio of squared scores to curvature: such scores are of rows predicted perfectly
 

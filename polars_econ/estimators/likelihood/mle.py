@@ -14,8 +14,9 @@ from polars_econ.estimators.likelihood.maximum import Maximum, maximise_sum
 from polars_econ.estimators.likelihood.statistics import information_criteria, misweighted_notes, require_rows
 from polars_econ.numerics.inference import Test
 from polars_econ.plan.tables import Source
+from polars_econ.sample.options import Options
 from polars_econ.sample.parametric import Parametric
-from polars_econ.sample.selection import Options, Sample
+from polars_econ.sample.sample import Sample
 
 
 @dataclass(frozen=True, eq=False)

@@ -31,8 +31,9 @@ from polars_econ.formula.language import Formula
 from polars_econ.numerics.optimise import NoOptimum, NotFinite, Point, Solution, search, squares_point
 from polars_econ.numerics.profiling import profiled_start
 from polars_econ.plan.tables import Source
+from polars_econ.sample.options import Options
 from polars_econ.sample.parametric import Parametric
-from polars_econ.sample.selection import Options, Sample
+from polars_econ.sample.sample import Sample
 
 _PATIENCE = 100  # evaluations, after which a search is taken to be crawling along a valley
 

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from polars_econ.absorb.design import screen_for
+from polars_econ.absorb.design import sample_builder
 from polars_econ.errors import EconError
 from polars_econ.estimators.likelihood.base import Likelihood
 from polars_econ.expr.tree import Expr, call, count_if, max_of, min_of, where
 from polars_econ.formula.coding import Column, outcome_column
 from polars_econ.formula.language import Formula
 from polars_econ.plan.tables import Source
-from polars_econ.sample.selection import Options, Sample
+from polars_econ.sample.options import Options
+from polars_econ.sample.sample import Sample
 
 
 class CheckedSample(NamedTuple):
@@ -29,11 +30,11 @@ def checked_sample(
             f"{likelihood.name.lower()}() takes no instruments. Write the model's moment conditions for gmm()."
         )
     outcome = outcome_column(formula)
-    screen = screen_for(source, formula, options, {} if offset is None else {"offset": offset})
-    y = where(screen.valid, outcome.expr)
+    builder = sample_builder(source, formula, options, {} if offset is None else {"offset": offset})
+    y = where(builder.valid, outcome.expr)
     checks = [count_if(~likelihood.is_allowed(y)), min_of(y), max_of(y), count_if(~y.eq(call("floor", y)))]
-    scanned = screen.scan(checks)
-    sample = screen.survey(scanned[len(checks) :])
+    scanned = builder.scan(checks)
+    sample = builder.survey(scanned[len(checks) :])
     outside, low, high, fractions = scanned[: len(checks)]
     if outside:
         raise EconError(

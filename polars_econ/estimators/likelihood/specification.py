@@ -17,7 +17,7 @@ from polars_econ.expr.tree import ZERO, Array, Expr, dot, param
 from polars_econ.formula.coding import Column
 from polars_econ.numerics.optimise import Bounds
 from polars_econ.numerics.orthogonal import solve_upper
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 
 class Index(NamedTuple):

@@ -12,7 +12,7 @@ from polars_econ.covariance.kinds import HC0, Vcov
 from polars_econ.covariance.scores import Scores
 from polars_econ.errors import EconError, after_dropping, listing, warn
 from polars_econ.expr.tree import ONE, Array
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 _MISWEIGHTED = 2.0  # the ratio of robust to model-based errors, either way, that shows weights not to be precisions
 

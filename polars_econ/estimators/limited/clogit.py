@@ -30,7 +30,8 @@ from polars_econ.formula.language import Formula
 from polars_econ.numerics.matrices import whitener
 from polars_econ.numerics.optimise import NoOptimum, Point
 from polars_econ.plan.tables import Source
-from polars_econ.sample.selection import Options, Sample
+from polars_econ.sample.options import Options
+from polars_econ.sample.sample import Sample
 
 
 class _ConditionalLogit(Logit):

@@ -19,7 +19,7 @@ from polars_econ.expr.special import expit, norm_logcdf, norm_logpdf
 from polars_econ.expr.tree import Expr, exp, log, sqrt, where
 from polars_econ.formula.language import Formula
 from polars_econ.plan.tables import Source
-from polars_econ.sample.selection import Options
+from polars_econ.sample.options import Options
 
 _LARGEST_RHO = 0.9999
 _EXTREME_RHO = 0.99

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from polars_econ.absorb.design import design_on, screen_for
+from polars_econ.absorb.design import design_on, sample_builder
 from polars_econ.aggregate.families import dummies
 from polars_econ.aggregate.totals import sums
 from polars_econ.covariance.kinds import Vcov
@@ -20,7 +20,8 @@ from polars_econ.formula.factors import Factor
 from polars_econ.formula.language import Formula
 from polars_econ.formula.levels import declared_labels, find_levels, level_labels
 from polars_econ.plan.tables import Source
-from polars_econ.sample.selection import Options, Sample
+from polars_econ.sample.options import Options
+from polars_econ.sample.sample import Sample
 
 #: The Hessian has a block for each pair of levels.
 MAX_OUTCOME_LEVELS = 50
@@ -43,7 +44,7 @@ def fit_levels(
     """The formula's outcome is a category."""
     assert formula.outcome
     require_plain_terms("A model of levels", formula, kind)
-    sample = screen_for(source, formula, options).survey()
+    sample = sample_builder(source, formula, options).survey()
     levels = _find_levels(sample, formula.outcome)
     position = Factor(formula.outcome.name, value=dot(levels.flags, map(float, range(len(levels.flags)))))
     design = design_on(sample, replace(formula, outcome=position))

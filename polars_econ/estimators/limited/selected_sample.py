@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from polars_econ.absorb.design import Design, design_on, screen_for
+from polars_econ.absorb.design import Design, design_on, sample_builder
 from polars_econ.aggregate.totals import totals
 from polars_econ.errors import EconError, after_dropping
 from polars_econ.expr.tree import NULL, Expr, count_if, where
@@ -12,7 +12,7 @@ from polars_econ.formula.coding import outcome_column
 from polars_econ.formula.columns import Columns
 from polars_econ.formula.language import Formula
 from polars_econ.plan.tables import Source
-from polars_econ.sample.selection import Options
+from polars_econ.sample.options import Options
 
 SELECTION_PREFIX = "selection."
 
@@ -37,7 +37,7 @@ class SelectedSample:
 def selected_sample(source: Source, formula: Formula, selection: Formula, options: Options) -> SelectedSample:
     indicator = outcome_column(selection)
     is_selected = indicator.expr.eq(1.0)
-    sample = screen_for(source, selection, options, _needed_if(is_selected, formula, Columns(source))).survey()
+    sample = sample_builder(source, selection, options, _needed_if(is_selected, formula, Columns(source))).survey()
     sample = sample.staged(*(expr for factor in (*formula.factors, *selection.factors) for expr in factor.exprs))
     selected, unselected = totals(sample.table, [count_if(is_selected), count_if(indicator.expr.eq(0.0))])
     if others := sample.row_count - selected - unselected:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from polars_econ.absorb.design import Design, design_on, screen_for
+from polars_econ.absorb.design import Design, design_on, sample_builder
 from polars_econ.absorb.space import build_space
 from polars_econ.aggregate.families import combination
 from polars_econ.aggregate.totals import totals
@@ -19,7 +19,8 @@ from polars_econ.expr.tree import Expr, count_if, exp, log, sum_of
 from polars_econ.formula.coding import Column, code
 from polars_econ.formula.language import Formula
 from polars_econ.plan.tables import Source
-from polars_econ.sample.selection import Options, Sample
+from polars_econ.sample.options import Options
+from polars_econ.sample.sample import Sample
 
 _ZERO_RESIDUAL = 1e-24  # of the mean square
 
@@ -56,7 +57,7 @@ class _Feasible(LinearModel):
 
 def fgls(source: Source, formula: Formula, options: Options, kind: Vcov, variance: Formula, link: str) -> Estimate:
     # As instruments, the variance's terms take part in choosing the sample.
-    sample = screen_for(source, replace(formula, instruments=variance.terms), options).survey()
+    sample = sample_builder(source, replace(formula, instruments=variance.terms), options).survey()
     design = design_on(sample, formula)
     first = least_squares(design, design.space())
     if not first.ssr:

@@ -27,8 +27,9 @@ from polars_econ.expr.tree import TRUE, Array, Expr
 from polars_econ.formula.language import Formula
 from polars_econ.numerics.inference import Test
 from polars_econ.plan.tables import Source
+from polars_econ.sample.options import Options
 from polars_econ.sample.ordered_rows import ordered_rows, rows_in
-from polars_econ.sample.selection import Options, Sample
+from polars_econ.sample.sample import Sample
 
 _SINGULAR = 1e-13  # a row's variance given the earlier rows, against its own
 _ASYMMETRY = 1e-10  # of the largest entry

@@ -35,8 +35,9 @@ from polars_econ.formula.coding import Column
 from polars_econ.formula.language import Formula
 from polars_econ.numerics.matrices import independent_columns, left_inverse, transpose
 from polars_econ.plan.tables import Source
+from polars_econ.sample.options import Options
 from polars_econ.sample.partition import GroupIndex, Partition, PerGroup, per_group
-from polars_econ.sample.selection import Options, Sample
+from polars_econ.sample.sample import Sample
 
 _FIXED = 1e-12  # a coefficient's error under restrictions, as a share of its error without: with less, they fix it
 

@@ -27,7 +27,8 @@ from polars_econ.formula.factors import Factor
 from polars_econ.formula.language import Formula
 from polars_econ.numerics.matrices import independent_columns, left_inverse
 from polars_econ.plan.tables import Checked, Source
-from polars_econ.sample.selection import Options, Sample
+from polars_econ.sample.options import Options
+from polars_econ.sample.sample import Sample
 
 _MAX_ITERATIONS = 10_000
 _SETTLED = 1e-11  # the change in ρ

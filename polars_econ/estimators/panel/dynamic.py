@@ -26,7 +26,9 @@ from polars_econ.expr.tree import is_finite, where
 from polars_econ.formula.columns import Columns, label
 from polars_econ.formula.language import Formula
 from polars_econ.plan.tables import Lagged, Source
-from polars_econ.sample.selection import Options, Sample, Screen
+from polars_econ.sample.options import Options
+from polars_econ.sample.sample import Sample
+from polars_econ.sample.selection import SampleBuilder
 
 _TITLES = {"difference": "Difference GMM", "system": "System GMM", "anderson-hsiao": "Anderson–Hsiao"}
 #: Statistics that other linear fits have and this one lacks.
@@ -88,7 +90,7 @@ def _equations(panel: Panel, roles: Roles, method: str, collapse: bool) -> tuple
     variables = variables_of([*roles.exprs, has_cluster])
     # An incomplete row can still be another's lag or instrument, so only the entity and time are screened.
     values = {f"{label(expr)} {i}": where(is_finite(expr), expr, 0.0) for i, expr in enumerate(variables)}
-    sample = Screen(Columns(panel.source), replace(panel.options, keys=()), values).survey()
+    sample = SampleBuilder(Columns(panel.source), replace(panel.options, keys=()), values).survey()
     equations = Equations(
         sample,
         Wide(sample, variables),

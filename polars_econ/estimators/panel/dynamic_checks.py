@@ -14,7 +14,7 @@ from polars_econ.estimators.panel.instruments import Roles
 from polars_econ.expr.tree import ONE, Array
 from polars_econ.formula.expressions import lag
 from polars_econ.numerics.matrices import independent_columns, square_root
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 _COLLINEAR = 1e-6  # of a column's length: a Gram matrix resolves little less
 _EXACT_FIT = 1e-13  # of the squares of the outcome's changes

@@ -25,7 +25,7 @@ from polars_econ.expr.tree import ONE, Array, Expr, all_of, any_of, dot, dummy, 
 from polars_econ.formula.columns import Columns, Key
 from polars_econ.formula.expressions import lag
 from polars_econ.numerics.inference import Test, chi2_test, z_test
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 _NORMAL = np.asarray(np.inf)  # as degrees of freedom
 

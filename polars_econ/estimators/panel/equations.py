@@ -21,7 +21,7 @@ from polars_econ.estimators.panel.wide import Wide
 from polars_econ.expr.tree import NULL, ONE, TRUE, Array, Expr, any_of, count, count_if, is_finite, sum_of, total, where
 from polars_econ.formula.coding import INTERCEPT
 from polars_econ.formula.expressions import lag
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 MAX_INSTRUMENTS = 1000
 FEWER_INSTRUMENTS = "Pass collapse=True, or give gmm= a last lag, as in (2, 4)."

@@ -18,7 +18,8 @@ from polars_econ.formula.columns import Key
 from polars_econ.formula.language import Formula
 from polars_econ.plan.tables import Source, Table
 from polars_econ.sample.effects import Effects, count_effects
-from polars_econ.sample.selection import Options, Sample
+from polars_econ.sample.options import Options
+from polars_econ.sample.sample import Sample
 
 _NO_VARIATION = 1e-22  # of a column's sum of squares: what is left is rounding
 

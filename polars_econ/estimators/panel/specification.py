@@ -18,7 +18,8 @@ from polars_econ.formula.expressions import lag, read_option
 from polars_econ.formula.factors import Factor
 from polars_econ.formula.language import Formula
 from polars_econ.plan.tables import Source, Table
-from polars_econ.sample.selection import Options, Sample
+from polars_econ.sample.options import Options
+from polars_econ.sample.sample import Sample
 
 
 @dataclass(frozen=True, eq=False)

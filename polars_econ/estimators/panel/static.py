@@ -18,7 +18,7 @@ from polars_econ.formula.coding import Column
 from polars_econ.formula.factors import Factor
 from polars_econ.formula.language import Formula
 from polars_econ.plan.tables import Source
-from polars_econ.sample.selection import Options
+from polars_econ.sample.options import Options
 
 
 def static_panel(

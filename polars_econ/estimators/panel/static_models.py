@@ -24,7 +24,7 @@ from polars_econ.estimators.panel.specification import Panel, entity_sample, not
 from polars_econ.expr.tree import Array, col, count
 from polars_econ.formula.coding import Column
 from polars_econ.numerics.inference import Test
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 _TITLES = {
     "within": "Fixed effects (within)",

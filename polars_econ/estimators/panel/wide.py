@@ -8,7 +8,7 @@ from polars_econ.engines.session import collect
 from polars_econ.errors import EconError
 from polars_econ.expr.tree import NULL, Expr, call, coalesce, col, count, max_of, min_of, node, total, walk, where
 from polars_econ.formula.columns import label
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 MAX_PERIODS = 200
 #: Variables × periods.

@@ -24,7 +24,8 @@ from polars_econ.formula.columns import Key
 from polars_econ.formula.language import Formula
 from polars_econ.plan.tables import Source
 from polars_econ.sample.folds import Folds
-from polars_econ.sample.selection import Options, Sample
+from polars_econ.sample.options import Options
+from polars_econ.sample.sample import Sample
 
 NO_ERRORS = (
     "Shrinkage biases the coefficients by an unknown amount, so no standard errors are reported: "

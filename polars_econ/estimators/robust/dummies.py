@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from polars_econ.absorb.design import Design, design_on, screen_for
+from polars_econ.absorb.design import Design, design_on, sample_builder
 from polars_econ.errors import EconError, listing
 from polars_econ.formula.columns import Columns, Key
 from polars_econ.formula.factors import Factor, read_factors
@@ -12,12 +12,12 @@ from polars_econ.formula.language import Formula
 from polars_econ.formula.limits import MAX_TERMS
 from polars_econ.formula.terms import Term
 from polars_econ.plan.tables import Source
-from polars_econ.sample.selection import Options
+from polars_econ.sample.options import Options
 
 
 def design_with_dummies(source: Source, formula: Formula, options: Options) -> Design:
     """The dummies come first, so that a term that the effects explain is the one dropped. Singletons stay."""
-    sample = screen_for(source, formula, replace(options, keep_singletons=True)).survey()
+    sample = sample_builder(source, formula, replace(options, keep_singletons=True)).survey()
     assert sample.effects
     needed = sum(effect.size for effect in sample.effects.all)
     if needed + len(formula.terms) > MAX_TERMS:

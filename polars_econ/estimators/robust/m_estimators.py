@@ -24,7 +24,8 @@ from polars_econ.estimators.robust.regressors import Regressors, read_regressors
 from polars_econ.expr.tree import ONE, ZERO, Array, Expr, call, sqrt, sum_of, where
 from polars_econ.formula.language import Formula
 from polars_econ.plan.tables import Source
-from polars_econ.sample.selection import Options, Sample
+from polars_econ.sample.options import Options
+from polars_econ.sample.sample import Sample
 
 BIWEIGHT_TUNE = 7.0
 _BIWEIGHT_THRESHOLD = 4.685  # in scales, at that tune

@@ -24,7 +24,8 @@ from polars_econ.expr.tree import ONE, ZERO, Array, Expr, exp, sum_of, where
 from polars_econ.formula.language import Formula
 from polars_econ.numerics.matrices import square_root
 from polars_econ.plan.tables import Source
-from polars_econ.sample.selection import Options, Sample
+from polars_econ.sample.options import Options
+from polars_econ.sample.sample import Sample
 
 _NORMAL = NormalDist()
 _NORMAL_IQR = 1.34  # in standard deviations

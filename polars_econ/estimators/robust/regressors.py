@@ -28,7 +28,8 @@ from polars_econ.formula.language import Formula
 from polars_econ.numerics.matrices import whitener
 from polars_econ.numerics.orthogonal import solve_upper
 from polars_econ.plan.tables import Source, Table
-from polars_econ.sample.selection import Options, Sample
+from polars_econ.sample.options import Options
+from polars_econ.sample.sample import Sample
 
 _FAR_FROM_ZERO = 100  # an outcome whose mean is this many standard deviations is centred
 # Of the greatest eigenvalue of the scaled curvature: a direction with less takes no step, or has no standard error.

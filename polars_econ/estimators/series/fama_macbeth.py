@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_econ.absorb.design import Design, design_on, screen_for
+from polars_econ.absorb.design import Design, design_on, sample_builder
 from polars_econ.absorb.group_space import build_group_space
 from polars_econ.aggregate.totals import Groups, totals
 from polars_econ.covariance.base import Covariance
@@ -30,7 +30,7 @@ from polars_econ.sample.options import Options
 from polars_econ.sample.partition import GroupPartition
 from polars_econ.sample.row_filter import Tally
 from polars_econ.sample.sample import Sample
-from polars_econ.sample.selection import Screen
+from polars_econ.sample.selection import SampleBuilder
 
 _CONSTANT = 1e-26  # a period's outcome varies by rounding alone, below this share of its squares about zero
 
@@ -58,11 +58,11 @@ class _CrossSections(NamedTuple):
 
 def fama_macbeth(source: Source, formula: Formula, options: Options, kind: Vcov, *, lags: int) -> Estimate:
     require_plain("fama_macbeth", formula)
-    screen = screen_for(source, formula, options)
-    design = design_on(screen.survey(), formula)
+    builder = sample_builder(source, formula, options)
+    design = design_on(builder.survey(), formula)
     sample = design.sample
 
-    partition = _by_period(screen, design, needs_distances=lags > 0)
+    partition = _by_period(builder, design, needs_distances=lags > 0)
     fits = _fit_periods(design, partition)
     used = fits.has_full_rank
     _require_two_periods(used, options)
@@ -93,7 +93,7 @@ def fama_macbeth(source: Source, formula: Formula, options: Options, kind: Vcov,
     )
 
 
-def _by_period(screen: Screen, design: Design, *, needs_distances: bool) -> GroupPartition:
+def _by_period(builder: SampleBuilder, design: Design, *, needs_distances: bool) -> GroupPartition:
     """Without lags or `every`, times are only labels: they may be text, and their spacing does not matter."""
     sample = design.sample
     index = sample.timeline.index
@@ -102,7 +102,7 @@ def _by_period(screen: Screen, design: Design, *, needs_distances: bool) -> Grou
     key = sample.timeline.period if is_numbered else sample.columns.level(col(index.time))
     levels = collect(sample.table.group(key), [key])
     groups = Groups((key,), levels.sort(levels.columns))
-    tallies = totals(screen.rows.filter(screen.valid), screen.counts(screen.valid), groups)
+    tallies = totals(builder.rows.filter(builder.valid), builder.counts(builder.valid), groups)
     return GroupPartition(sample, groups, list(map(Tally.of, tallies)), design.outcome.expr)
 
 

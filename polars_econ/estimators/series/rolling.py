@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from polars_econ.absorb.design import design_on, screen_for
+from polars_econ.absorb.design import design_on, sample_builder
 from polars_econ.engines.session import export
 from polars_econ.errors import EconError, listing
 from polars_econ.estimators.series.moments import Moments, pairs, solve
@@ -39,23 +39,23 @@ def rolling(
     _check_window(window, min_periods, by, time)
 
     index = replace(options.index, entity=tuple(dict.fromkeys(by + options.index.entity)))
-    screen = screen_for(source, formula, _sample_options(formula, options, index))
-    design = design_on(screen.survey(), formula)
+    builder = sample_builder(source, formula, _sample_options(formula, options, index))
+    design = design_on(builder.survey(), formula)
     terms = [column.name for column in design.coding.exogenous]
     if len(terms) > MAX_TERMS:
         raise EconError(f"rolling() takes up to {MAX_TERMS} terms, and this model has {len(terms):,}. Use fewer.")
 
-    timeline = screen.timeline if screen.timeline.index.time else Timeline(Columns(source), source, index)
+    timeline = builder.timeline if builder.timeline.index.time else Timeline(Columns(source), source, index)
     keys = [timeline.columns.level(col(name)) for name in (*by, time)]
     timeline.check_staggering(tuple(keys[:-1]))
     windows = Windows(
-        screen.rows.filter(all_of(map(timeline.columns.present, keys))),
+        builder.rows.filter(all_of(map(timeline.columns.present, keys))),
         within=tuple(keys[:-1]),
         time=keys[-1],
         period=timeline.period,
         length=window,
         block=None if window is None else floor_divide(timeline.period, window),
-        included=screen.valid,
+        included=builder.valid,
     )
 
     variables = [column.expr for column in design.columns[formula.intercept :]]

@@ -17,7 +17,7 @@ from polars_econ.formula.columns import Key, columns_read
 from polars_econ.formula.language import Formula, check_formula
 from polars_econ.formula.several import Several
 from polars_econ.plan.tables import Source, Table
-from polars_econ.sample.selection import Options
+from polars_econ.sample.options import Options
 
 Result = TypeVar("Result")
 

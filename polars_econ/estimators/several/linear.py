@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from polars_econ.absorb.design import Design, design_on, screen_for
+from polars_econ.absorb.design import Design, design_on, sample_builder
 from polars_econ.absorb.projection import project
 from polars_econ.absorb.space import Space, build_space
 from polars_econ.absorb.subsets import subset
@@ -20,7 +20,8 @@ from polars_econ.expr.tree import Expr
 from polars_econ.formula.coding import learn
 from polars_econ.formula.language import Formula
 from polars_econ.plan.tables import Source
-from polars_econ.sample.selection import Options, Sample
+from polars_econ.sample.options import Options
+from polars_econ.sample.sample import Sample
 
 #: A Gram matrix grows with the square of its columns. Past this many, and twice the widest model's, another is begun.
 _SHARED_COLUMNS = 64
@@ -34,7 +35,7 @@ def linear_together(
     # 1. One sample, and each model's columns
     factors = [factor for formula in formulas.values() for factor in formula.factors]
     needing_all = replace(next(iter(formulas.values())), terms=tuple((factor,) for factor in factors))
-    sample = screen_for(source, needing_all, options).survey()
+    sample = sample_builder(source, needing_all, options).survey()
     learnt = learn(factors, sample.columns, sample.table, sample.repeats)
     designs = {}
     for name, formula in formulas.items():

@@ -16,7 +16,8 @@ from polars_econ.errors import EconError, warn
 from polars_econ.expr.tree import ONE, Array, Expr, call, max_of, min_of, sum_of, where
 from polars_econ.formula.coding import Column
 from polars_econ.numerics.smoothing import Sums
-from polars_econ.sample.selection import Sample, Screen
+from polars_econ.sample.sample import Sample
+from polars_econ.sample.selection import SampleBuilder
 
 #: Samples with no more rows than this are not binned.
 EXACT_ROWS = 5_000
@@ -41,13 +42,13 @@ class Spread(NamedTuple):
         return 1.06 * self.deviation * nobs**-0.2
 
 
-def survey(screen: Screen, x: Column) -> tuple[Sample, Spread]:
+def survey(builder: SampleBuilder, x: Column) -> tuple[Sample, Spread]:
     """The sample and the spread of x, in one scan unless x is far from zero."""
-    kept = where(screen.valid, x.expr)
-    weighted = where(screen.valid, screen.weight * x.expr)
+    kept = where(builder.valid, x.expr)
+    weighted = where(builder.valid, builder.weight * x.expr)
     aggregates = [min_of(kept), max_of(kept), sum_of(weighted), sum_of(weighted * kept)]
-    low, high, linear, squares, *tally = screen.scan(aggregates).tolist()
-    sample = screen.survey(np.array(tally))
+    low, high, linear, squares, *tally = builder.scan(aggregates).tolist()
+    sample = builder.survey(np.array(tally))
     if not squares < _LARGEST_SQUARE:
         raise EconError(f"The values of {x.name!r} are too large to square in floating point. Rescale it.")
 

@@ -18,7 +18,9 @@ from polars_econ.formula.columns import Columns
 from polars_econ.formula.language import Formula
 from polars_econ.numerics.smoothing import Kernel, Smoother
 from polars_econ.plan.tables import Source
-from polars_econ.sample.selection import Options, Sample, Screen
+from polars_econ.sample.options import Options
+from polars_econ.sample.sample import Sample
+from polars_econ.sample.selection import SampleBuilder
 
 _MAX_POINTS = 1_000_000
 DENSITY_TAIL = 3  # bandwidths beyond the data, for a density's evenly spaced points
@@ -96,7 +98,7 @@ def _frame(name: str, points: Array, estimates: dict[str, Array], *, bandwidth: 
 
 
 def kde(source: Source, x: Column, options: Options, how: Smoothing, points: int | Array, level: float) -> DataFrame:
-    sample, spread = survey(Screen(Columns(source), options, {x.name: x.expr}), x)
+    sample, spread = survey(SampleBuilder(Columns(source), options, {x.name: x.expr}), x)
     bandwidth = float(how.bandwidth or spread.rule_of_thumb(x.name, sample.nobs))
     cells = sum_cells(sample, x.expr, [], width=bandwidth / how.kernel.bins, origin=spread.low)
     if how.bandwidth is None:
@@ -112,7 +114,7 @@ def kde(source: Source, x: Column, options: Options, how: Smoothing, points: int
 def kernreg(
     source: Source, outcome: Column, x: Column, options: Options, how: Smoothing, points: int | Array, level: float
 ) -> DataFrame:
-    sample, spread = survey(Screen(Columns(source), options, {outcome.name: outcome.expr, x.name: x.expr}), x)
+    sample, spread = survey(SampleBuilder(Columns(source), options, {outcome.name: outcome.expr, x.name: x.expr}), x)
     return regress(sample, x, spread, outcome.expr, how).frame(points, level)
 
 

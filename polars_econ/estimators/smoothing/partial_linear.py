@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_econ.absorb.design import Design, design_on, screen_for
+from polars_econ.absorb.design import Design, design_on, sample_builder
 from polars_econ.absorb.space import Space
 from polars_econ.aggregate.arrays import DataFrame, tabulated
 from polars_econ.aggregate.families import combination
@@ -31,7 +31,8 @@ from polars_econ.formula.factors import Factor
 from polars_econ.formula.language import Formula
 from polars_econ.numerics.smoothing import Smoother
 from polars_econ.plan.tables import Source
-from polars_econ.sample.selection import Options, Sample
+from polars_econ.sample.options import Options
+from polars_econ.sample.sample import Sample
 
 _PREDICTED_REACH = 4  # bandwidths from the data, for the Gaussian kernel
 _SMOOTHED_AWAY = 1e-14  # what is left of a term's sum of squares about its mean, as a share of it
@@ -191,7 +192,7 @@ def partial_linear(
     require_plain("partial_linear", formula, kind)
     # The smooth part has a level of its own, so the terms are coded and screened as they would be beside a constant.
     formula = replace(formula, intercept=True)
-    sample, spread = survey(screen_for(source, formula, options, {z.name: z.expr}), z)
+    sample, spread = survey(sample_builder(source, formula, options, {z.name: z.expr}), z)
     design = design_on(sample, formula)
     space = design.space()
     ols = least_squares(design, space)

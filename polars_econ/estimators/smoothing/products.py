@@ -23,7 +23,9 @@ from polars_econ.formula.coding import Column
 from polars_econ.formula.columns import Columns
 from polars_econ.numerics.smoothing import KERNELS
 from polars_econ.plan.tables import Source
-from polars_econ.sample.selection import Options, Sample, Screen
+from polars_econ.sample.options import Options
+from polars_econ.sample.sample import Sample
+from polars_econ.sample.selection import SampleBuilder
 
 MAX_VARIABLES = 3
 _MAX_POINTS = 2500
@@ -70,11 +72,11 @@ class _Windows:
 
 
 def _windows(
-    screen: Screen, variables: Sequence[Column], kernel: str, bandwidths: Array | None, points: Any, tail: float
+    builder: SampleBuilder, variables: Sequence[Column], kernel: str, bandwidths: Array | None, points: Any, tail: float
 ) -> _Windows:
     """Evenly spaced points run on for `tail` bandwidths beyond the data."""
     wanted = _read_points(points, [x.name for x in variables])
-    sample = screen.survey()
+    sample = builder.survey()
     weight = sample.weight
     (total_weight,) = sample.sums(weight)
     ranges = [[min_of(x.expr), max_of(x.expr), sum_of(weight * x.expr)] for x in variables]
@@ -127,8 +129,8 @@ def product_kde(
     points: Any,
     level: float,
 ) -> DataFrame:
-    screen = Screen(Columns(source), options, dict(variables))
-    windows = _windows(screen, variables, kernel, bandwidths, points, tail=min(KERNELS[kernel].reach, DENSITY_TAIL))
+    builder = SampleBuilder(Columns(source), options, dict(variables))
+    windows = _windows(builder, variables, kernel, bandwidths, points, tail=min(KERNELS[kernel].reach, DENSITY_TAIL))
     sample = windows.sample
     squared_weight = sample.weight * sample.precision
     total_weight, total_squared = sample.sums(sample.weight, squared_weight)
@@ -157,8 +159,8 @@ def product_kernreg(
     level: float,
 ) -> DataFrame:
     """One pass fits each point's mean or plane, and another sums its squared scores."""
-    screen = Screen(Columns(source), options, dict([outcome, *variables]))
-    windows = _windows(screen, variables, kernel, bandwidths, points, tail=0.0)
+    builder = SampleBuilder(Columns(source), options, dict([outcome, *variables]))
+    windows = _windows(builder, variables, kernel, bandwidths, points, tail=0.0)
     sample = windows.sample
     total_weight, total_outcome = sample.sums(sample.weight, sample.weight * outcome.expr)
     centre = float(total_outcome / total_weight)

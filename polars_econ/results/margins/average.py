@@ -28,7 +28,7 @@ from polars_econ.results.margins.identified import Identification
 from polars_econ.results.margins.row_effects import RowEffect, RowEffects
 from polars_econ.results.margins.settings import Settings
 from polars_econ.results.margins.variables import Variable, slope_columns, terms_of, variables_of
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 MAX_GROUPS = 10_000
 #: Where absorbed effects move the margins, each is a column to demean.

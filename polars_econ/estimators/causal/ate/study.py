@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from polars_econ.absorb.design import Design, design_on, screen_for
+from polars_econ.absorb.design import Design, design_on, sample_builder
 from polars_econ.aggregate.totals import totals
 from polars_econ.errors import EconError, after_dropping
 from polars_econ.estimators.causal.formulas import also_needing, require_plain
@@ -15,7 +15,8 @@ from polars_econ.expr.tree import Expr, count_if, max_of, min_of, sum_of, where
 from polars_econ.formula.coding import Column, code
 from polars_econ.formula.language import Formula
 from polars_econ.plan.tables import Source
-from polars_econ.sample.selection import Options, Sample
+from polars_econ.sample.options import Options
+from polars_econ.sample.sample import Sample
 
 Method: TypeAlias = Literal["aipw", "ipw", "ra", "lin"]
 Estimand: TypeAlias = Literal["ate", "att"]
@@ -74,7 +75,7 @@ def prepare_study(source: Source, formula: Formula, options: Options, settings: 
             f"The treatment {treatment.name!r} is also in the formula or in propensity=. List only the outcome and "
             "the covariates there."
         )
-    sample = screen_for(source, both, options, {treatment.name: treatment.expr}).survey()
+    sample = sample_builder(source, both, options, {treatment.name: treatment.expr}).survey()
     study = Study(design_on(sample, formula), settings, *_arms(sample, treatment))
     # In an experiment, arms that a covariate happens to part are still comparable.
     covariates = [] if settings.method == "lin" else both.factors[1:]

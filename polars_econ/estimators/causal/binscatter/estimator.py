@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from polars_econ.absorb.design import Design, design_on, screen_for
+from polars_econ.absorb.design import Design, design_on, sample_builder
 from polars_econ.aggregate.arrays import DataFrame, frame_of
 from polars_econ.aggregate.totals import Groups, totals
 from polars_econ.covariance.base import Vcov
@@ -22,7 +22,7 @@ from polars_econ.formula.coding import Column
 from polars_econ.formula.language import Formula
 from polars_econ.numerics.inference import critical_value
 from polars_econ.plan.tables import Source
-from polars_econ.sample.selection import Options
+from polars_econ.sample.options import Options
 
 _REPORTED = ("fit", "std_error", "conf_low", "conf_high", "n")
 
@@ -35,7 +35,7 @@ def binscatter(
     x = first_number(formula, "binscatter")
     _check_variable(formula, x)
     controls = replace(formula, terms=formula.terms[1:])
-    sample = screen_for(source, controls, replace(options, keep_singletons=True), {x.name: x.expr}).survey()
+    sample = sample_builder(source, controls, replace(options, keep_singletons=True), {x.name: x.expr}).survey()
     design = design_on(sample, controls)
 
     # 2. The bins

@@ -21,7 +21,8 @@ from polars_econ.estimators.causal.did.sun_abraham import sun_abraham
 from polars_econ.estimators.estimate import Estimate, Model, weighting_of
 from polars_econ.expr.tree import Array
 from polars_econ.plan.tables import Source
-from polars_econ.sample.selection import Options, Sample
+from polars_econ.sample.options import Options
+from polars_econ.sample.sample import Sample
 
 _METHODS = {"callaway-santanna": "Callaway–Sant'Anna", "sun-abraham": "Sun–Abraham", "imputation": "Imputation"}
 _CONTROLS = {"never": "never treated", "not-yet": "not yet treated"}

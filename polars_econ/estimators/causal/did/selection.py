@@ -21,7 +21,9 @@ from polars_econ.formula.coding import INTERCEPT, code, outcome_column
 from polars_econ.formula.columns import Columns
 from polars_econ.formula.limits import MAX_TERMS
 from polars_econ.plan.tables import Source
-from polars_econ.sample.selection import Options, Sample, Screen
+from polars_econ.sample.options import Options
+from polars_econ.sample.sample import Sample
+from polars_econ.sample.selection import SampleBuilder
 
 #: Before the cohorts that count as never treated are merged, and others dropped.
 _MOST_PAIRS = 10 * MAX_TERMS
@@ -53,7 +55,9 @@ def _complete_rows(columns: Columns, spec: Specification, options: Options, cloc
     values = {factor.name: factor.value for factor in factors if factor.value is not None}
     categories = [factor.key for factor in factors if factor.key is not None]
     declared = [factor.key for factor in factors if factor.key is not None and factor.declared]
-    return Screen(columns, options, values, [*categories, clock.time, clock.cohort], as_they_stand=declared).survey()
+    return SampleBuilder(
+        columns, options, values, [*categories, clock.time, clock.cohort], as_they_stand=declared
+    ).survey()
 
 
 class _Census(NamedTuple):

@@ -9,7 +9,7 @@ from polars_econ.estimators.causal.did.slots import Slots
 from polars_econ.estimators.causal.did.specification import Specification
 from polars_econ.expr.tree import Array, Expr
 from polars_econ.formula.coding import Column
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

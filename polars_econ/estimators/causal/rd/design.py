@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
-from polars_econ.absorb.design import design_on, screen_for
+from polars_econ.absorb.design import design_on, sample_builder
 from polars_econ.aggregate.totals import totals
 from polars_econ.errors import EconError, after_dropping
 from polars_econ.estimators.causal.formulas import also_needing, first_number, require_plain
@@ -14,7 +14,8 @@ from polars_econ.expr.tree import ONE, Expr, lit, max_of, min_of, sum_of, where
 from polars_econ.formula.coding import Column, code
 from polars_econ.formula.language import Formula
 from polars_econ.plan.tables import Source
-from polars_econ.sample.selection import Options, Sample
+from polars_econ.sample.options import Options
+from polars_econ.sample.sample import Sample
 
 KernelName: TypeAlias = Literal["triangle", "uniform", "epanechnikov"]
 
@@ -90,7 +91,7 @@ def prepare_discontinuity(source: Source, formula: Formula, options: Options, se
     if len(formula.terms) > 1:
         raise EconError("rd() takes the running variable alone, as in 'y ~ x'. Pass the other terms as covariates=.")
     extra = {settings.fuzzy.name: settings.fuzzy.expr} if settings.fuzzy else {}
-    sample = screen_for(source, also_needing(formula, settings.covariates), options, {name: x, **extra}).survey()
+    sample = sample_builder(source, also_needing(formula, settings.covariates), options, {name: x, **extra}).survey()
 
     outcome = design_on(sample, formula).outcome
     columns = code(settings.covariates, sample.columns, sample.table, sample.repeats).exogenous

@@ -19,7 +19,8 @@ from polars_econ.estimators.estimate import Estimate, Model, weighting_of
 from polars_econ.expr.tree import Array, Expr
 from polars_econ.formula.language import Formula
 from polars_econ.plan.tables import Source
-from polars_econ.sample.selection import Options, Sample
+from polars_econ.sample.options import Options
+from polars_econ.sample.sample import Sample
 
 _NO_JUMP = 1e-9  # a treatment's jump, as a share of its size near the cutoff: with less, it is rounding
 _WEAK_F = 10.0

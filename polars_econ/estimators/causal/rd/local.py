@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from polars_econ.absorb.projection import Rider, project
+from polars_econ.absorb.projection import ExtraSums, project
 from polars_econ.absorb.space import build_space
 from polars_econ.aggregate.families import combination
 from polars_econ.covariance.scores import Scores
@@ -18,7 +18,7 @@ from polars_econ.estimators.causal.rd.design import Discontinuity, Side
 from polars_econ.expr.tree import ONE, Array, Expr, dot, sum_of, where
 from polars_econ.formula.coding import Column
 from polars_econ.numerics.matrices import independent_columns, left_inverse
-from polars_econ.sample.selection import Sample
+from polars_econ.sample.sample import Sample
 
 _EXPLAINED = 1e-9  # a variable's residual in a window, as a share of its length there: with less, it has none
 
@@ -69,7 +69,9 @@ def sum_window(design: Discontinuity, side: Side, width: float, top_power: int) 
     rows = sample.table.filter(inside)
     weight = sample.weight * kernel
     counts: list[Array] = []
-    first = project(rows, [expr for _, expr in columns], weight, rider=Rider([sum_of(sample.repeats)], counts.append))
+    first = project(
+        rows, [expr for _, expr in columns], weight, extra_sums=ExtraSums([sum_of(sample.repeats)], counts.append)
+    )
     nobs = round(counts[0].item())
     if not nobs:
         raise _too_few(design, side, width, design.settings.degree, nobs)
