@@ -27,7 +27,7 @@ assert_type(fit.test.white(), pe.Test)
 assert_type(fit.with_vcov(pe.HAC(2, time="year")), pe.Fit[pl.LazyFrame])
 assert_type(pe.joint({"a": fit}), pe.Fit[pl.LazyFrame])
 
-in_duckdb = pe.on(relation).poisson("inv ~ log(value)")
+in_duckdb = pe.on(relation).poisson("inv ~ value", vcov="HC1")
 assert_type(fit.augment(), pl.LazyFrame)
 assert_type(fit.augment(relation), duckdb.DuckDBPyRelation)
 assert_type(in_duckdb.predict(), duckdb.DuckDBPyRelation)
@@ -48,8 +48,8 @@ slope(in_duckdb)
 
 
 def mistakes() -> None:
-    econ.iv("inv ~ 1 | value ~ capital", method="3sls")  # type: ignore[arg-type]
-    econ.logit("inv ~ value", vcov="HC9")  # type: ignore[arg-type]
-    econ.logit("inv ~ value", clusters="firm")  # type: ignore[call-arg]
+    econ.iv("inv ~ 1 | value ~ capital", method="3sls")  # type: ignore[call-overload]
+    econ.logit("inv ~ value", vcov="HC9")  # type: ignore[call-overload]
+    econ.logit("inv ~ value", clusters="firm")  # type: ignore[call-overload]
     econ.ols("inv ~ value")  # type: ignore[attr-defined]
     print(fit.params)  # type: ignore[attr-defined]

@@ -69,7 +69,7 @@ class _Reduced(NamedTuple):
     within: Array
     inverse: Array
     weights: Array
-    labels: Sequence[Array]
+    labels: Sequence[Array | None]
 
 
 class _Solved(NamedTuple):
