@@ -10,6 +10,7 @@ import polars as pl
 from polars_econ.errors import EconError, choice, whole_number
 from polars_econ.estimators.estimate import Estimate
 from polars_econ.fitted.fit import Fit, estimate_of
+from polars_econ.fitted.fits import Fits
 from polars_econ.formula.columns import as_list
 from polars_econ.report import charts
 from polars_econ.report.table import lay_out
@@ -204,9 +205,11 @@ def _with_headings(fits: Sequence[SomeFits], names: Sequence[str] | None) -> tup
 
 
 def _keyed_fits(fits: Sequence[SomeFits]) -> Iterator[tuple[str | None, object]]:
-    """Each fit, with its key if it came in a mapping."""
+    """Each fit, with its key if it came in a mapping. The formulas of several models are too long to head columns."""
     for item in fits:
-        if isinstance(item, Mapping):
+        if isinstance(item, Fits) and all(key == estimate_of(fit).formula for key, fit in item.items()):
+            yield from ((None, fit) for fit in item.values())
+        elif isinstance(item, Mapping):
             yield from ((str(key), fit) for key, fit in item.items())
         else:
             yield from ((None, fit) for fit in as_list(item))

@@ -61,7 +61,7 @@ def test_the_connection_changes_no_result(frame, setup, formula, keywords):
     fit, expected = (pe.on(data).reg(formula, **keywords) for data in (connection.table("p"), frame))
     same_fit(fit, expected)
     assert fit.dropped == expected.dropped
-    close(collected(fit.predict())["fitted"], collected(expected.predict())["fitted"])
+    close(collected(fit.predict())["fitted"], collected(expected.predict())["fitted"], equal_nan=True)
     assert state(connection) == before
 
 

@@ -17,7 +17,9 @@ import polars_econ as pe
 from polars_econ import config
 from polars_econ.absorb import minor_effects
 from polars_econ.engines import progress
+from polars_econ.engines.polars import aggregates
 from polars_econ.engines.sql import duckdb as duckdb_engine
+from polars_econ.engines.store import Store
 from polars_econ.engines.workspace import Workspace
 
 
@@ -225,3 +227,15 @@ def test_duckdb_does_not_sort_rows_that_pass_the_limit(workers, monkeypatch):
         unordered, predicted = fit.augment(), fit.predict()
     assert ["ORDER BY" in rows.sql_query() for rows in (ordered, unordered, predicted)] == [True, False, True]
     close(collected(unordered).sort("t")["resid"], collected(ordered)["resid"], atol=1e-12, equal_nan=True)
+
+
+def test_sums_by_a_second_large_key_need_no_second_copy_of_the_rows(workers, monkeypatch):
+    monkeypatch.setattr(aggregates, "_STREAMED_GROUPS", 10)
+    monkeypatch.setattr(minor_effects, "DIRECT_LEVELS", 50)
+    dealt, deal = [], Store.deal
+    monkeypatch.setattr(Store, "deal", lambda self, rows: dealt.append(rows.height) or deal(self, rows))
+    rows = workers.sample(fraction=1, shuffle=True, seed=0)
+    with pe.Config(memory_limit="300KB"):
+        fit = rows.econ.reg("y ~ x + z | name + firm + year", cluster="firm")
+    assert not dealt
+    same_fit(fit, workers.econ.reg("y ~ x + z | worker + firm + year", cluster="firm"), 1e-7)

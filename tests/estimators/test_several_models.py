@@ -192,3 +192,9 @@ def test_refusals(panel, formula, message):
 def test_a_call_for_one_model_says_so(panel):
     with pytest.raises(pe.EconError, match="is several models"):
         panel.econ.kernreg("y + w ~ x")
+
+
+def test_a_table_numbers_the_models(panel):
+    fits = panel.econ.reg("y ~ x + sw0(z) | id")
+    assert pe.table(fits) == pe.table(*fits.values())
+    assert "(2)" in pe.table(fits)
