@@ -115,6 +115,11 @@ class Vcov(ABC):
         return self != self.unadjusted()
 
     @property
+    def adjusts_each_way(self) -> bool:
+        """Whether each term of a multi-way meat has its own factor."""
+        return False
+
+    @property
     def waives_rank(self) -> bool:
         """Whether an option says to ignore K, so that absorbed levels are not corrected for either."""
         return False

@@ -38,15 +38,14 @@ def general_bootstrap(
 ) -> Test:
     """`distance` is `matrix`·β less its value under the null."""
     kind = estimate.errors.kind
-    assert isinstance(kind, Cluster)
-    errors = estimate.errors if kind.is_plain_sandwich else covariance(Cluster(*kind.columns), model.scores())
+    errors = estimate.errors if kind.is_plain_sandwich else covariance(Cluster(*kind.cluster_columns), model.scores())
     size = len(matrix)
     if size > errors.max_rank:
         raise EconError(f"{size} restrictions need more than {size} clusters. Test fewer.")
     to_orthonormal = _orthonormalising(model, matrix, null)
-    ways = [model.sample.columns.key(text) for text in kind.columns]
+    ways = [model.sample.columns.key(text) for text in kind.cluster_columns]
     by = _bootstrap_clusters(model, ways, plan.by)
-    sum_cells = partial(CellSums, model, ways, by, adjusts_each=kind.adjust == "each")
+    sum_cells = partial(CellSums, model, ways, by, adjusts_each=kind.adjusts_each_way)
     refit: Refit
     if isinstance(model, KClassModel):
         refit = TwoStageRefit(model, to_orthonormal @ matrix, sum_cells)

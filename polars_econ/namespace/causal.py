@@ -32,6 +32,8 @@ from polars_econ.numerics.inference import check_level
 
 _MAX_DEGREE = 6
 
+_DEFAULT_VCOV: VcovLike = "HC1"
+
 
 class SampleKeywords(TypedDict, total=False):
     """The shared keywords of a method that names `vcov` itself, and has no choice about singletons."""
@@ -126,7 +128,7 @@ class CausalMethods(Methods[Frame]):
         kernel: KernelName = "triangle",
         bandwidth: float | None = None,
         bias_bandwidth: float | None = None,
-        vcov: VcovLike = "HC1",
+        vcov: VcovLike = _DEFAULT_VCOV,
         **options: Unpack[SampleKeywords],
     ) -> Fit[Frame]:
         """Regression discontinuity: the jump at a cutoff between a local polynomial on each side.
@@ -193,7 +195,7 @@ class CausalMethods(Methods[Frame]):
         self,
         formula: str,
         bins: int | None = None,
-        vcov: VcovLike = "HC1",
+        vcov: VcovLike = _DEFAULT_VCOV,
         level: float = 0.95,
         **options: Unpack[SampleKeywords],
     ) -> pl.DataFrame:
@@ -244,7 +246,7 @@ class CausalMethods(Methods[Frame]):
 
 def _with_vcov(options: Mapping[str, Any], vcov: VcovLike) -> dict[str, Any]:
     """The default, HC1, gives way to `cluster`."""
-    return {**options, "vcov": None if vcov == "HC1" else vcov}
+    return {**options, "vcov": None if vcov == _DEFAULT_VCOV else vcov}
 
 
 def _variable(call: Call, keyword: str, value: str | pl.Expr) -> Column:

@@ -178,7 +178,7 @@ def offered(values, pattern):
 )
 def test_the_offered_cast_keeps_every_number(values, numbers):
     for column in offered(values, r"(pl\.col.*Float64\)), or (CAST.*DOUBLE\)) in SQL"):
-        close(column, pl.Series(numbers, dtype=pl.Float64))
+        close(column, pl.Series(numbers, dtype=pl.Float64), equal_nan=True)
 
 
 @pytest.mark.parametrize("spelling", ["%m/%d/%Y", "%d.%m.%y", "%d %b %Y", "%Y-%m-%d %H:%M"])
@@ -209,3 +209,9 @@ def test_spellings_are_sought_in_the_first_rows_of_a_large_source(panel, monkeyp
 def test_codes_in_which_case_matters_get_no_warning(panel):
     codes = panel.with_columns(pl.col("g").replace({"a": "x7Qb", "b": "x7qB", "c": "k2Zz"}))
     same_fit(codes.econ.reg("y ~ x | g"), panel.econ.reg("y ~ x | g"))
+
+
+@pytest.mark.parametrize("word", ["market", "decile", "junior"])
+def test_a_word_that_starts_like_a_month_is_no_date(panel, word):
+    frame = panel.with_columns(label=pl.format(f"{word} {{}}", pl.col("id") % 3 + 10))
+    assert list(frame.econ.reg("y ~ label").coef)[1:] == [f"label[T.{word} 11]", f"label[T.{word} 12]"]

@@ -102,7 +102,7 @@ def test_saddle_points_have_exact_hessians(data, method):
     model = read_parametric(Columns(source), [CURVED, "y - 4*a - 10*b*b*d"], START)
     moments = Moments(model.sample(source, Options()), model.function, [as_float(col("w")), as_float(col("x"))], 2)
     objective = (
-        Tilting(moments, method)
+        Tilting(moments, {"el": -1.0, "et": 0.0}[method])
         if method in ("el", "et")
         else lambda *at: continuously_updated(moments, read_vcov(method, None), *at)
     )

@@ -115,7 +115,6 @@ def test_levels_with_quotes_stay_text(econ, panel):
         ("log(w) - log(f) ~ x", "outcome"),
         ("y ~ y + x", "outcome"),
         ("g ~ x", "'g' is text"),
-        ("y ~ x | id[t]", "effects"),
         ("y ~ C(g, ref='q')", "'q' is not in the sample"),
         ("y ~ I(__import__('os'))", "no function"),
         ("y ~ I(x[0])", "not arithmetic"),

@@ -82,6 +82,10 @@ class Cluster(Vcov):
         return tuple(name for text in self.columns for name in columns.key(text).columns)
 
     @property
+    def adjusts_each_way(self) -> bool:
+        return self.adjust == "each"
+
+    @property
     def cluster_columns(self) -> tuple[str, ...]:
         return self.columns
 

@@ -18,7 +18,10 @@ from polars_econ.plan.tables import Table
 _PEEK_LEVELS = 1000
 _MISSING_KEYS = ("", ".", "NA", "N/A", "#N/A", "NaN")
 _NUMBER = re.compile(r"[(+\-−]?\s*[$€£¥]?\s*[+\-−]?(\d[\d,.'\s]*|[.,]\d+)([eE][+-]?\d+)?\s*[$€£¥%]?\)?|[+-]?inf")
-_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_MONTH = (
+    r"(jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?|sep(?:t|tember)?|oct(?:ober)?"
+    r"|nov(?:ember)?|dec(?:ember)?)\.?"
+)
 _DATE = re.compile(
     rf"(\d{{1,4}}([-/.])\d{{1,2}}\2\d{{1,4}}|(\d{{1,2}}[- ]?)?{_MONTH}[- ]?(\d{{1,2}},? )?\d{{2,4}})([ t]\d\d?:.*)?"
 )
