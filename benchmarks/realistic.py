@@ -59,9 +59,9 @@ def payroll(rows: int) -> Iterator[pl.DataFrame]:
         )
 
 
-def rollout(rows: int, window: int = 10) -> Iterator[pl.DataFrame]:
+def rollout(rows: int) -> Iterator[pl.DataFrame]:
     """A policy reaches the shops of 50 regions in different months. `since` is −1 where it never does."""
-    rng, months = np.random.default_rng(2), 2 * window + 4
+    rng, months, window = np.random.default_rng(2), 24, 10
     shops = max(rows // months, 50)
     start = rng.integers(window // 2, months - 4, 50)
     shop = np.repeat(np.arange(shops), months)

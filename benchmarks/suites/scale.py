@@ -7,10 +7,11 @@ from typing import Any
 
 import polars as pl
 
-from benchmarks import jobs, realistic
-from benchmarks.datasets import workers, written
+from benchmarks import jobs
+from benchmarks.datasets import workers
 from benchmarks.harness import Bench, require_agreement, table
 from benchmarks.regressions import SLOPES, Timed, numbers, open_source
+from benchmarks.suites.shapes import EVENTS, event_files
 
 LIMIT = "2GB"
 _PIECE_ROWS = 2_000_000
@@ -60,13 +61,8 @@ def _tenfold(bench: Bench) -> Iterator[list[Any]]:
 def _hungriest(bench: Bench) -> Iterator[list[Any]]:
     rows = bench.rows(1e7)
     if bench.wants("HC3"):
-        files = written(bench.data / f"long-rollout-{rows}", lambda: realistic.rollout(rows, window=100))
-        formula = "sales ~ i(since, ref=-1) | shop + month"
-        yield [
-            "event study, 200 terms, HC3",
-            LIMIT,
-            bench.measure(limited, files, LIMIT, "reg", formula, {"vcov": "HC3"}),
-        ]
+        found = bench.measure(limited, event_files(bench, rows), LIMIT, "reg", EVENTS, {"vcov": "HC3"})
+        yield ["event study with 200 terms, HC3", LIMIT, found]
     for method, keywords in {"quantile": {}, "prais": {"entity": "worker", "time": "year"}}.items():
         if bench.wants(method):
             yield [

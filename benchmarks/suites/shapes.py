@@ -39,6 +39,10 @@ def _events(frame: pl.DataFrame) -> pl.DataFrame:
     return frame.with_columns(since=pl.when(pl.col("worker") % 5 == 0).then(-1).otherwise(since))
 
 
+def event_files(bench: Bench, rows: int) -> str:
+    return _variant(bench, "events", rows, _events)
+
+
 def _chain(frame: pl.DataFrame) -> pl.DataFrame:
     """Firms on a line. One worker in ten moves, and only to the next firm."""
     moved = (pl.col("worker").hash(2) % 10 == 0) & (pl.col("year") >= 5)
@@ -93,7 +97,7 @@ def run(bench: Bench) -> Iterator[str]:
         return workers(bench.data, rows)
 
     def events() -> str:
-        return _variant(bench, "events", rows, _events)
+        return event_files(bench, rows)
 
     def keyed() -> str:
         columns = {"cell": pl.col("worker") % 10_000, "t": series, "unit": series // 100, "period": series % 100}
@@ -101,7 +105,7 @@ def run(bench: Bench) -> Iterator[str]:
 
     # The case, its data, its job and that job's arguments, and whether fereg can fit it in memory.
     cases: list[tuple[str, Callable[[], str], Any, str, Any, bool]] = [
-        ("two-way, as in the main table", plain, ours, TWO_WAY, "worker", True),
+        ("two-way, rows in worker order", plain, ours, TWO_WAY, "worker", True),
         ("shuffled rows", lambda: workers(bench.data, rows, scattered=True), ours, TWO_WAY, "worker", True),
         ("text keys", lambda: _variant(bench, "text", rows, _text_keys), ours, TWO_WAY, "worker", True),
         ("a trend for each worker", plain, ours, f"{SLOPES} | worker[year] + year", "worker", False),
