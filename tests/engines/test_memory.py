@@ -239,3 +239,13 @@ def test_sums_by_a_second_large_key_need_no_second_copy_of_the_rows(workers, mon
         fit = rows.econ.reg("y ~ x + z | name + firm + year", cluster="firm")
     assert not dealt
     same_fit(fit, workers.econ.reg("y ~ x + z | worker + firm + year", cluster="firm"), 1e-7)
+
+
+def test_few_groups_of_many_sums_are_not_partitioned(files_written):
+    rng = np.random.default_rng(0)
+    rows = pl.DataFrame(rng.normal(size=(3000, 16)), schema=["y", *(f"x{j}" for j in range(15))])
+    formula = f"y ~ {' + '.join(rows.columns[1:])}"
+    with pe.Config(memory_limit="5MB"):
+        fit = rows.econ.lasso(formula)
+    assert not files_written
+    close(list(fit.coef.values()), list(rows.econ.lasso(formula).coef.values()), atol=1e-10)

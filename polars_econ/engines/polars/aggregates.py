@@ -24,6 +24,7 @@ from polars_econ.plan.tables import (
 )
 
 _STREAMED_GROUPS = 1000  # Polars sums this many groups in place; past that it starts to buffer rows
+_STREAMED_SUMS = 100  # with more, the products of the rows that a scan has under way take gigabytes
 _PAIRS_A_BATCH = 500_000
 
 
@@ -86,6 +87,8 @@ class Aggregating(PolarsSteps):
         width = len(table.keys) + len(aggregates)
         if self._holds_rows(table, width) or self.sizes.fits(self.sizes.rows(table), 6 * width):
             return None
+        if self.sizes.fits(self.sizes.groups(table), 6 * width):  # few groups of many sums
+            return None
         split = self.sizes.split(table.child, table.keys, width)
         # Partitions that the rows are in already cost nothing, and new ones a trip through disk.
         return None if not self.sizes.is_staged_by(split) and self._can_index(table, aggregates) else split
@@ -125,8 +128,9 @@ class Aggregating(PolarsSteps):
         width = max(len(child.have), *(len(a) for g, a in groupings if g.keys), 1)
         # Queries that share a scan buffer the rows that the slowest has not taken yet.
         buffers = child.count == 1 and any(
-            not self._holds_rows(g, width) and (len(groupings) > 1 or self.sizes.rows(g) > _STREAMED_GROUPS)
-            for g, _ in groupings
+            not self._holds_rows(g, width)
+            and (len(groupings) > 1 or len(a) > _STREAMED_SUMS or self.sizes.rows(g) > _STREAMED_GROUPS)
+            for g, a in groupings
         )
         pieces = self._pieces(child, width) if buffers else map(child.part, range(child.count))
         spanning = {j: self._subtotals(*groupings[j], plans[j], len(plans)) for j, own in enumerate(aligned) if not own}

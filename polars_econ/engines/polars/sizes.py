@@ -61,12 +61,16 @@ class Sizes:
                 rows = self.rows(table.child) if table.keys else 1
                 if self.fits(rows, TYPICAL_COLUMNS) or not table.keys:
                     return rows
-                return min(rows, math.prod(self.distinct(table.child, key) for key in table.keys))
+                return self.groups(table)
             case Join():
                 return self.rows(table.child) * (10 if table.on else self.rows(table.right))
             case Derived():
                 return self.rows(table.child)
         return self._source_rows
+
+    def groups(self, table: Group) -> float:
+        """An upper estimate from the keys' numbers of values, which may take a scan of each."""
+        return min(self.rows(table.child), math.prod(self.distinct(table.child, key) for key in table.keys))
 
     def known_rows(self, table: Table) -> float:
         """An upper bound that takes no scan, or infinity."""
