@@ -42,7 +42,7 @@ class Aggregating(PolarsSteps):
             child = child.joined()  # added up by part, a value would count once in each
         grouping = self._grouping(table, aggregates, child.have)
         have = _result_columns(table, aggregates, grouping)
-        is_aligned = bool(child.split and child.split.key in table.keys)
+        is_aligned = _holds_whole_groups(child, table)
         if grouping.has_runs:
             rows = child if is_aligned else child.joined()
             groups = replace(rows, part=lambda i: self._in_runs(rows, grouping, i).lazy(), have=have)
@@ -55,7 +55,7 @@ class Aggregating(PolarsSteps):
         """A join's pairs may far outnumber both its sides, so they are summed in batches, in the join's partitions."""
         columns = inputs(table, aggregates)
         pairs = self._only(self.frame(table.child, columns), columns)
-        if not (pairs.split and pairs.split.key in table.keys):
+        if not _holds_whole_groups(pairs, table):
             pairs = pairs.joined()
         grouping = self._grouping(table, aggregates, pairs.have)
         batch_rows = min(self._batch_rows(len(columns)), _PAIRS_A_BATCH)
@@ -111,7 +111,7 @@ class Aggregating(PolarsSteps):
 
     def _sum_runs(self, child: Parts, table: Group, aggregates: list[Expr]) -> Store:
         grouping = self._grouping(table, aggregates, child.have)
-        rows = child if child.split and child.split.key in table.keys else child.joined()
+        rows = child if _holds_whole_groups(child, table) else child.joined()
         store = Store(self.workspace, _result_columns(table, aggregates, grouping), rows.split)
         for i in range(rows.count):
             store.add(self._in_runs(rows, grouping, i), i)
@@ -120,7 +120,7 @@ class Aggregating(PolarsSteps):
     def _sum_parts(self, child: Parts, groupings: list[tuple[Group, list[Expr]]]) -> list[Store]:
         """Run several groupings over each piece of the rows, and merge the groups that span pieces."""
         plans = [self._grouping(g, a, child.have) for g, a in groupings]
-        aligned = [bool(child.split and child.split.key in g.keys) for g, _ in groupings]
+        aligned = [_holds_whole_groups(child, g) for g, _ in groupings]
         stores = [
             Store(self.workspace, _result_columns(g, a, plan), child.split if own else None)
             for (g, a), plan, own in zip(groupings, plans, aligned, strict=True)
@@ -154,6 +154,11 @@ class Aggregating(PolarsSteps):
         if is_large and has_room and self._can_index(table, aggregates):
             return IndexedSubtotals(plan)
         return MergedSubtotals(plan, most_values=self.sizes.rows_that_fit(8 * sharing))
+
+
+def _holds_whole_groups(rows: Parts, table: Group) -> bool:
+    """Whether the rows are partitioned by one of the grouping's keys, so that no group spans two parts."""
+    return rows.split is not None and rows.split.key in table.keys
 
 
 def _is_by_left_row(table: Group) -> bool:

@@ -131,13 +131,6 @@ class Packing(NamedTuple):
             code = offset if code is None else code * (high - low + 1) + offset
         return code
 
-    def unpack(self, code: pl.Expr) -> list[pl.Expr]:
-        keys = []
-        for low, high in reversed(self.ranges[1:]):
-            keys.append(code % (high - low + 1) + low)
-            code = code // (high - low + 1)
-        return [code + self.ranges[0][0], *reversed(keys)]
-
 
 def dense_position(keys: pl.DataFrame, at: Sequence[pl.Expr]) -> pl.Expr | None:
     """The row of `keys` that equals `at`, by array indexing; None unless the keys are compact whole numbers."""
